@@ -1,0 +1,1 @@
+"""SLURM submission and scaling studies."""

@@ -1,0 +1,1 @@
+"""Reference cells, quadrature, assembly and interpolation."""

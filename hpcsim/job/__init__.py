@@ -1,0 +1,1 @@
+"""The typed schema of job files, with units and formulas."""

@@ -1,0 +1,1 @@
+"""PETSc matrices, Krylov solvers and block preconditioners."""

@@ -1,0 +1,1 @@
+"""Cell models, compiled to vectorised kernels."""

@@ -1,0 +1,1 @@
+"""Arrays of points and cells: generators, readers, the partition and its ghosts."""

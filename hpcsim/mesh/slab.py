@@ -1,0 +1,64 @@
+"""A box of muscle from the origin to `size`, with passive layers stacked along its last axis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcsim.mesh.cells import LINE, QUADRILATERAL, CellBlock
+from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals, refuse_absurd_size
+from hpcsim.support.arrays import Floats, Ints, intervals
+from hpcsim.support.collective import Comm
+
+Layers = Sequence[tuple[str, float]]
+
+
+def stack_levels(start: float, layers: Layers, spacing: float) -> tuple[Floats, Ints]:
+    """The node levels above `start`, and for the interval below each its layer, counted from 1."""
+    levels, tags = [np.empty(0)], [np.empty(0, dtype=np.int32)]
+    for tag, (_, thickness) in enumerate(layers, start=1):
+        count = intervals(thickness, spacing)
+        levels.append(np.linspace(start, start + thickness, count + 1)[1:])
+        tags.append(np.full(count, tag, dtype=np.int32))
+        start += thickness
+    return np.concatenate(levels), np.concatenate(tags)
+
+
+def region_tags(layers: Layers) -> dict[str, int]:
+    return {name: tag for tag, name in enumerate(["muscle", *(name for name, _ in layers)])}
+
+
+def slab(comm: Comm, size: Sequence[float], layers: Layers, spacing: Sequence[float], along: int) -> Sweep:
+    """The lines run along the axis `along`, which the layers must not stack on."""
+    outer = [*size[:-1], size[-1] + sum(thickness for _, thickness in layers)]
+    refuse_absurd_size(comm, float(np.prod(np.divide(outer, spacing) + 1)))
+    axes = [np.linspace(0, side, intervals(side, step) + 1) for side, step in zip(size, spacing, strict=True)]
+    levels, layer_tags = stack_levels(size[-1], layers, spacing[-1])
+    across = [axis for axis in range(len(size)) if axis != along]
+    tags = np.concatenate([np.zeros(len(axes[across[-1]]) - 1, dtype=np.int32), layer_tags])
+    axes[-1] = np.concatenate([axes[-1], levels])
+    numbers = np.arange(np.prod([len(axes[axis]) for axis in across]))
+    numbers = numbers.reshape([len(axes[axis]) for axis in across])
+
+    def trace(lines: Ints) -> Floats:
+        points = np.zeros((len(lines), len(axes[along]), 3))
+        points[:, :, along] = axes[along]
+        for axis, index in zip(across, np.unravel_index(lines, numbers.shape), strict=True):
+            points[:, :, axis] = axes[axis][index, None]
+        return points
+
+    if len(size) == 2:
+        section = CellBlock(LINE, chain(numbers), tags)
+        corners = np.array([[0], [1]])
+    else:
+        section = CellBlock(QUADRILATERAL, grid_quadrilaterals(numbers), np.tile(tags, len(numbers) - 1))
+        corners = np.array(QUADRILATERAL.vertices)
+    sides = {}
+    for position, axis in enumerate(across):
+        for name, index in (("min", 0), ("max", -1)):
+            side = np.take(numbers, index, axis=position)
+            sides["xyz"[axis] + name] = side.reshape(1, 1) if len(size) == 2 else chain(side)
+    outline = np.zeros((len(corners), 3))
+    outline[:, along] = size[along] / 2
+    outline[:, across] = corners * np.array(size)[across]
+    ends = ("xyz"[along] + "min", "xyz"[along] + "max")
+    return Sweep(numbers.size, len(axes[along]), trace, [section], region_tags(layers), sides, ends, outline)

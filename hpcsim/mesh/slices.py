@@ -1,0 +1,74 @@
+"""A mesh before it is partitioned: each rank holds a run of the nodes and any share of the cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from hpcsim.mesh.cells import CellBlock
+from hpcsim.support.arrays import Floats, Ints, scrambled
+from hpcsim.support.collective import Comm, offsets, total
+from hpcsim.support.routing import Directory
+
+
+@dataclass
+class MeshSlice:
+    """Lengths are in cm, points have three coordinates, and cells name their nodes by global id.
+
+    A swept mesh consists of lines of `nodes_per_line` consecutive nodes. Slices hold whole lines,
+    and the last reference axis of a hexahedron, prism or quadrilateral runs along them.
+    """
+
+    comm: Comm
+    points: Floats
+    cells: list[CellBlock]
+    facets: list[CellBlock]
+    regions: dict[str, int]
+    boundaries: dict[str, int]
+    node_fields: dict[str, Floats] = field(default_factory=dict)
+    nodes_per_line: int = 1
+    # The muscle's cross-section half way along the lines, from the geometry and not from the cells.
+    outline: Floats | None = None
+
+    @cached_property
+    def starts(self) -> Ints:
+        return offsets(self.comm, len(self.points))
+
+    @property
+    def node_ids(self) -> Ints:
+        return np.arange(self.starts[self.comm.rank], self.starts[self.comm.rank + 1])
+
+    @property
+    def dimension(self) -> int:
+        return self.cells[0].kind.dimension
+
+    def directory(self, node_ids: Ints) -> Directory:
+        return Directory(self.comm, self.starts, node_ids)
+
+    def sum_around_nodes(self, per_cell: Sequence[Floats]) -> Floats:
+        """For each node of the slice, the sum of a value over the cells that touch it."""
+        summed = np.zeros(len(self.points))
+        for block, values in zip(self.cells, per_cell, strict=True):
+            for corner in block.nodes.T:
+                summed += self.directory(corner).add(values.astype(float))
+        return summed
+
+    def fingerprint(self) -> list[float]:
+        """Numbers that tell meshes apart, the same to round-off on any rank count and CPU."""
+
+        def weights(ids: Ints) -> Floats:
+            return (scrambled(ids) >> np.uint64(44)) / 2.0**20
+
+        def moment(weight: Floats, values: Floats) -> float:
+            columns = np.nan_to_num(values.reshape(len(weight), int(np.prod(values.shape[1:]))))
+            return float(weight @ (columns @ np.sqrt(2.0 + np.arange(columns.shape[1]))))
+
+        of_nodes = weights(self.node_ids)
+        sums = [len(self.points), moment(of_nodes, self.points)]
+        sums += [moment(of_nodes, self.node_fields[name]) for name in sorted(self.node_fields)]
+        for block in self.cells + self.facets:
+            of_cells = weights(block.nodes.sum(axis=1) + block.nodes[:, 0])
+            sums += [len(block), moment(of_cells, block.tags + 1.0)]
+            sums += [moment(of_cells, block.fields[name]) for name in sorted(block.fields)]
+        return [float(value) for value in total(self.comm, np.array(sums))]

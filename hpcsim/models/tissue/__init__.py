@@ -1,0 +1,1 @@
+"""Excitable tissue: compartments that share one potential with the body around them."""

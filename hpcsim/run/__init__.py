@@ -1,0 +1,1 @@
+"""The one time loop and the observers that write what they see."""

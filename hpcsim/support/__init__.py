@@ -1,0 +1,1 @@
+"""What every layer needs: errors, compiled kernels, collective operations and safe files."""

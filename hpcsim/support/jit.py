@@ -1,0 +1,82 @@
+"""numba kernels with a cache that is safe on a cluster.
+
+numba's own cache misses changes in a callee, and races between processes. This one is keyed on the
+content of the kernels' sources and on the CPU, and one process compiles while the others wait.
+"""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+
+_PACKAGE = Path(__file__).parent.parent
+# NaN and infinity keep their meaning: the run has to notice them.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp", "reassoc", "nsz"}, "nogil": True}
+
+
+def _cache_roots() -> Iterator[Path]:
+    if "HPCSIM_CACHE" in os.environ:
+        yield Path(os.environ["HPCSIM_CACHE"])
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "hpcsim"  # noqa: PTH111
+    yield Path(tempfile.gettempdir()) / f"hpcsim-{os.getuid()}"
+
+
+@functools.cache
+def cache_directory() -> Path:
+    digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
+    digest.update(llvmlite.binding.get_host_cpu_features().flatten().encode())
+    for source in [Path(__file__), *sorted(_PACKAGE.glob("*/kernels.py"))]:
+        digest.update(source.read_bytes())
+    for root in _cache_roots():
+        directory = root.absolute() / digest.hexdigest()[:16]
+        with contextlib.suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache holds code, so another user's will not do.
+            if root.stat().st_uid == os.getuid():
+                directory.mkdir(exist_ok=True)
+                if os.access(directory, os.W_OK):
+                    return directory
+    return Path(tempfile.mkdtemp(prefix="hpcsim-"))
+
+
+def _one_process_at_a_time(compile_for: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:
+    def compile_in_turn(signature: Any) -> Any:
+        key = hashlib.sha256(f"{_PACKAGE} {name} {signature}".encode()).hexdigest()[:16]
+        done = cache_directory() / f"{key}.done"
+        if done.exists():
+            return compile_for(signature)
+        with (cache_directory() / f"{name}.lock").open("w") as lock:
+            with contextlib.suppress(OSError):  # some file systems have no locks
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            compiled = compile_for(signature)
+            done.touch()
+        return compiled
+
+    return compile_in_turn
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compiles a function on first use, and caches it. Kernels live in files named kernels.py."""
+    users_directory = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(cache_directory())
+    try:
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_directory
+    name = f"{function.__module__}.{function.__name__}"
+    dispatcher.compile = _one_process_at_a_time(dispatcher.compile, name)
+    return dispatcher
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper that is compiled into the kernels that call it."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
