@@ -80,7 +80,9 @@ def _weights_of_nearest(kind: CellKind, vertices: Floats, wanted: Floats) -> Flo
         values, gradients = shape_functions(kind, reference)
         miss = wanted - np.einsum("cv,cvx->cx", values, vertices)
         tangents = gradients[:, :, : kind.dimension].transpose(0, 2, 1) @ vertices
-        reference += np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents @ miss[:, :, None])[..., 0]
+        reference += np.linalg.solve(tangents @ tangents.transpose(0, 2, 1), tangents @ miss[:, :, None])[
+            ..., 0
+        ]
         reference = np.maximum(reference, 0)
         for axes in simplex_factors(kind):
             reference[:, axes] /= np.maximum(1, reference[:, axes].sum(axis=1, keepdims=True))

@@ -15,7 +15,16 @@ from hpcsim.support.errors import InputError, suggest
 from hpcsim.support.routing import Route
 
 # Where the usual tools keep the number of a cell's region.
-_TAG_FIELDS = ("gmsh:physical", "region", "regions", "medit:ref", "cell_tags", "tags", "material", "MaterialID")
+_TAG_FIELDS = (
+    "gmsh:physical",
+    "region",
+    "regions",
+    "medit:ref",
+    "cell_tags",
+    "tags",
+    "material",
+    "MaterialID",
+)
 
 
 def read_foreign(comm: Comm, path: Path, scale: float, tag_field: str | None = None) -> MeshSlice:
@@ -33,7 +42,9 @@ def read_foreign(comm: Comm, path: Path, scale: float, tag_field: str | None = N
     def dealt_blocks(blocks: Any) -> list[CellBlock]:
         parts = []
         for index, name in enumerate(on_root(comm, lambda: [block.kind.name for block in blocks])):
-            nodes, tags, fields = [blocks and getattr(blocks[index], key) for key in ("nodes", "tags", "fields")]
+            nodes, tags, fields = [
+                blocks and getattr(blocks[index], key) for key in ("nodes", "tags", "fields")
+            ]
             parts.append(CellBlock(KINDS[name], dealt(nodes), dealt(tags), dealt_fields(fields)))
         return parts
 
@@ -61,7 +72,9 @@ def _read_whole(comm: Comm, path: Path, scale: float, tag_field: str | None) -> 
     if dimension < 2:
         raise InputError(f"{path} holds no surface or volume cells")
     if tag_field is not None and tag_field not in mesh.cell_data:
-        raise InputError(f"mesh.tags: {path} has no cell field '{tag_field}'; {suggest(tag_field, mesh.cell_data)}")
+        raise InputError(
+            f"mesh.tags: {path} has no cell field '{tag_field}'; {suggest(tag_field, mesh.cell_data)}"
+        )
     tag_field = tag_field or next((name for name in _TAG_FIELDS if name in mesh.cell_data), None)
     cells, regions = _blocks(mesh, dimension, tag_field, path)
     facets, boundaries = _blocks(mesh, dimension - 1, tag_field, path)
@@ -87,7 +100,9 @@ def _as_field(data: Any) -> Any:
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 
-def _blocks(mesh: Any, dimension: int, tag_field: str | None, path: Path) -> tuple[list[CellBlock], dict[str, int]]:
+def _blocks(
+    mesh: Any, dimension: int, tag_field: str | None, path: Path
+) -> tuple[list[CellBlock], dict[str, int]]:
     """The cells of one dimension, a block for each kind, and the names of their tags."""
     chosen = [index for index, block in enumerate(mesh.cells) if block.dim == dimension and len(block)]
     tags, names = _tags(mesh, chosen, dimension, tag_field)
@@ -106,7 +121,9 @@ def _blocks(mesh: Any, dimension: int, tag_field: str | None, path: Path) -> tup
     return blocks, names
 
 
-def _tags(mesh: Any, chosen: list[int], dimension: int, field: str | None) -> tuple[dict[int, Ints], dict[str, int]]:
+def _tags(
+    mesh: Any, chosen: list[int], dimension: int, field: str | None
+) -> tuple[dict[int, Ints], dict[str, int]]:
     """Each block's tags and their names. A tag without a name goes by its number."""
     known: dict[int, str] = {}
     if field is not None:

@@ -32,7 +32,10 @@ def write_native(mesh: MeshSlice, path: Path, job: str = "", extra: Rows | None 
     for group, blocks in (("cells", mesh.cells), ("facets", mesh.facets)):
         for block in blocks:
             home = f"{group}/{block.kind.name}"
-            rows |= {f"{home}/nodes": block.nodes.astype(np.int64), f"{home}/tags": block.tags.astype(np.int32)}
+            rows |= {
+                f"{home}/nodes": block.nodes.astype(np.int64),
+                f"{home}/tags": block.tags.astype(np.int32),
+            }
             rows |= {f"{home}/fields/{_escaped(name)}": values for name, values in block.fields.items()}
     description = {
         "regions": mesh.regions,

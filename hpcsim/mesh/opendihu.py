@@ -133,7 +133,9 @@ def _fat_above_rim(rim: Floats, fat: Floats, path: Path) -> Floats:
         raise InputError(f"mesh.fat: the first layer of {path} does not lie on this muscle's surface")
     around = np.interp(np.arange(rim.shape[0]), fibres, np.arange(len(fibres)))
     along = np.interp(np.arange(rim.shape[1]), points, np.arange(len(points)))
-    return _interpolated(fat - fat[0], np.arange(len(fat), dtype=float)[:, None, None], around[:, None], along)
+    return _interpolated(
+        fat - fat[0], np.arange(len(fat), dtype=float)[:, None, None], around[:, None], along
+    )
 
 
 def _section_with_split_corners(numbers: Ints) -> tuple[CellBlock, CellBlock]:

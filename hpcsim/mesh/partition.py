@@ -90,7 +90,9 @@ def _set_vertex_weights(cutter: PETSc.MatPartitioning, weights: Ints) -> None:
     """petsc4py lacks this call. PETSc frees the array, so it has to come from PETSc's allocator."""
     library = ctypes.CDLL(PETSc.__file__)
     memory = ctypes.c_void_p()
-    failed = library.PetscMallocA(1, 0, 0, b"", b"", ctypes.c_size_t(weights.nbytes + 8), ctypes.byref(memory))
+    failed = library.PetscMallocA(
+        1, 0, 0, b"", b"", ctypes.c_size_t(weights.nbytes + 8), ctypes.byref(memory)
+    )
     if not failed:
         ctypes.memmove(memory, weights.ctypes.data, weights.nbytes)
         failed = library.MatPartitioningSetVertexWeights(ctypes.c_void_p(cutter.handle), memory)

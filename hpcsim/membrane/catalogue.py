@@ -1,0 +1,84 @@
+"""Cell models by name. Reading one needs myokit; the description that results is plain data."""
+
+import contextlib
+import functools
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, get_args
+
+from hpcsim.membrane.codegen import CellScheme, generate, ordered_states, parameters_of
+from hpcsim.support.errors import InputError, suggest
+
+_LIBRARY = Path(__file__).parent / "library"
+_BASE_UNITS = ("g", "m", "s", "A", "K", "cd", "mol")
+
+
+class Parameter(NamedTuple):
+    default: float
+    unit: str  # as the model writes it; empty for a pure number
+    scale: float  # of that unit, in `base_unit`
+    base_unit: str
+
+
+@dataclass(frozen=True)
+class CellModel:
+    name: str
+    gates: tuple[str, ...]  # the states after the membrane potential
+    parameters: dict[str, Parameter]
+    capacitance: str | None  # the parameter that the tissue's Cm replaces
+    sources: dict[CellScheme, str]
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in _LIBRARY.glob("*.mmt"))
+
+
+@functools.cache
+def load_cell_model(name: str) -> CellModel:
+    if name not in built_in_names():
+        raise InputError(f"unknown cell model '{name}'; {suggest(name, built_in_names())}")
+    return describe(name, import_myokit().load_model(str(_LIBRARY / f"{name}.mmt")))
+
+
+def describe(name: str, model: Any) -> CellModel:
+    """`model` is a myokit model in ms and mV with a variable labelled membrane_potential."""
+    variables, states = parameters_of(model), ordered_states(model)
+    names = dict(zip(variables, _short_names(variables), strict=True))
+    return CellModel(
+        name,
+        gates=tuple(_short_names(states)[1:]),
+        parameters={names[variable]: _parameter(variable) for variable in variables},
+        capacitance=names.get(model.label("membrane_capacitance")),
+        sources={scheme: generate(model, scheme) for scheme in get_args(CellScheme)},
+    )
+
+
+def import_myokit() -> Any:
+    """myokit's import writes to the home directory, which is read-only on some compute nodes."""
+    home = os.environ.get("HOME")
+    with tempfile.TemporaryDirectory() as stand_in:
+        os.environ["HOME"] = stand_in
+        try:
+            import myokit
+        finally:
+            with contextlib.suppress(KeyError):
+                del os.environ["HOME"]
+            if home is not None:
+                os.environ["HOME"] = home
+    return myokit
+
+
+def _short_names(variables: list[Any]) -> list[str]:
+    names = [variable.name() for variable in variables]
+    return [v.name() if names.count(v.name()) == 1 else v.qname() for v in variables]
+
+
+def _parameter(variable: Any) -> Parameter:
+    unit = variable.unit()
+    if unit is None or not any(unit.exponents()):
+        return Parameter(float(variable.eval()), "", 1.0, "")
+    powers = zip(_BASE_UNITS, unit.exponents(), strict=True)
+    base = "*".join(f"{symbol}^{power:g}" for symbol, power in powers if power)
+    return Parameter(float(variable.eval()), str(unit).strip("[]"), float(unit.multiplier()), base)

@@ -1,0 +1,65 @@
+"""A cell model with its parameters set, ready to step."""
+
+import functools
+import hashlib
+import importlib.util
+import os
+import sys
+import uuid
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hpcsim.membrane.catalogue import CellModel
+from hpcsim.membrane.codegen import CellScheme
+from hpcsim.support.arrays import Floats
+from hpcsim.support.jit import cache_directory
+
+
+class Membrane:
+    """Cm dV/dt = I_stim - I_ion(V, gates) and the gates' equations, in mV, ms, uF/cm^2 and uA/cm^2."""
+
+    def __init__(self, model: CellModel, scheme: CellScheme, Cm: float, changes: Mapping[str, float]) -> None:
+        values = {name: parameter.default for name, parameter in model.parameters.items()} | dict(changes)
+        if model.capacitance is not None:
+            values[model.capacitance] = Cm
+        self.model = model
+        self._Cm = Cm
+        self._parameters = np.array(list(values.values()), dtype=float)
+        self._module = _imported(model.sources[scheme])
+        states, threshold = self._module.starting_values(self._parameters)
+        self.rest, self.resting_gates = float(states[0]), np.array(states[1:], dtype=float)
+        self.threshold = float(threshold)
+
+    def advance(
+        self,
+        V: Floats,
+        gates: Floats,
+        first: int,
+        shape: Floats,
+        current: float,
+        dt: float,
+        substeps: int = 1,
+    ) -> None:
+        """Steps in place, under I_stim = current * shape. V[i] has the gates gates[:, first + i]."""
+        self._module.advance(
+            V, gates, first, shape, current / self._Cm, self._parameters, dt / substeps, substeps
+        )
+
+
+@functools.cache
+def _imported(source: str) -> Any:
+    """numba caches only what it can find in a file."""
+    name = "cell_" + hashlib.sha256(source.encode()).hexdigest()[:16]
+    path = cache_directory() / f"{name}.py"
+    if not path.exists():
+        draft = path.with_suffix(f".{uuid.uuid4().hex}")
+        draft.write_text(source, encoding="utf-8")
+        # numba stamps its cache with the file's time, which must not depend on which rank came last.
+        os.utime(draft, (0, 0))
+        draft.replace(path)
+    spec: Any = importlib.util.spec_from_file_location(name, path)
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

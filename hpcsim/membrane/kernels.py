@@ -1,0 +1,59 @@
+"""Functions for generated cell kernels. They have no calls and no branches, so loops over them vectorise."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from hpcsim.support.jit import inlined
+
+_LOG2_E = 1.4426950408889634
+_LN_2 = 0.6931471805599453
+# Added to a small whole number, this leaves its biased exponent in the lowest bits.
+_BIAS = 2.0**52 + 1023
+
+
+@intrinsic
+def _low_bits_as_exponent(_context: Any, _value: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], context.get_value_type(types.int64))
+        shifted = builder.shl(bits, context.get_constant(types.int64, 52))
+        return builder.bitcast(shifted, context.get_value_type(types.float64))
+
+    return types.float64(types.float64), generate
+
+
+@inlined
+def _series(r: float) -> float:
+    """(exp(r) - 1) / r for |r| <= ln(2) / 2, to 1e-12."""
+    r2 = r * r
+    low = (1 + r * (1 / 2)) + r2 * (1 / 6 + r * (1 / 24))
+    high = (1 / 120 + r * (1 / 720)) + r2 * (
+        (1 / 5040 + r * (1 / 40320)) + r2 * (1 / 362880 + r * (1 / 3628800))
+    )
+    return low + r2 * r2 * high
+
+
+@inlined
+def _reduced(x: float) -> tuple[float, float]:
+    """r and 2^k with exp(x) = 2^k exp(r). NaN stays NaN, and the result stays finite otherwise."""
+    x = -700.0 if x < -700.0 else x
+    x = 700.0 if x > 700.0 else x
+    k = np.floor(x * _LOG2_E + 0.5)
+    return x - k * _LN_2, _low_bits_as_exponent(k + _BIAS)
+
+
+@inlined
+def exp(x: float) -> float:
+    r, power = _reduced(x)
+    return power * (1 + r * _series(r))
+
+
+@inlined
+def exprel(x: float) -> float:
+    """(exp(x) - 1) / x, which is 1 at 0."""
+    r, power = _reduced(x)
+    series = _series(r)
+    far = (power * (1 + r * series) - 1) / x
+    return series if power == 1.0 else far
