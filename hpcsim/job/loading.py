@@ -1,0 +1,116 @@
+"""From a file or a dictionary to a checked job, and back."""
+
+import copy
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from hpcsim.job.messages import explain
+from hpcsim.job.schema import FORMAT, Job
+from hpcsim.support.errors import InputError
+
+
+def load_job(path: str | Path, changes: Mapping[str, Any] | None = None) -> Job:
+    """Reads and checks a job file. `changes` maps dotted keys to values, as `--set` does."""
+    path = Path(path)
+    try:
+        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read the job file {path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not text in UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    settings = {"name": path.stem} | settings
+    for key, value in (changes or {}).items():
+        _assign(settings, key, copy.deepcopy(value))
+    return _checked(settings, path.parent, str(path))
+
+
+def build_job(settings: Mapping[str, Any], directory: str | Path = ".") -> Job:
+    """Checks a dictionary with a job file's keys. Its paths are relative to `directory`."""
+    return _checked(_plain(settings), Path(directory), "the job")
+
+
+def _plain(value: Any) -> Any:
+    """As TOML would give it: tuples and numpy values become lists and numbers."""
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _checked(settings: dict[str, Any], directory: Path, source: str) -> Job:
+    version = settings.get("format", FORMAT)
+    if version not in range(1, FORMAT + 1):
+        raise InputError(f"{source} has format {version!r}; this hpcsim reads job files up to format {FORMAT}")
+    try:
+        return Job.model_validate(settings, context={"directory": directory})
+    except ValidationError as error:
+        lines = explain(error, Job)
+    count = "1 mistake" if len(lines) == 1 else f"{len(lines)} mistakes"
+    raise InputError("\n  ".join([f"{source} has {count}:", *lines]))
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else a bare string."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError as error:
+        if text.lstrip().startswith(("[", "{")):
+            raise InputError(f"cannot read {text} as TOML; strings inside it need quotes ({error})") from None
+        return text.strip()
+
+
+def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set takes KEY=VALUE, such as time.end=2ms, not '{assignment}'")
+        changes.pop(key.strip(), None)  # the last one applies last
+        changes[key.strip()] = parse_value(text)
+    return changes
+
+
+def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
+    parts = key.split(".")
+    holder: Any = settings
+    for depth, part in enumerate(parts):
+        above = ".".join(parts[:depth])
+        index: Any = part
+        if isinstance(holder, list):
+            if not (part.isdecimal() and 1 <= int(part) <= len(holder)):
+                raise InputError(f"cannot set {key}: the entries of {above} count from 1 to {len(holder)}")
+            index = int(part) - 1
+        elif not isinstance(holder, dict):
+            raise InputError(f"cannot set {key}: {above} is a single value; set it as a whole")
+        if depth == len(parts) - 1:
+            holder[index] = _plain(value)
+        else:
+            holder = holder[index] if isinstance(holder, list) else holder.setdefault(index, {})
+
+
+def settings_of(job: Job) -> dict[str, Any]:
+    """The job as a file would hold it, with defaults filled in and absolute paths."""
+    return job.model_dump(exclude_none=True)
+
+
+def job_text(job: Job) -> str:
+    return tomli_w.dumps(settings_of(job))
+
+
+def flattened(settings: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Dotted keys and their values. Lists of tables are entered, and other lists are values."""
+    if isinstance(settings, list) and any(isinstance(entry, dict) for entry in settings):
+        settings = dict(enumerate(settings, start=1))
+    if isinstance(settings, dict):
+        for key, value in settings.items():
+            yield from flattened(value, f"{prefix}{key}.")
+    else:
+        yield prefix.removesuffix("."), settings

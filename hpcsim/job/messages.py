@@ -1,0 +1,85 @@
+"""pydantic's findings as sentences that name the key."""
+
+import difflib
+import typing
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from hpcsim.support.errors import suggest
+
+_EXPECTED = {
+    "model_type": "a table",
+    "dict_type": "a table",
+    "list_type": "a list",
+    "int_type": "a whole number",
+    "float_type": "a number without a unit",
+    "string_type": "a string",
+}
+
+
+def dotted(location: Sequence[str | int]) -> str:
+    return ".".join(str(part + 1) if isinstance(part, int) else part for part in location)
+
+
+def explain(error: ValidationError, root: type[BaseModel]) -> list[str]:
+    findings = error.errors(include_url=False)
+    misspelt = {
+        (*finding["loc"][:-1], nearest)
+        for finding in findings
+        if finding["type"] == "extra_forbidden"
+        for nearest in difflib.get_close_matches(str(finding["loc"][-1]), _keys_at(root, finding["loc"][:-1]), 1)
+    }
+    lines = []
+    for finding in findings:
+        if finding["type"] != "missing" or finding["loc"] not in misspelt:
+            key, text = dotted(finding["loc"]), _sentence(finding, root)
+            lines += [f"{key}: {text}"] if key else text.splitlines()
+    return lines
+
+
+def _sentence(finding: Any, root: type[BaseModel]) -> str:
+    kind, location, given = finding["type"], finding["loc"], finding["input"]
+    if kind == "extra_forbidden":
+        homes = [home for home in _all_keys(root) if home.split(".")[-1] == location[-1]]
+        places = [home if "." in home else f"{home} above the first table" for home in homes[:3]]
+        elsewhere = f" (there is {' and '.join(places)})" if homes else ""
+        return f"unknown key{elsewhere}; {suggest(str(location[-1]), _keys_at(root, location[:-1]))}"
+    if kind == "missing":
+        return "this key is missing"
+    if kind == "value_error":
+        return str(finding["ctx"]["error"])
+    if kind in _EXPECTED:
+        shown = "a table" if isinstance(given, dict) else "a list" if isinstance(given, list) else repr(given)
+        return f"expected {_EXPECTED[kind]}, not {shown}"
+    text = finding["msg"].removeprefix("Input ").replace(" after validation", "")
+    if kind == "less_than_equal" and location[-1] == "peak":
+        text = "is a fraction of the muscle, so it " + text
+    return text[0].lower() + text[1:] + ("" if isinstance(given, list | dict) else f", not {given!r}")
+
+
+def _table_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and typing.get_origin(annotation) is None:
+        return annotation if issubclass(annotation, BaseModel) else None
+    return next(filter(None, map(_table_in, typing.get_args(annotation))), None)
+
+
+def _keys_at(table: type[BaseModel], location: Sequence[str | int]) -> list[str]:
+    parts = iter(location)
+    for part in parts:
+        if isinstance(part, str):
+            annotation = table.model_fields[part].annotation
+            if typing.get_origin(annotation) is dict:
+                next(parts, None)  # a name that the user chose
+            table = _table_in(annotation) or table
+    return list(table.model_fields)
+
+
+def _all_keys(table: type[BaseModel], prefix: str = "") -> Iterator[str]:
+    for name, field in table.model_fields.items():
+        yield prefix + name
+        inner = _table_in(field.annotation)
+        if inner is not None:
+            entry = {dict: "NAME.", list: "N."}.get(typing.get_origin(field.annotation), "")  # type: ignore[arg-type]
+            yield from _all_keys(inner, f"{prefix}{name}.{entry}")

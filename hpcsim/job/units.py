@@ -1,0 +1,119 @@
+"""Quantities with units. Inside hpcsim they are plain floats in cm, ms, mV, mS, uF and uA."""
+
+import functools
+import math
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic_core import core_schema
+
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
+_FACTOR = r"[^\W\d]+(?:\s*(?:\^|\*\*)\s*-?\d)?"
+_UNIT = re.compile(rf"(?:1?\s*/\s*)?\(?{_FACTOR}(?:\s*[*/ ·]\s*\(?{_FACTOR}\)?){{0,8}}")
+_KINDS = {
+    "cm": "a length",
+    "ms": "a time",
+    "s": "a time",
+    "kHz": "a rate",
+    "mV": "a potential",
+    "mS/cm": "a conductivity",
+    "1/cm": "an area per volume",
+    "uF/cm^2": "a capacitance per area",
+    "uA/cm^2": "a current per area",
+}
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def conversion(unit: Any, target: str) -> float:
+    """How many of `target` make one `unit`."""
+    if unit == target:
+        return 1.0
+    if not isinstance(unit, str) or not _UNIT.fullmatch(unit.strip()):
+        hint = "; write a decimal point, not a comma" if str(unit).startswith(",") else ""
+        raise ValueError(f"{unit!r} is no unit{hint}")
+    spelt = re.sub(r"^\s*/", "1/", unit.replace("·", "*"))
+    try:
+        one = _registry().Quantity(1.0, _registry().parse_units(spelt))
+    except Exception:  # pint's parser has no one error
+        raise ValueError(f"unknown unit '{unit}'") from None
+    if not one.is_compatible_with(target):
+        expected = f"{_KINDS[target]}, such as {target}" if target in _KINDS else f"a unit like {target}"
+        raise ValueError(f"wrong unit '{unit}': expected {expected}")
+    return float(one.to(target).magnitude)
+
+
+def parse_quantity(value: Any, unit: str, example: str | None = None) -> float:
+    example = (example or unit).removeprefix("1")
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f'expected a number with its unit, such as "1 {example}"')
+    match = _QUANTITY.fullmatch(str(value))
+    if match is None:
+        raise ValueError(f'cannot read {value!r}: expected a number with its unit, such as "1 {example}"')
+    number, given = float(match[1]), match[2]
+    if not given and number != 0:
+        raise ValueError(f'{match[1]} needs a unit: write, for example, "{match[1]} {example}"')
+    # Rounded, so that "200 um" and "0.2 mm" are the same float.
+    converted = float(f"{number * conversion(given or unit, unit):.15g}")
+    if not math.isfinite(converted):
+        raise ValueError(f"{value!r} is too large")
+    return converted
+
+
+def format_quantity(value: float, unit: str) -> str:
+    return f"{value:.15g} {unit.removeprefix('1')}"
+
+
+class Rule:
+    """Annotates a type with how a job file spells it."""
+
+    def read(self, value: Any) -> Any:
+        raise NotImplementedError
+
+    def write(self, value: Any) -> Any:
+        raise NotImplementedError
+
+    def __get_pydantic_core_schema__(self, _source: Any, _handler: Any) -> Any:
+        written = core_schema.plain_serializer_function_ser_schema(self.write)
+        return core_schema.no_info_plain_validator_function(self.read, serialization=written)
+
+
+@dataclass(frozen=True)
+class Quantity(Rule):
+    unit: str
+    sign: Literal["any", "positive", "not negative"] = "positive"
+
+    def read(self, value: Any) -> float:
+        number = parse_quantity(value, self.unit)
+        if not self.allows(number):
+            raise ValueError(f"{value!r} {self.demand}")
+        return number
+
+    def write(self, value: float) -> str:
+        return format_quantity(value, self.unit)
+
+    def allows(self, numbers: Any) -> Any:
+        """Elementwise. NaN is never allowed."""
+        lowest = {"any": -math.inf, "positive": 0.0, "not negative": -5e-324}[self.sign]
+        return (numbers > lowest) & (numbers < math.inf)
+
+    @property
+    def demand(self) -> str:
+        return "must not be negative" if self.sign == "not negative" else f"must be {self.sign.replace('any', 'finite')}"
+
+
+Length = Annotated[float, Quantity("cm")]
+Coordinate = Annotated[float, Quantity("cm", "any")]
+Duration = Annotated[float, Quantity("ms")]
+Instant = Annotated[float, Quantity("ms", "not negative")]
+WallTime = Annotated[float, Quantity("s")]
+Rate = Annotated[float, Quantity("kHz")]
+AreaPerVolume = Annotated[float, Quantity("1/cm")]
+Capacitance = Annotated[float, Quantity("uF/cm^2")]
+CurrentDensity = Annotated[float, Quantity("uA/cm^2", "any")]

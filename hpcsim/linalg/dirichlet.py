@@ -1,0 +1,28 @@
+"""Symmetric problems with some values given, solved during set-up."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpcsim.linalg.krylov import Krylov
+from hpcsim.linalg.matrices import Product, diagonal_matrix, hold_at_zero, to_petsc
+from hpcsim.linalg.options import multigrid
+from hpcsim.support.arrays import Bools, Floats
+from hpcsim.support.collective import Comm, offsets
+
+
+class DirichletProblem:
+    """K x = b in the rows that are not fixed. Fixed rows of K may be empty."""
+
+    def __init__(self, comm: Comm, name: str, K: csr_array, fixed: Bools) -> None:
+        self._fixed = fixed
+        self._product = Product(to_petsc(comm, K))
+        first = offsets(comm, len(fixed))[comm.rank]
+        matrix = to_petsc(comm, K + diagonal_matrix(fixed.astype(float), first, K.shape[1]))
+        hold_at_zero(matrix, fixed, 1.0)
+        defaults = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 20000} | multigrid(0.7)
+        self._krylov = Krylov(name, matrix, matrix, defaults)
+
+    def solve(self, b: Floats | float, values: Floats | float) -> Floats:
+        given, free = np.where(self._fixed, values, 0.0), np.zeros(len(self._fixed))
+        self._krylov.solve(np.where(self._fixed, 0.0, b - self._product(given)), free, from_zero=True)
+        return np.where(self._fixed, given, free)

@@ -1,0 +1,118 @@
+"""The compartments' block A = D + K_own: directly along lines, or else by an inner iteration."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpcsim.linalg import kernels
+from hpcsim.linalg.krylov import Krylov
+from hpcsim.linalg.matrices import Product, to_petsc
+from hpcsim.linalg.system import BlockSystem
+from hpcsim.support.arrays import Floats
+from hpcsim.support.collective import anywhere, offsets
+
+
+class Elimination(Protocol):
+    name: str
+
+    def mass_times(self, u: Floats) -> Floats:
+        """D u."""
+
+    def stiffness_times(self, u: Floats) -> Floats:
+        """K_own u."""
+
+    def add_coupling(self, w: Floats, target: Floats) -> None:
+        """target += P^T K_v w."""
+
+    def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
+        """w = u + P phi, where A u = r - K_own P phi. None stands for zero."""
+
+
+def eliminate(system: BlockSystem, rtol: float) -> Elimination:
+    first = int(offsets(system.comm, len(system.node_of))[system.comm.rank])
+    widths = ((system.D, 0), (system.K_own, 1), (system.K_v, 1))
+    if anywhere(system.comm, not all(_is_banded(matrix, first, width) for matrix, width in widths)):
+        return Iterative(system, rtol)
+    return Lines(system, first)
+
+
+def _is_banded(matrix: csr_array, first: int, width: int) -> bool:
+    """Whether all entries lie in this rank's own columns, and within `width` of the diagonal."""
+    columns = matrix.indices - first
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=columns.dtype), np.diff(matrix.indptr))
+    return bool(((np.abs(columns - rows) <= width) & (columns >= 0) & (columns < matrix.shape[0])).all())
+
+
+def _band(matrix: csr_array, offset: int) -> Floats:
+    band = np.zeros(matrix.shape[0])
+    entries = matrix.diagonal(offset)
+    band[: len(entries)] = entries
+    return band
+
+
+class Lines:
+    """All of a rank's lines form one tridiagonal system, factorised once."""
+
+    name = "tridiagonal"
+
+    def __init__(self, system: BlockSystem, first: int) -> None:
+        self._node_of = system.node_of
+        self._mass = _band(system.D, first)
+        self._own = _band(system.K_own, first + 1)
+        self._coupling = self._own if system.is_symmetric else _band(system.K_v, first + 1)
+        self._inverse_pivots, self._lower = self._mass + _band(system.K_own, first), self._own.copy()
+        kernels.factorise(self._inverse_pivots, self._lower)
+
+    def mass_times(self, u: Floats) -> Floats:
+        return self._mass * u
+
+    def stiffness_times(self, u: Floats) -> Floats:
+        product = np.zeros_like(u)
+        kernels.add_product(product, np.arange(len(u), dtype=self._node_of.dtype), self._own, u)
+        return product
+
+    def add_coupling(self, w: Floats, target: Floats) -> None:
+        kernels.add_product(target, self._node_of, self._coupling, w)
+
+    def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
+        w = np.zeros_like(self._mass) if r is None else r.copy()
+        if phi is not None:  # A w = r + D P phi
+            source = phi.view()
+            source.flags.writeable = False  # PETSc's arrays are read-only; one signature serves both
+            kernels.add_gathered(w, self._mass, source, self._node_of)
+        kernels.substitute(self._inverse_pivots, self._lower, w)
+        return w
+
+
+class Iterative:
+    """CG with incomplete Cholesky. The mass term keeps A well conditioned, whatever the cells' shapes."""
+
+    name = "iterative"
+
+    def __init__(self, system: BlockSystem, rtol: float) -> None:
+        comm = system.comm
+        self._node_of = system.node_of
+        self.mass_times = Product(to_petsc(comm, system.D))
+        self.stiffness_times = Product(to_petsc(comm, system.K_own))
+        self._coupling = self.stiffness_times if system.is_symmetric else Product(to_petsc(comm, system.K_v))
+        block = to_petsc(comm, system.D + system.K_own)
+        defaults = {
+            "ksp_type": "cg",
+            # Far below the outer tolerance, for the outer iteration takes this solve to be exact.
+            "ksp_rtol": max(1e-13, min(1e-6, 1e-3 * rtol)),
+            "ksp_atol": 1e-30,
+            "pc_type": "bjacobi",
+            "sub_pc_type": "icc",
+        }
+        self._krylov = Krylov("compartments", block, block, defaults)
+
+    def add_coupling(self, w: Floats, target: Floats) -> None:
+        target += np.bincount(self._node_of, self._coupling(w), minlength=len(target))
+
+    def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
+        u = np.zeros(len(self._node_of))
+        spread = u.copy() if phi is None else phi[self._node_of]
+        b = u.copy() if phi is None else -self.stiffness_times(spread)
+        self._krylov.solve(b if r is None else b + r, u, from_zero=True)
+        return u + spread

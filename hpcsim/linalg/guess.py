@@ -1,0 +1,47 @@
+"""First guesses for a sequence of systems A x = b with one matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.support.arrays import Floats
+from hpcsim.support.collective import Comm, total
+
+
+class Projection:
+    """The Galerkin solution in the span of the last few solutions X: x = X (X^T A X)^-1 X^T b.
+
+    For a symmetric A no extrapolation in time from the same solutions has a smaller error in energy.
+    With a depth of 0 the guess is whatever x holds.
+    """
+
+    def __init__(self, comm: Comm, size: int, depth: int, apply: Callable[[Floats], Floats]) -> None:
+        self._comm, self._apply = comm, apply
+        self._solutions, self._images = np.zeros((depth, size)), np.zeros((depth, size))
+        self._gram = np.zeros((depth, depth))
+        self._count = np.zeros(1, dtype=np.int64)
+
+    def guess(self, b: Floats, x: Floats) -> None:
+        if self._count[0]:
+            sizes = np.sqrt(np.abs(np.diagonal(self._gram)))
+            scale = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+            moments = scale * total(self._comm, self._solutions @ b)
+            weights = np.linalg.lstsq(scale[:, None] * self._gram * scale, moments, rcond=1e-12)[0]
+            np.matmul(scale * weights, self._solutions, out=x)
+
+    def remember(self, x: Floats) -> None:
+        if len(self._gram):
+            slot = self._count[0] % len(self._gram)
+            self._solutions[slot], self._images[slot] = x, self._apply(x)
+            products = total(self._comm, [self._images @ x, self._solutions @ self._images[slot]])
+            self._gram[slot], self._gram[:, slot] = products
+            self._count += 1
+
+    def vectors(self, name: str, part: slice = slice(None)) -> dict[str, Floats]:
+        """Views of the history, for checkpoints."""
+        return {f"{name}_solutions": self._solutions[:, part], f"{name}_images": self._images[:, part]}
+
+    def scalars(self, name: str) -> dict[str, NDArray[Any]]:
+        return {f"{name}_gram": self._gram, f"{name}_count": self._count}

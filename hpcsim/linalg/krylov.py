@@ -1,0 +1,93 @@
+"""A PETSc Krylov solver on numpy arrays, which raises when it fails."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from hpcsim.linalg.options import set_defaults
+from hpcsim.support.arrays import Floats
+from hpcsim.support.errors import InputError, RunError
+from hpcsim.support.petsc import PETSc
+
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+class Krylov:
+    """`name` is the prefix of its PETSc options. `prepare` sees the preconditioner before they apply."""
+
+    def __init__(
+        self,
+        name: str,
+        operator: PETSc.Mat,
+        approximation: PETSc.Mat,
+        defaults: Mapping[str, object],
+        prepare: Callable[[PETSc.PC], None] | None = None,
+    ) -> None:
+        self._name = name
+        self._x, self._b = operator.createVecs()
+        set_defaults(f"{name}_", defaults)
+        self.ksp = PETSc.KSP().create(operator.comm)
+        self.ksp.setOptionsPrefix(f"{name}_")
+        self.ksp.setOperators(operator, approximation)
+        with _blaming_options(name):
+            if prepare is not None:
+                prepare(self.ksp.getPC())
+            self.ksp.setFromOptions()
+            self._takes_guess = self.ksp.getType() != "preonly"
+            self.ksp.setUp()
+
+    def solve(self, b: Floats, x: Floats, from_zero: bool = False) -> int:
+        """Improves x in place, and returns the number of iterations."""
+        self.ksp.setInitialGuessNonzero(self._takes_guess and not from_zero)
+        self._b.array_w[:], self._x.array_w[:] = b, x
+        try:
+            self.ksp.solve(self._b, self._x)
+        except PETSc.Error as error:
+            if isinstance(error.__cause__, RunError):  # from an inner solve
+                raise error.__cause__ from None
+            raise
+        iterations, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
+        if reason < 0:
+            raise RunError(
+                f"the {self._name} solver failed with {_REASONS.get(reason, reason)} after {iterations} "
+                f"iterations, at a residual of {self.ksp.getResidualNorm():.3g}"
+            )
+        x[:] = self._x.array_r
+        return int(iterations)
+
+
+@contextlib.contextmanager
+def _blaming_options(name: str) -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:] if "() at " not in line]
+        if error.ierr == 55:
+            raise MemoryError(f"setting up the {name} solver") from None
+        raise InputError(f"PETSc refuses the {name} solver's options: {' '.join(lines)}") from None
+
+
+class _Action:
+    def __init__(self, action: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
+        self._action = action
+
+    def mult(self, _owner: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._action(x, y)
+
+    apply = mult
+
+
+def matrix_free(like: PETSc.Mat, action: Callable[[PETSc.Vec, PETSc.Vec], None]) -> PETSc.Mat:
+    operator = PETSc.Mat().createPython(like.getSizes(), _Action(action), comm=like.comm)
+    operator.setUp()
+    return operator
+
+
+def borrowing(lender: PETSc.PC) -> Callable[[PETSc.PC], None]:
+    """A `prepare` that applies another solver's preconditioner, so that it is built and stored once."""
+
+    def prepare(preconditioner: PETSc.PC) -> None:
+        preconditioner.setType("python")
+        preconditioner.setPythonContext(_Action(lender.apply))
+
+    return prepare

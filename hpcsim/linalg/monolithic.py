@@ -1,0 +1,81 @@
+"""The block system as one matrix, for any PETSc solver. Its field splits are named V and phi."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpcsim.linalg.guess import Projection
+from hpcsim.linalg.krylov import Krylov
+from hpcsim.linalg.matrices import Product, hold_at_zero, to_petsc
+from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.potential import PotentialBlock
+from hpcsim.linalg.system import BlockSystem, History, Settings
+from hpcsim.support.arrays import Floats
+from hpcsim.support.petsc import PETSc
+
+
+class MonolithicSolver:
+    """Each rank's unknowns are its compartments and then its nodes."""
+
+    def __init__(self, system: BlockSystem, block: PotentialBlock, settings: Settings) -> None:
+        self._split, self._grounded = len(system.node_of), block.grounded
+        size = self._split + len(system.grounded)
+        operator = _assembled(system, to_petsc(system.comm, system.K_phi))
+        approximation = _assembled(system, block.approximation) if block.is_floating else operator
+        if block.is_floating:
+            constant = operator.createVecRight()
+            constant.array_w[:] = np.arange(size) >= self._split
+            constant.normalize()
+            operator.setNullSpace(PETSc.NullSpace().create(vectors=[constant], comm=system.comm))
+        else:
+            fixed = np.concatenate([np.zeros(self._split, dtype=bool), system.grounded])
+            hold_at_zero(operator, fixed, block.ground_diagonal)
+
+        def name_fields(preconditioner: PETSc.PC) -> None:
+            first = operator.getOwnershipRange()[0]
+            V = PETSc.IS().createStride(self._split, first, 1, comm=system.comm)
+            phi = PETSc.IS().createStride(size - self._split, first + self._split, 1, comm=system.comm)
+            preconditioner.setType("fieldsplit")
+            preconditioner.setFieldSplitIS(("V", V), ("phi", phi))
+
+        cycle = multigrid(settings.strength_threshold)
+        defaults = {
+            "ksp_type": "gmres",
+            "ksp_rtol": settings.rtol,
+            "ksp_atol": 1e-10,
+            "ksp_divtol": 1e300,
+            "ksp_max_it": settings.max_iterations,
+            "fieldsplit_V_pc_type": "bjacobi",
+            **{f"fieldsplit_phi_{name}": value for name, value in cycle.items()},
+        }
+        self._krylov = Krylov("monolithic", operator, approximation, defaults, name_fields)
+        self._x = np.zeros(size)
+        self._guesses = Projection(system.comm, size, settings.guess_depth, Product(operator))
+
+    def solve(self, r: Floats, g: Floats | None, phi: Floats) -> tuple[Floats, int]:
+        b = np.concatenate([r, np.zeros_like(phi) if g is None else g])
+        b[self._split + self._grounded] = 0.0
+        self._x[self._split :] = phi
+        self._guesses.guess(b, self._x)
+        iterations = self._krylov.solve(b, self._x)
+        if iterations:
+            self._guesses.remember(self._x)
+        phi[:] = self._x[self._split :]
+        return self._x[: self._split].copy(), iterations
+
+    def history(self) -> History:
+        u, phi = slice(self._split), slice(self._split, None)
+        return History(
+            {"monolithic_last": self._x[u], **self._guesses.vectors("monolithic", u)},
+            self._guesses.vectors("monolithic", phi),
+            self._guesses.scalars("monolithic"),
+        )
+
+
+def _assembled(system: BlockSystem, K_phi: PETSc.Mat) -> PETSc.Mat:
+    comm, count = system.comm, len(system.node_of)
+    columns = K_phi.getOwnershipRange()[0] + system.node_of
+    copies = csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, system.K_e.shape[1]))
+    P = to_petsc(comm, copies, len(system.grounded))
+    upper = [to_petsc(comm, system.D + system.K_own), to_petsc(comm, system.K_own).matMult(P)]
+    lower = [P.transposeMatMult(to_petsc(comm, system.K_v)), K_phi]
+    return PETSc.Mat().createNest([upper, lower], comm=comm).convert("aij")

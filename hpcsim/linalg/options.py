@@ -1,0 +1,76 @@
+"""PETSc's options database, which is global: a run fills it, and leaves it as it was found."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+from hpcsim.support.errors import InputError
+from hpcsim.support.petsc import PETSc, has_package
+
+_SOLVER_OPTION = re.compile(r"(ksp|pc|sub|fieldsplit|mg|mat_mumps)_")
+
+
+def parse_options(words: Sequence[str], outer_prefix: str) -> dict[str, str | None]:
+    """Solver options without a prefix go to the outer solver."""
+    options: dict[str, str | None] = {}
+    name = None
+    for word in words:
+        if re.match(r"-[A-Za-z]", word):
+            name = outer_prefix + word[1:] if _SOLVER_OPTION.match(word[1:]) else word[1:]
+            options[name] = None
+        elif name is None or options[name] is not None:
+            raise InputError(f"solver.petsc_options: '{word}' follows no option; names start with '-'")
+        else:
+            options[name] = word
+    return options
+
+
+@contextlib.contextmanager
+def users_options(options: Mapping[str, str | None]) -> Iterator[None]:
+    database = PETSc.Options()
+    before = database.getAll()
+    for name, value in options.items():
+        database.setValue(name, value)
+    if "log_view" in options:
+        PETSc.Log.begin()
+    try:
+        yield
+        if "log_view" in options:
+            PETSc.Log.view()
+    finally:
+        for name in database.getAll().keys() - before.keys():
+            database.delValue(name)
+        for name in options.keys() & before.keys():
+            database.setValue(name, before[name])
+
+
+def unused(options: Mapping[str, str | None]) -> list[str]:
+    return [name for name in options if name != "log_view" and not PETSc.Options().used(name)]
+
+
+def set_defaults(prefix: str, defaults: Mapping[str, object]) -> None:
+    database = PETSc.Options()
+    given = database.getAll()
+    for name, value in defaults.items():
+        if prefix + name not in given:
+            database.setValue(prefix + name, value)
+
+
+def multigrid_name() -> str:
+    return "hypre" if has_package("hypre") else "gamg"
+
+
+def multigrid(threshold: float) -> dict[str, object]:
+    """One cycle of algebraic multigrid, symmetric as CG needs it. Stretched cells want a high threshold."""
+    if multigrid_name() == "gamg":
+        return {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}
+    return {
+        "pc_type": "hypre",
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+        "pc_hypre_boomeramg_strong_threshold": threshold,
+        "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+        "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+        "pc_hypre_boomeramg_no_CF": True,
+    }

@@ -1,0 +1,76 @@
+"""The potential's own block K_phi: the matrix that multigrid is built on, and the static problem."""
+
+import numpy as np
+
+from hpcsim.linalg.guess import Projection
+from hpcsim.linalg.krylov import Krylov, borrowing, matrix_free
+from hpcsim.linalg.matrices import Product, hold_at_zero, to_petsc
+from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.system import BlockSystem, Settings
+from hpcsim.support.arrays import Floats
+from hpcsim.support.collective import anywhere
+from hpcsim.support.petsc import PETSc
+
+# Without a ground K_phi is singular. This share of its diagonal lets any preconditioner factorise it.
+_SHIFT = 1e-10
+# A residual that an error of this size in phi would leave counts as zero. Tissue at rest needs that.
+_NEGLIGIBLE_POTENTIAL = 1e-8
+
+
+class PotentialBlock:
+    def __init__(self, system: BlockSystem) -> None:
+        self.comm = system.comm
+        self.grounded = np.flatnonzero(system.grounded)
+        self.is_floating = not anywhere(self.comm, len(self.grounded))
+        self.approximation = to_petsc(self.comm, system.K_phi)
+        self._shift = self.approximation.getDiagonal()
+        self._work = self._shift.duplicate()
+        self.atol = _NEGLIGIBLE_POTENTIAL * self._shift.norm()
+        self.ground_diagonal = self._shift.sum() / self._shift.getSize()
+        self._shift.scale(_SHIFT if self.is_floating else 0.0)
+        self.approximation.setDiagonal(self._shift, PETSc.InsertMode.ADD)
+        if not self.is_floating:
+            hold_at_zero(self.approximation, system.grounded, self.ground_diagonal)
+
+    def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.approximation.mult(x, y)
+        self._work.pointwiseMult(self._shift, x)
+        y.axpy(-1.0, self._work)
+
+    def declare_null_space(self, operator: PETSc.Mat) -> PETSc.Mat:
+        if self.is_floating:
+            operator.setNullSpace(PETSc.NullSpace().create(constant=True, comm=self.comm))
+        return operator
+
+    def krylov_defaults(self, settings: Settings) -> dict[str, object]:
+        return {
+            "ksp_type": "cg",
+            "ksp_norm_type": "unpreconditioned",
+            "ksp_rtol": settings.rtol,
+            "ksp_atol": self.atol * min(1.0, settings.rtol / 1e-3),
+            "ksp_max_it": settings.max_iterations,
+            # The first guess may be far off when the right-hand side has just dropped to nothing.
+            "ksp_divtol": 1e300,
+        }
+
+
+class StaticSolver:
+    """K_phi phi = b, for given compartments."""
+
+    def __init__(self, block: PotentialBlock, settings: Settings, lender: PETSc.PC | None) -> None:
+        operator = block.declare_null_space(matrix_free(block.approximation, block.mult))
+        defaults = block.krylov_defaults(settings)
+        if lender is None:
+            defaults |= multigrid(settings.strength_threshold)
+        prepare = None if lender is None else borrowing(lender)
+        self._krylov = Krylov("static", operator, block.approximation, defaults, prepare)
+        self._grounded = block.grounded
+        self.guesses = Projection(block.comm, operator.getLocalSize()[0], settings.guess_depth, Product(operator))
+
+    def solve(self, b: Floats, phi: Floats, remember: bool) -> int:
+        b[self._grounded] = 0.0
+        self.guesses.guess(b, phi)
+        iterations = self._krylov.solve(b, phi)
+        if remember and iterations:
+            self.guesses.remember(phi)
+        return iterations

@@ -1,0 +1,56 @@
+"""The block system with every compartment eliminated. With A = D + K_own,
+
+    S phi = g - P^T K_v A^-1 r,    S = K_e + P^T K_v A^-1 D P.
+
+S lies between K_e and K_phi, so multigrid on K_phi gives iterations that grow neither with the mesh
+nor with the number of compartments.
+"""
+
+import numpy as np
+
+from hpcsim.linalg.elimination import Elimination
+from hpcsim.linalg.guess import Projection
+from hpcsim.linalg.krylov import Krylov, matrix_free
+from hpcsim.linalg.matrices import Product, to_petsc
+from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.potential import PotentialBlock
+from hpcsim.linalg.system import BlockSystem, History, Settings
+from hpcsim.support.arrays import Floats
+from hpcsim.support.petsc import PETSc
+
+
+class SchurSolver:
+    def __init__(
+        self, system: BlockSystem, block: PotentialBlock, elimination: Elimination, settings: Settings
+    ) -> None:
+        self._block, self._elimination, self._node_of = block, elimination, system.node_of
+        self._K_e = to_petsc(system.comm, system.K_e)
+        operator = block.declare_null_space(matrix_free(self._K_e, self._mult))
+        defaults = block.krylov_defaults(settings) | multigrid(settings.strength_threshold)
+        if not system.is_symmetric:
+            defaults["ksp_type"] = "fgmres"
+        self._krylov = Krylov("schur", operator, block.approximation, defaults)
+        self.preconditioner = self._krylov.ksp.getPC()
+        self._guesses = Projection(system.comm, len(system.grounded), settings.guess_depth, Product(operator))
+
+    def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        # x is zero at grounded nodes throughout, so their columns need no clearing.
+        self._K_e.mult(x, y)
+        phi, product, grounded = x.array_r, y.array, self._block.grounded
+        self._elimination.add_coupling(self._elimination.solve(None, phi), product)
+        product[grounded] = self._block.ground_diagonal * phi[grounded]
+
+    def solve(self, r: Floats, g: Floats | None, phi: Floats) -> tuple[Floats, int]:
+        b = np.zeros_like(phi) if g is None else g.copy()
+        self._elimination.add_coupling(-self._elimination.solve(r, None), b)
+        b[self._block.grounded] = 0.0
+        self._guesses.guess(b, phi)
+        iterations = self._krylov.solve(b, phi)
+        if iterations:
+            self._guesses.remember(phi)
+        u = self._elimination.solve(r, phi)
+        u -= phi[self._node_of]
+        return u, iterations
+
+    def history(self) -> History:
+        return History(nodes=self._guesses.vectors("schur"), shared=self._guesses.scalars("schur"))
