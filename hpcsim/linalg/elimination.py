@@ -30,11 +30,16 @@ class Elimination(Protocol):
 
 
 def eliminate(system: BlockSystem, rtol: float) -> Elimination:
-    first = int(offsets(system.comm, len(system.node_of))[system.comm.rank])
-    widths = ((system.D, 0), (system.K_own, 1), (system.K_v, 1))
-    if anywhere(system.comm, not all(_is_banded(matrix, first, width) for matrix, width in widths)):
-        return Iterative(system, rtol)
-    return Lines(system, first)
+    return Lines(system) if is_tridiagonal(system) else Iterative(system, rtol)
+
+
+def is_tridiagonal(system: BlockSystem) -> bool:
+    first, widths = _first_row(system), ((system.D, 0), (system.K_own, 1), (system.K_v, 1))
+    return not anywhere(system.comm, not all(_is_banded(matrix, first, width) for matrix, width in widths))
+
+
+def _first_row(system: BlockSystem) -> int:
+    return int(offsets(system.comm, len(system.node_of))[system.comm.rank])
 
 
 def _is_banded(matrix: csr_array, first: int, width: int) -> bool:
@@ -56,7 +61,8 @@ class Lines:
 
     name = "tridiagonal"
 
-    def __init__(self, system: BlockSystem, first: int) -> None:
+    def __init__(self, system: BlockSystem) -> None:
+        first = _first_row(system)
         self._node_of = system.node_of
         self._mass = _band(system.D, first)
         self._own = _band(system.K_own, first + 1)

@@ -4,9 +4,10 @@ import numpy as np
 
 from hpcsim.mesh.cells import QUADRILATERAL, CellBlock
 from hpcsim.mesh.slab import Layers, region_tags, stack_levels
-from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals, refuse_absurd_size
+from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals
 from hpcsim.support.arrays import Floats, Ints, intervals
 from hpcsim.support.collective import Comm
+from hpcsim.support.memory import refuse_beyond_memory
 
 # Half the side of the square core, in muscle radii. Rings of cells join the core to the round surface.
 _CORE = 0.5
@@ -18,7 +19,7 @@ def fusiform(
     """The muscle's radius is r(x) = end_radius + (radius - end_radius) sin^2(pi x / length)."""
     widest = max(radius, end_radius)
     outer = widest + sum(thickness for _, thickness in layers)
-    refuse_absurd_size(comm, np.pi * (outer / across) ** 2 * length / along)
+    refuse_beyond_memory(comm, np.pi * (outer / across) ** 2 * length / along)
     steepest = np.pi * (radius - end_radius) / length
     x = np.linspace(0, length, intervals(length * np.hypot(1, steepest), along) + 1)
     profile = end_radius + (radius - end_radius) * np.sin(np.pi * x / length) ** 2

@@ -26,7 +26,9 @@ def is_native(path: Path) -> bool:
         return False
 
 
-def write_native(mesh: MeshSlice, path: Path, job: str = "", extra: Rows | None = None) -> None:
+def write_native(
+    mesh: MeshSlice, path: Path, job: str = "", extra: Rows | None = None, in_cm: bool = True
+) -> None:
     rows: dict[str, Any] = {"points": mesh.points}
     rows |= {f"node_fields/{_escaped(name)}": values for name, values in mesh.node_fields.items()}
     for group, blocks in (("cells", mesh.cells), ("facets", mesh.facets)):
@@ -46,7 +48,12 @@ def write_native(mesh: MeshSlice, path: Path, job: str = "", extra: Rows | None 
         "outline": None if mesh.outline is None else mesh.outline.tolist(),
     }
     attributes = {"format": FORMAT, "version": VERSION, "job": job, "description": json.dumps(description)}
-    write_file(mesh.comm, path, {**rows, **(extra or {})}, attributes, units={"points": "cm"})
+    write_file(mesh.comm, path, {**rows, **(extra or {})}, attributes, units={"points": "cm" if in_cm else ""})
+
+
+def has_unit(path: Path) -> bool:
+    with h5py.File(path, "r") as file:
+        return "points" not in file or bool(file["points"].attrs.get("units"))
 
 
 def read_native(comm: Comm, path: Path) -> MeshSlice:

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from hpcsim.mesh.cells import QUADRILATERAL, CellBlock
-from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals, halve, refuse_absurd_size
+from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals, halve
 from hpcsim.support.arrays import Floats, Ints, intervals
 from hpcsim.support.collective import Comm, together
 from hpcsim.support.errors import InputError
+from hpcsim.support.memory import refuse_beyond_memory
 
 _TEXT_BYTES = 32
 
@@ -55,7 +56,7 @@ def opendihu(
         edges[1] = np.maximum(edges[1], around[: nx - 1])
         edges[0] = np.maximum(edges[0], around[nx - 1 :][::-1])
         edges[2] = np.maximum(edges[2], _longest_edges(body, 2))
-    refuse_absurd_size(comm, edges[0].sum() * edges[1].sum() * edges[2].sum() / (across**2 * along))
+    refuse_beyond_memory(comm, edges[0].sum() * edges[1].sum() * edges[2].sum() / (across**2 * along))
     j, i, k = _resampled(edges[0], across, 2), _resampled(edges[1], across, 2), _resampled(edges[2], along, 1)
 
     numbers = np.arange(len(j) * len(i)).reshape(len(j), len(i))

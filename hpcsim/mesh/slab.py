@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcsim.mesh.cells import LINE, QUADRILATERAL, CellBlock
-from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals, refuse_absurd_size
+from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals
 from hpcsim.support.arrays import Floats, Ints, intervals
 from hpcsim.support.collective import Comm
+from hpcsim.support.memory import refuse_beyond_memory
 
 Layers = Sequence[tuple[str, float]]
 
@@ -30,7 +31,7 @@ def region_tags(layers: Layers) -> dict[str, int]:
 def slab(comm: Comm, size: Sequence[float], layers: Layers, spacing: Sequence[float], along: int) -> Sweep:
     """The lines run along the axis `along`, which the layers must not stack on."""
     outer = [*size[:-1], size[-1] + sum(thickness for _, thickness in layers)]
-    refuse_absurd_size(comm, float(np.prod(np.divide(outer, spacing) + 1)))
+    refuse_beyond_memory(comm, float(np.prod(np.divide(outer, spacing) + 1)))
     axes = [np.linspace(0, side, intervals(side, step) + 1) for side, step in zip(size, spacing, strict=True)]
     levels, layer_tags = stack_levels(size[-1], layers, spacing[-1])
     across = [axis for axis in range(len(size)) if axis != along]

@@ -9,10 +9,6 @@ from hpcsim.mesh.cells import HEXAHEDRON, LINE, PRISM, QUADRILATERAL, TETRAHEDRO
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.collective import Comm, share
-from hpcsim.support.errors import InputError
-
-# A node costs about 1 kB, so this is far beyond the memory that one rank can have.
-MAX_NODES_PER_RANK = 200_000_000
 
 
 @dataclass
@@ -27,14 +23,6 @@ class Sweep:
     sides: dict[str, Ints]  # the section's boundary by name: edges, or in 2D single nodes
     ends: tuple[str, str]  # names of the first and the last section
     outline: Floats
-
-
-def refuse_absurd_size(comm: Comm, nodes: float) -> None:
-    if nodes > MAX_NODES_PER_RANK * comm.size:
-        raise InputError(
-            f"mesh.spacing: the mesh would have {nodes:.3g} nodes, too many for {comm.size} rank(s); "
-            "check the units"
-        )
 
 
 def grid_quadrilaterals(numbers: Ints) -> Ints:

@@ -1,0 +1,55 @@
+"""What a model offers the time loop. Every method is collective."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+from hpcsim.mesh.distributed import Mesh
+from hpcsim.support.arrays import Floats, Ints
+
+
+@dataclass
+class Group:
+    """Arrays whose last axis runs over unknowns with these ids, which are the same on any rank count."""
+
+    ids: Ints
+    arrays: dict[str, Floats]
+    physical: bool  # False for what only speeds up the solver, or is derived from the rest
+
+
+@dataclass
+class State:
+    """Views of all that a model carries from step to step. Writing to them sets its state."""
+
+    groups: dict[str, Group]
+    shared: dict[str, NDArray[Any]]  # the same on all ranks
+
+
+@dataclass
+class Trace:
+    """A few numbers that are sampled at a rate, into NAME.csv."""
+
+    name: str
+    channels: list[str]
+    rate: float  # per ms
+    read: Callable[[int], Floats]  # after this many steps
+
+
+class Model(Protocol):
+    mesh: Mesh
+    traces: list[Trace]
+    field_units: dict[str, str]
+    iterations: int  # outer Krylov iterations since the model was built
+
+    def step(self, done: int) -> None:
+        """Takes the step that follows `done` steps."""
+
+    def field(self, name: str, done: int) -> Floats:
+        """The values on the owned nodes. This leaves the state as it is."""
+
+    def state(self) -> State: ...
+
+    def notices(self, done: int) -> list[str]:
+        """What a user should know about the run so far."""

@@ -1,0 +1,51 @@
+"""The mesh that a job's [mesh] table describes, in slices."""
+
+import numpy as np
+
+from hpcsim.job.mesh import MeshSection
+from hpcsim.job.units import conversion
+from hpcsim.mesh import native
+from hpcsim.mesh.foreign import read_foreign
+from hpcsim.mesh.fusiform import fusiform
+from hpcsim.mesh.opendihu import opendihu
+from hpcsim.mesh.slab import slab
+from hpcsim.mesh.slices import MeshSlice
+from hpcsim.mesh.sweep import build_slice
+from hpcsim.support.collective import Comm, on_root
+from hpcsim.support.errors import InputError
+
+
+def build_mesh(comm: Comm, section: MeshSection, fibres: tuple[float, ...] | None = None) -> MeshSlice:
+    """A slab's lines follow the vector `fibres` if they can."""
+    scale = on_root(comm, lambda: conversion(section.unit or "cm", "cm"))
+    spacing, layers = section.spacing, [(layer.name, layer.thickness) for layer in section.layers]
+    if spacing is None:
+        return _read(comm, section, scale)
+    if section.size is not None:
+        dimension = len(section.size)
+        along = 0 if fibres is None else int(np.argmax(np.abs(fibres[:dimension])))
+        steps = spacing.axes or [spacing.along if axis == along else spacing.across for axis in range(dimension)]
+        sweep = slab(comm, section.size, layers, steps, 0 if layers and along == dimension - 1 else along)
+    elif section.file is not None:
+        sweep = opendihu(comm, section.file, section.fat, scale, spacing.along, spacing.across)
+    else:
+        assert section.length and section.radius and section.end_radius
+        sweep = fusiform(
+            comm, section.length, section.radius, section.end_radius, layers, spacing.along, spacing.across
+        )
+    return build_slice(comm, sweep, section.cells)
+
+
+def _read(comm: Comm, section: MeshSection, scale: float) -> MeshSlice:
+    path = section.file
+    assert path is not None
+    is_native = on_root(comm, lambda: native.is_native(path))
+    if is_native and on_root(comm, lambda: native.has_unit(path)):
+        return native.read_native(comm, path)
+    if section.unit is None:
+        raise InputError(f"mesh.unit: {path} does not say what its unit of length is")
+    if not is_native:
+        return read_foreign(comm, path, scale, section.tags)
+    source = native.read_native(comm, path)
+    source.points *= scale
+    return source

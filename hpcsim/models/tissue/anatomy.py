@@ -1,0 +1,81 @@
+"""A job laid on its mesh: all that can be checked before any matrix exists."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsim.fem.geometry import refuse_inverted_cells
+from hpcsim.fem.probes import Probes, locate
+from hpcsim.job.schema import Job
+from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.distributed import Mesh, distribute
+from hpcsim.mesh.partition import choose_partitioner, partition
+from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.tissue.boundaries import Boundaries
+from hpcsim.models.tissue.electrodes import place_electrodes
+from hpcsim.models.tissue.fibres import map_fibres
+from hpcsim.models.tissue.motor_units import MotorUnit, motor_units
+from hpcsim.models.tissue.regions import muscle_tags, tagged
+from hpcsim.models.tissue.territories import Territories
+from hpcsim.support.arrays import Floats, in_3d
+from hpcsim.support.collective import on_root
+from hpcsim.support.errors import InputError, format_point
+
+# The cost of a compartment's unknown in a step, relative to that of a node.
+COMPARTMENT_WORK = 0.7
+# A territory's point may lie outside by this share of a cell, where the cells cut off a curved surface.
+_FACETING = 0.25
+
+
+@dataclass
+class Anatomy:
+    mesh: Mesh
+    muscle: list[CellBlock]
+    on_lines: bool
+    units: list[MotorUnit]
+    peaks: list[float]
+    fractions: Callable[[int], Floats]  # of a unit, on the local nodes
+    boundaries: Boundaries
+    electrodes: Probes
+    partitioner: str
+
+
+def lay_out(job: Job, source: MeshSlice) -> Anatomy:
+    partitioner = choose_partitioner(job.solver.partitioner)
+    tags = muscle_tags(job, source.regions)
+    fibres = map_fibres(source, job, tags)
+    source = fibres.source
+    units = on_root(source.comm, lambda: motor_units(job, source.outline))
+    territories = Territories(job, units, fibres)
+    on_slice, work = territories.fractions(source.node_fields), np.ones(len(source.points))
+    for unit in range(len(units)):
+        work += COMPARTMENT_WORK * (on_slice(unit) > 0)
+    mesh = distribute(source, partition(source, work, partitioner))
+    refuse_inverted_cells(mesh)
+    muscle = tagged(mesh.cells, tags)
+    _refuse_stray_territories(mesh, muscle, units)
+    return Anatomy(
+        mesh,
+        muscle,
+        fibres.on_lines,
+        units,
+        territories.peaks,
+        territories.fractions(mesh.node_fields),
+        Boundaries(job.boundaries, mesh, job.time.end),
+        place_electrodes(job.electrodes, mesh, source),
+        partitioner,
+    )
+
+
+def _refuse_stray_territories(mesh: Mesh, muscle: list[CellBlock], units: list[MotorUnit]) -> None:
+    placed = [unit for unit in units if unit.territory.through is not None and not unit.in_pool]
+    points = np.array([in_3d(unit.territory.through) for unit in placed]).reshape(-1, 3)
+    found = locate(mesh, points, muscle)
+    problems = [
+        f"{unit.key}.territory.through: {format_point(point)} lies {gap:.3g} cm outside the muscle"
+        for unit, point, gap, size in zip(placed, points, found.gaps, found.cell_sizes, strict=True)
+        if gap > _FACETING * size
+    ]
+    if problems:
+        raise InputError("\n".join(problems))

@@ -1,0 +1,82 @@
+"""Neuromuscular junctions: for `duration` after a firing, I_stim = current exp(-s^2 / (2 width^2))."""
+
+import numpy as np
+
+from hpcsim.mesh.distributed import Mesh
+from hpcsim.models.tissue.fibres import ALONG, LENGTH
+from hpcsim.models.tissue.motor_units import MotorUnit
+from hpcsim.models.tissue.operators import Compartments
+from hpcsim.support.arrays import Bools, Floats, Ints
+from hpcsim.support.collective import largest, total
+
+# An action potential that gets this many widths from the junction was not just carried by the stimulus.
+_SENTINEL_WIDTHS = 3.0
+# One that has not got there this long (ms) after the stimulus never will.
+_PATIENCE = 10.0
+# A unit is silent while all of it is within this share of the way from rest to the threshold.
+_SILENT = 0.05
+
+
+class Junctions:
+    def __init__(self, mesh: Mesh, units: list[MotorUnit], layout: Compartments) -> None:
+        self._comm, self._units, self._layout = mesh.comm, units, layout
+        self._unit_of = np.repeat(np.arange(len(units)), [len(unit.fires_at) for unit in units])
+        self._starts = np.array([time for unit in units for time in unit.fires_at], dtype=float)
+        self._ends = self._starts + np.array([unit.junction.duration for unit in units])[self._unit_of]
+        self._currents = np.array([unit.junction.current for unit in units])
+        self._switches = np.sort(np.concatenate([self._starts, self._ends]))
+        self.answered = np.zeros(len(self._starts), dtype=np.int8)
+        self.shape = np.zeros(len(layout.node_of))
+        watched = []
+        for number, unit in enumerate(units):
+            if unit.fires_at:
+                nodes = layout.node_of[layout.of(number)]
+                along, length = mesh.node_fields[ALONG][nodes], mesh.node_fields[LENGTH][nodes]
+                widths = np.abs(along - unit.junction.at * length) / unit.junction.width
+                self.shape[layout.of(number)] = np.exp(-0.5 * np.minimum(widths, 30) ** 2)
+                watched += [(number, index) for index in self._sentinel(number, widths, mesh.node_ids[nodes])]
+        self._watched_units, self._sentinels = np.array(watched, dtype=np.int64).reshape(-1, 2).T
+
+    def _sentinel(self, unit: int, widths: Floats, node_ids: Ints) -> list[int]:
+        """The unknown that is watched for action potentials, if this rank has it."""
+        part = self._layout.of(unit)
+        fractions = self._layout.fractions[part]
+        is_core = fractions >= 0.5 * largest(self._comm, fractions.max(initial=0.0))
+        # Nearer ones only where the fibres are too short.
+        miss = np.where(widths >= _SENTINEL_WIDTHS, widths, 1e6 - widths).round(6)
+        miss[~is_core] = np.inf
+        best = miss == total(self._comm, miss.min(initial=np.inf), "min")
+        chosen = total(self._comm, node_ids[best].min(initial=np.iinfo(np.int64).max), "min")
+        return (part.start + np.flatnonzero(node_ids == chosen)).tolist()
+
+    def currents(self, start: float, end: float) -> Floats:
+        """Each unit's mean over an interval, so that a pulse has the same charge for any time step."""
+        overlaps = np.maximum(0, np.minimum(end, self._ends) - np.maximum(start, self._starts))
+        return self._currents * np.bincount(self._unit_of, overlaps, len(self._units)) / (end - start)
+
+    def switches_within(self, start: float, end: float) -> bool:
+        first, last = np.searchsorted(self._switches, [start, end])
+        return bool(last > first)
+
+    def excited(self, V: Floats, thresholds: Floats) -> Bools:
+        return V[self._sentinels] >= thresholds[self._watched_units]
+
+    def credit(self, newly_excited: Bools, time: float) -> None:
+        """An arriving action potential answers its unit's latest firing."""
+        for unit in self._watched_units[newly_excited]:
+            self.answered[np.flatnonzero((self._unit_of == unit) & (self._starts < time))[-1:]] = 1
+
+    def share_answers(self) -> None:
+        self.answered[:] = largest(self._comm, self.answered)
+
+    def duds(self, V: Floats, rests: Floats, thresholds: Floats, time: float) -> list[str]:
+        """The firings that are known by now to have started no action potential."""
+        self.share_answers()
+        highest = largest(self._comm, [V[self._layout.of(k)].max(initial=-np.inf) for k in range(len(rests))])
+        is_silent = (highest < rests + _SILENT * (thresholds - rests))[self._unit_of]
+        is_over = (time > self._ends + _PATIENCE) | (is_silent & (time >= self._ends))
+        is_over[:-1] |= (self._unit_of[1:] == self._unit_of[:-1]) & (self.answered[1:] > 0)
+        return [
+            f"motor unit {self._unit_of[k] + 1}: the firing at {self._starts[k]:g} ms started no action potential"
+            for k in np.flatnonzero(is_over & (self.answered == 0))
+        ]

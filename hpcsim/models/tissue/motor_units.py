@@ -1,0 +1,43 @@
+"""A job's motor units, those written out and then those of the pool, with nothing left to default."""
+
+from dataclasses import dataclass
+
+from hpcsim.job.schema import Job
+from hpcsim.job.tissue import Cell, Junction, Territory
+from hpcsim.job.varying import Tensor, Varying
+from hpcsim.models.tissue.pool import draw_pool
+from hpcsim.support.arrays import Floats
+
+
+@dataclass
+class MotorUnit:
+    key: str  # for messages
+    in_pool: bool
+    Am: float
+    Cm: float
+    sigma_i: Tensor
+    membrane: Cell
+    initial_Vm: Varying | None
+    territory: Territory
+    junction: Junction
+    fires_at: list[float]
+
+
+def motor_units(job: Job, outline: Floats | None) -> list[MotorUnit]:
+    pooled = [] if job.pool is None or outline is None else draw_pool(job.pool, outline)
+    tissue, written = job.tissue, len(job.motor_units)
+    return [
+        MotorUnit(
+            key=f"pool (unit {number})" if number > written else f"motor_units.{number}",
+            in_pool=number > written,
+            Am=unit.Am or tissue.Am,
+            Cm=unit.Cm or tissue.Cm,
+            sigma_i=unit.sigma_i or tissue.sigma_i,
+            membrane=unit.membrane or tissue.membrane,
+            initial_Vm=unit.initial_Vm or tissue.initial_Vm,
+            territory=unit.territory,
+            junction=unit.junction,
+            fires_at=sorted(set(unit.fires_at)),
+        )
+        for number, unit in enumerate([*job.motor_units, *pooled], start=1)
+    ]

@@ -1,0 +1,38 @@
+"""Which regions of the mesh are muscle, and which are passive."""
+
+import numpy as np
+
+from hpcsim.job.schema import Job
+from hpcsim.mesh.cells import CellBlock
+from hpcsim.support.errors import InputError, suggest
+
+
+def muscle_tags(job: Job, regions: dict[str, int]) -> list[int]:
+    """Every region has to be accounted for: a forgotten layer must not turn into muscle."""
+    problems = [
+        f"{key}: the mesh has no region '{name}'; {suggest(name, regions)}"
+        for key, name in [(f"body.{name}", name) for name in job.body]
+        + [("tissue.regions", name) for name in job.tissue.regions or []]
+        if name not in regions
+    ]
+    rest = [name for name in regions if name not in job.body]
+    muscle = job.tissue.regions or (["muscle"] if "muscle" in regions else rest if len(rest) == 1 else [])
+    problems += [f"body.{name}: this region is the muscle" for name in muscle if name in job.body]
+    if not problems:
+        problems = [
+            f"body.{name}: the mesh has this region; give its sigma, or list it in tissue.regions"
+            for name in rest
+            if name not in muscle
+        ]
+    if problems or not muscle:
+        raise InputError("\n".join(problems) or "body: every region of the mesh is passive; one has to be muscle")
+    return [regions[name] for name in muscle]
+
+
+def tagged(blocks: list[CellBlock], tags: list[int]) -> list[CellBlock]:
+    return [block.subset(np.isin(block.tags, tags)) for block in blocks]
+
+
+def check_boundary(key: str, name: str, boundaries: dict[str, int]) -> None:
+    if name not in boundaries:
+        raise InputError(f"{key}: the mesh has no boundary '{name}'; {suggest(name, boundaries)}")

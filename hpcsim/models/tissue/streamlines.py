@@ -1,0 +1,82 @@
+"""Fibres on a mesh that does not follow them. Values are given and returned on the owned nodes."""
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from hpcsim.fem.assembly import Conductivity, Integrand, centre_gradients, stiffness, summed_at_nodes
+from hpcsim.linalg.dirichlet import DirichletProblem
+from hpcsim.linalg.matrices import renumbered
+from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.distributed import Mesh
+from hpcsim.support.arrays import Bools, Floats, unit_vectors
+from hpcsim.support.collective import anywhere, joined
+from hpcsim.support.errors import InputError
+
+# Diffusion across the fibres, relative to that along them. It only keeps the matrix regular.
+_SMOOTHING = 1e-6
+# A fibre ends where the sine of its angle with the surface exceeds this. Less may be only faceting.
+_STEEP = 0.25
+
+
+def _problem(mesh: Mesh, muscle: list[CellBlock], sigmas: list[Conductivity], fixed: Bools) -> DirichletProblem:
+    K = stiffness(mesh, [(Integrand(cells), sigma) for cells, sigma in zip(muscle, sigmas, strict=True)])
+    outside = ~mesh.touched_by(muscle)[: mesh.owned]
+    return DirichletProblem(mesh.comm, "fibres", renumbered(K, mesh.rows, mesh.node_count), fixed | outside)
+
+
+def laplace_directions(mesh: Mesh, muscle: list[CellBlock], start: Bools, end: Bools) -> list[Floats]:
+    """In each cell, the direction of grad u, where u is harmonic, 0 at the start and 1 at the end."""
+    problem = _problem(mesh, muscle, [Conductivity(1.0, 1.0)] * len(muscle), start | end)
+    u = mesh.with_ghosts(problem.solve(0.0, end.astype(float)))
+    return [unit_vectors(np.einsum("cv,cvx->cx", u[cells.nodes], centre_gradients(mesh, cells))) for cells in muscle]
+
+
+def _weighted_gradients(mesh: Mesh, cells: CellBlock) -> Floats:
+    return centre_gradients(mesh, cells) * Integrand(cells, "centre").measure(mesh)[:, :, None]
+
+
+def fibre_ends(mesh: Mesh, muscle: list[CellBlock], direction: Floats) -> tuple[Bools, Bools]:
+    """Where fibres enter and leave. The integral of grad N_i is the outward normal at node i, or zero."""
+    normals, size = np.zeros((mesh.owned, 3)), np.zeros(mesh.owned)
+    for cells in muscle:
+        gradients = _weighted_gradients(mesh, cells)
+        normals += np.column_stack([summed_at_nodes(mesh, cells, gradients[:, :, axis]) for axis in range(3)])
+        size += summed_at_nodes(mesh, cells, np.linalg.norm(gradients, axis=2))
+    on_surface = np.linalg.norm(normals, axis=1) > 0.1 * size
+    crossing = on_surface * (unit_vectors(normals) * direction).sum(axis=1)
+    ends = crossing < -_STEEP, crossing > _STEEP
+    if not all(anywhere(mesh.comm, end.any()) for end in ends):
+        raise InputError("tissue.fibres: junctions and territories need fibres that start and end on the surface")
+    return ends
+
+
+class Transport:
+    """a . grad s = source in the least-squares sense, with s given where the fibres start."""
+
+    def __init__(self, mesh: Mesh, muscle: list[CellBlock], directions: list[Floats], start: Bools) -> None:
+        self._problem = _problem(mesh, muscle, [Conductivity(1.0, _SMOOTHING, a) for a in directions], start)
+        self._unit_source = np.zeros(mesh.owned)
+        for cells, a in zip(muscle, directions, strict=True):
+            along = np.einsum("cvx,cx->cv", _weighted_gradients(mesh, cells), a)
+            self._unit_source += summed_at_nodes(mesh, cells, along)
+
+    def distance(self) -> Floats:
+        return self._problem.solve(self._unit_source, 0.0)
+
+    def carried(self, at_start: Floats) -> Floats:
+        return self._problem.solve(0.0, at_start)
+
+
+def mid_section(mesh: Mesh, muscle: list[CellBlock], level: Floats) -> Floats:
+    """The convex outline of the muscle where `level` passes zero."""
+    level, crossings = mesh.with_ghosts(level), [np.empty((0, 3))]
+    for cells in muscle:
+        for a, b in cells.kind.edges:
+            cut = cells.nodes[(level[cells.nodes[:, a]] < 0) != (level[cells.nodes[:, b]] < 0)]
+            share = (level[cut[:, a]] / (level[cut[:, a]] - level[cut[:, b]]))[:, None]
+            crossings.append((1 - share) * mesh.points[cut[:, a]] + share * mesh.points[cut[:, b]])
+    points = np.unique(joined(mesh.comm, np.unique(np.concatenate(crossings), axis=0)), axis=0)
+    flat = (points - points.mean(axis=0)) @ np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2].T
+    if mesh.dimension == 2:
+        return points[np.sort([flat[:, 0].argmin(), flat[:, 0].argmax()])]
+    return points[ConvexHull(flat[:, :2]).vertices]

@@ -1,0 +1,47 @@
+"""How much memory a run takes, and how much there is."""
+
+import os
+import re
+import resource
+from pathlib import Path
+
+from mpi4py import MPI
+
+from hpcsim.support.collective import Comm, total
+from hpcsim.support.errors import InputError
+
+# Rounded up from benchmarks/memory.py.
+_IDLE_MB = 300
+_BYTES_PER_NODE = 1800
+_BYTES_PER_COMPARTMENT_UNKNOWN = {"tridiagonal": 200, "iterative": 2000}
+# No mesh takes less, so no job that would fit is refused.
+_FEWEST_BYTES_PER_NODE = 800
+
+
+class BeyondMemory(InputError):
+    """The mesh cannot fit on these ranks, though it may on more."""
+
+
+def estimate_mb(nodes: int, compartment_unknowns: int, elimination: str) -> tuple[float, float]:
+    """What the ranks share, and what each needs besides."""
+    each = _BYTES_PER_COMPARTMENT_UNKNOWN[elimination]
+    return (nodes * _BYTES_PER_NODE + compartment_unknowns * each) / 1e6, _IDLE_MB
+
+
+def peak_mb() -> float:
+    """This process's largest resident size so far."""
+    try:  # getrusage would report the peak of the process that started this one, if that is larger
+        return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+    except (OSError, IndexError):
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def refuse_beyond_memory(comm: Comm, nodes: float) -> None:
+    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    available = total(comm, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / neighbours.size)
+    neighbours.Free()
+    if nodes * _FEWEST_BYTES_PER_NODE > available:
+        raise BeyondMemory(
+            f"mesh.spacing: about {nodes:.3g} nodes need about {nodes * _BYTES_PER_NODE / 1e9:.3g} GB, "
+            f"and there are {available / 1e9:.3g} GB here; check the units, or use more machines"
+        )
