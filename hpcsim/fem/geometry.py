@@ -19,8 +19,11 @@ def longest_edges(points: Floats, cells: CellBlock) -> Floats:
     return np.sqrt(longest)
 
 
-def refuse_inverted_cells(mesh: Mesh) -> None:
-    """Tools differ in orientation, so a cell is inverted if it disagrees with most in its region."""
+def count_inverted_cells(mesh: Mesh) -> tuple[int, str]:
+    """Their number, and where one lies.
+
+    Tools differ in orientation, so a cell is inverted if it disagrees with most in its region.
+    """
     # A curved surface has no side to compare with.
     is_oriented = mesh.dimension == 3 or not anywhere(mesh.comm, mesh.points[:, 2].any())
     count, first = 0, None
@@ -40,8 +43,11 @@ def refuse_inverted_cells(mesh: Mesh) -> None:
                 found = (ids.min(), name, bad.mean(mesh.points)[ids.argmin()])
                 first = found if first is None or found[0] < first[0] else first
     count, first = total(mesh.comm, count), least(mesh.comm, first)
+    return int(count), f"{format_point(first[2])} in region '{first[1]}'" if first else ""
+
+
+def refuse_inverted_cells(mesh: Mesh) -> None:
+    count, place = count_inverted_cells(mesh)
     if count:
-        raise InputError(
-            f"mesh: {count} {'cell is' if count == 1 else 'cells are'} inverted or flat; "
-            f"one lies at {format_point(first[2])} in region '{first[1]}'"
-        )
+        verb = "cell is" if count == 1 else "cells are"
+        raise InputError(f"mesh: {count} {verb} inverted or flat; one lies at {place}")

@@ -12,7 +12,21 @@ from hpcsim.support.errors import suggest
 _LONGEST = 2000
 _VARIABLES = ("x", "y", "z", "t")
 _CONSTANTS = {"pi": np.pi, "e": np.e}
-_ONE_ARGUMENT = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs")
+_ONE_ARGUMENT = (
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "exp",
+    "log",
+    "sqrt",
+    "abs",
+)
 _FUNCTIONS: dict[str, tuple[Any, int]] = {
     **{name: (getattr(np, name), 1) for name in (*_ONE_ARGUMENT, "floor", "sign")},
     "atan2": (np.arctan2, 2),

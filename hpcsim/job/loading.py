@@ -36,6 +36,14 @@ def build_job(settings: Mapping[str, Any], directory: str | Path = ".") -> Job:
     return _checked(_plain(settings), Path(directory), "the job")
 
 
+def stored_job(text: str, source: Path) -> Job:
+    """The job that a run saved. Its files need not exist any more."""
+    try:
+        return _checked(tomllib.loads(text), source.parent, str(source), needs_files=False)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{source} is not valid TOML: {error}") from None
+
+
 def _plain(value: Any) -> Any:
     """As TOML would give it: tuples and numpy values become lists and numbers."""
     if isinstance(value, Mapping):
@@ -45,12 +53,14 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _checked(settings: dict[str, Any], directory: Path, source: str) -> Job:
+def _checked(settings: dict[str, Any], directory: Path, source: str, needs_files: bool = True) -> Job:
     version = settings.get("format", FORMAT)
     if version not in range(1, FORMAT + 1):
-        raise InputError(f"{source} has format {version!r}; this hpcsim reads job files up to format {FORMAT}")
+        raise InputError(
+            f"{source} has format {version!r}; this hpcsim reads job files up to format {FORMAT}"
+        )
     try:
-        return Job.model_validate(settings, context={"directory": directory})
+        return Job.model_validate(settings, context={"directory": directory, "needs_files": needs_files})
     except ValidationError as error:
         lines = explain(error, Job)
     count = "1 mistake" if len(lines) == 1 else f"{len(lines)} mistakes"

@@ -29,7 +29,9 @@ def explain(error: ValidationError, root: type[BaseModel]) -> list[str]:
         (*finding["loc"][:-1], nearest)
         for finding in findings
         if finding["type"] == "extra_forbidden"
-        for nearest in difflib.get_close_matches(str(finding["loc"][-1]), _keys_at(root, finding["loc"][:-1]), 1)
+        for nearest in difflib.get_close_matches(
+            str(finding["loc"][-1]), _keys_at(root, finding["loc"][:-1]), 1
+        )
     }
     lines = []
     for finding in findings:

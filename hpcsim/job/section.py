@@ -4,7 +4,15 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+)
 
 from hpcsim.job.units import Coordinate
 
@@ -31,8 +39,8 @@ def _located(value: Any, info: ValidationInfo) -> Path:
     return ((info.context or {}).get("directory", Path()) / Path(value).expanduser()).resolve()
 
 
-def _existing(path: Path) -> Path:
-    if not path.is_file():
+def _existing(path: Path, info: ValidationInfo) -> Path:
+    if (info.context or {}).get("needs_files", True) and not path.is_file():
         raise ValueError(f"{path} is not a file" if path.exists() else f"the file {path} does not exist")
     return path
 

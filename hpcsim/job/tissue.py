@@ -90,7 +90,9 @@ class _CellRule(Rule):
                 raise ValueError(f"parameter '{name}' is a pure number")
             return float(value)
         try:
-            return float(f"{parse_quantity(value, parameter.base_unit, parameter.unit) / parameter.scale:.13g}")
+            return float(
+                f"{parse_quantity(value, parameter.base_unit, parameter.unit) / parameter.scale:.13g}"
+            )
         except ValueError as error:
             raise ValueError(f"{name}: {str(error).replace(parameter.base_unit, parameter.unit)}") from None
 

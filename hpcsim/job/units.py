@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic_core import core_schema
 
+from hpcsim.support.errors import InputError
+
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 _FACTOR = r"[^\W\d]+(?:\s*(?:\^|\*\*)\s*-?\d)?"
 _UNIT = re.compile(rf"(?:1?\s*/\s*)?\(?{_FACTOR}(?:\s*[*/ ·]\s*\(?{_FACTOR}\)?){{0,8}}")
@@ -66,6 +68,18 @@ def parse_quantity(value: Any, unit: str, example: str | None = None) -> float:
     return converted
 
 
+def parse_wall_time(key: str, text: str) -> float:
+    """Seconds, from a quantity such as "90 min" or from [DAYS-]HH:MM:SS."""
+    clock = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", str(text).strip())
+    try:
+        if clock is None:
+            return Quantity("s").read(text)
+        days, hours, minutes, seconds = (int(part or 0) for part in clock.groups())
+        return Quantity("s").read(f"{((days * 24 + hours) * 60 + minutes) * 60 + seconds} s")
+    except ValueError as error:
+        raise InputError(f"{key}: {error}; a wall time is like 45s, 90min, 12h or HH:MM:SS") from None
+
+
 def format_quantity(value: float, unit: str) -> str:
     return f"{value:.15g} {unit.removeprefix('1')}"
 
@@ -105,7 +119,11 @@ class Quantity(Rule):
 
     @property
     def demand(self) -> str:
-        return "must not be negative" if self.sign == "not negative" else f"must be {self.sign.replace('any', 'finite')}"
+        return (
+            "must not be negative"
+            if self.sign == "not negative"
+            else f"must be {self.sign.replace('any', 'finite')}"
+        )
 
 
 Length = Annotated[float, Quantity("cm")]

@@ -63,7 +63,9 @@ class VaryingRule(Rule):
             return Varying(quantity, quantity.write(constant), constant=constant)
         if "field" in value:
             check_keys(value, ["field", "unit"])
-            return Varying(quantity, value, field=str(value["field"]), scale=conversion(value["unit"], quantity.unit))
+            return Varying(
+                quantity, value, field=str(value["field"]), scale=conversion(value["unit"], quantity.unit)
+            )
         if "formula" in value or "unit" in value:
             check_keys(value, ["formula", "unit"], ["length_unit", "time_unit"])
             if "t" in variables_of(str(value["formula"])) and not self.in_time:

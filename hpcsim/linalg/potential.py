@@ -65,7 +65,9 @@ class StaticSolver:
         prepare = None if lender is None else borrowing(lender)
         self._krylov = Krylov("static", operator, block.approximation, defaults, prepare)
         self._grounded = block.grounded
-        self.guesses = Projection(block.comm, operator.getLocalSize()[0], settings.guess_depth, Product(operator))
+        self.guesses = Projection(
+            block.comm, operator.getLocalSize()[0], settings.guess_depth, Product(operator)
+        )
 
     def solve(self, b: Floats, phi: Floats, remember: bool) -> int:
         b[self._grounded] = 0.0

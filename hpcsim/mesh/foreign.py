@@ -48,10 +48,10 @@ def read_foreign(comm: Comm, path: Path, scale: float, tag_field: str | None = N
             parts.append(CellBlock(KINDS[name], dealt(nodes), dealt(tags), dealt_fields(fields)))
         return parts
 
-    regions, boundaries = on_root(comm, lambda: (whole.regions, whole.boundaries))
+    regions, boundaries, unused = on_root(comm, lambda: (whole.regions, whole.boundaries, whole.unused_nodes))
     cells, facets = dealt_blocks(whole and whole.cells), dealt_blocks(whole and whole.facets)
     points, node_fields = dealt(whole and whole.points), dealt_fields(whole and whole.node_fields)
-    return MeshSlice(comm, points, cells, facets, regions, boundaries, node_fields)
+    return MeshSlice(comm, points, cells, facets, regions, boundaries, node_fields, unused_nodes=unused)
 
 
 def _open(path: Path) -> Any:
@@ -92,7 +92,9 @@ def _read_whole(comm: Comm, path: Path, scale: float, tag_field: str | None) -> 
     if not np.isfinite(points).all():
         raise InputError(f"{path}: a point's coordinate is not a number")
     fields = {name: _as_field(data)[used] for name, data in mesh.point_data.items() if ":" not in name}
-    return MeshSlice(comm, points, cells, facets, regions, boundaries, fields)
+    return MeshSlice(
+        comm, points, cells, facets, regions, boundaries, fields, unused_nodes=int((~used).sum())
+    )
 
 
 def _as_field(data: Any) -> Any:

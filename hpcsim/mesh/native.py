@@ -48,7 +48,9 @@ def write_native(
         "outline": None if mesh.outline is None else mesh.outline.tolist(),
     }
     attributes = {"format": FORMAT, "version": VERSION, "job": job, "description": json.dumps(description)}
-    write_file(mesh.comm, path, {**rows, **(extra or {})}, attributes, units={"points": "cm" if in_cm else ""})
+    write_file(
+        mesh.comm, path, {**rows, **(extra or {})}, attributes, units={"points": "cm" if in_cm else ""}
+    )
 
 
 def has_unit(path: Path) -> bool:

@@ -42,6 +42,20 @@ def read_fibre_file(path: Path) -> Floats:
     return data
 
 
+def as_stored(comm: Comm, path: Path) -> Sweep:
+    """The hexahedra between a file's own points."""
+    points = together(comm, lambda: read_fibre_file(path))
+    ny, nx, count, _ = points.shape
+    numbers, lines = np.arange(ny * nx).reshape(ny, nx), points.reshape(-1, count, 3)
+    cells = grid_quadrilaterals(numbers)
+    section = CellBlock(QUADRILATERAL, cells, np.zeros(len(cells), dtype=np.int32))
+    ring = np.concatenate([_fat_rim(numbers), numbers[0, -2::-1], numbers[1:, 0]])
+    sides, outline = {"surface": chain(ring)}, lines[ring[:-1], count // 2]
+    return Sweep(
+        ny * nx, count, lines.__getitem__, [section], {"muscle": 0}, sides, ("start", "end"), outline
+    )
+
+
 def opendihu(
     comm: Comm, fibre_file: Path, fat_file: Path | None, scale: float, along: float, across: float
 ) -> Sweep:

@@ -30,6 +30,7 @@ class MeshSlice:
     nodes_per_line: int = 1
     # The muscle's cross-section half way along the lines, from the geometry and not from the cells.
     outline: Floats | None = None
+    unused_nodes: int = 0  # points of the file that belong to no cell, and were left out
 
     @cached_property
     def starts(self) -> Ints:
@@ -42,6 +43,10 @@ class MeshSlice:
     @property
     def dimension(self) -> int:
         return self.cells[0].kind.dimension
+
+    def rescale(self, factor: float) -> None:
+        self.points = factor * self.points
+        self.outline = None if self.outline is None else factor * self.outline
 
     def directory(self, node_ids: Ints) -> Directory:
         return Directory(self.comm, self.starts, node_ids)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.support.arrays import Floats, Ints
+from hpcsim.support.clock import Stopwatch
 
 
 @dataclass
@@ -53,3 +54,20 @@ class Model(Protocol):
 
     def notices(self, done: int) -> list[str]:
         """What a user should know about the run so far."""
+
+
+class Plan(Protocol):
+    """A job that has been checked against its mesh. Nothing costly has been built yet."""
+
+    mesh: Mesh
+    facts: dict[str, Any]  # for summary.json; `unknowns` is one
+
+    def warnings(self) -> list[str]: ...
+
+    def check_values(self) -> None:
+        """Raises what `build` would for a bad value, without building a solver."""
+
+    def build(self, clock: Stopwatch) -> Model: ...
+
+    def static_fields(self) -> dict[str, Floats]:
+        """What does not change with time, on the owned nodes. Call it after `build`."""

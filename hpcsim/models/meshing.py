@@ -24,7 +24,9 @@ def build_mesh(comm: Comm, section: MeshSection, fibres: tuple[float, ...] | Non
     if section.size is not None:
         dimension = len(section.size)
         along = 0 if fibres is None else int(np.argmax(np.abs(fibres[:dimension])))
-        steps = spacing.axes or [spacing.along if axis == along else spacing.across for axis in range(dimension)]
+        steps = spacing.axes or [
+            spacing.along if axis == along else spacing.across for axis in range(dimension)
+        ]
         sweep = slab(comm, section.size, layers, steps, 0 if layers and along == dimension - 1 else along)
     elif section.file is not None:
         sweep = opendihu(comm, section.file, section.fat, scale, spacing.along, spacing.across)
@@ -47,5 +49,5 @@ def _read(comm: Comm, section: MeshSection, scale: float) -> MeshSlice:
     if not is_native:
         return read_foreign(comm, path, scale, section.tags)
     source = native.read_native(comm, path)
-    source.points *= scale
+    source.rescale(scale)
     return source

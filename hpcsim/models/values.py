@@ -37,7 +37,9 @@ def on_nodes(key: str, value: Varying, mesh: Mesh, blocks: list[CellBlock], node
     if value.formula is not None:
         return at_points(key, value, mesh.points[nodes])
     if value.field in mesh.node_fields:
-        return _checked(key, value, value.scale * mesh.node_fields[str(value.field)][nodes], mesh.points[nodes])
+        return _checked(
+            key, value, value.scale * mesh.node_fields[str(value.field)][nodes], mesh.points[nodes]
+        )
     sums, counts = np.zeros(mesh.owned), np.zeros(mesh.owned)
     for cells in blocks:
         sums += summed_at_nodes(mesh, cells, np.reshape(on_cells(key, value, mesh, cells), (-1, 1)))

@@ -41,7 +41,9 @@ class _Source:
                 integrand.factor = on_cells(self._key, self._current, self._mesh, integrand.cells)
             else:
                 places = quadrature_points(self._mesh, integrand)
-                integrand.factor = np.column_stack([at_points(self._key, self._current, p, time) for p in places])
+                integrand.factor = np.column_stack(
+                    [at_points(self._key, self._current, p, time) for p in places]
+                )
         return load(self._mesh, integrands)
 
 
@@ -57,7 +59,9 @@ class Boundaries:
             else:
                 self._sources.append(_Source(name, section, mesh))
         self._is_floating = not anywhere(mesh.comm, self.grounded.any())
-        switches = sorted({0.0, end, *(min(end, t) for source in self._sources for t in (source.start, source.end))})
+        switches = sorted(
+            {0.0, end, *(min(end, t) for source in self._sources for t in (source.start, source.end))}
+        )
         for first, last in itertools.pairwise(switches):
             if last - first > 1e-9 * last:
                 for share in (0.13, 0.5, 0.79):
@@ -74,7 +78,9 @@ class Boundaries:
         except InputError as error:
             raise RunError(str(error)) from None
 
-    def _sum(self, time: float, during: tuple[float, float] | None, failure: type[Exception]) -> Floats | None:
+    def _sum(
+        self, time: float, during: tuple[float, float] | None, failure: type[Exception]
+    ) -> Floats | None:
         summed, gross = None, 0.0
         for source in self._sources:
             if during is None:

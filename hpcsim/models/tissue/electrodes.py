@@ -17,7 +17,9 @@ def place_electrodes(section: ElectrodesSection, mesh: Mesh, source: MeshSlice) 
     places = [np.array([in_3d(point) for point in section.points]).reshape(-1, 3)]
     if section.grids_by_key:
         skin = find_skin(mesh)
-        places += [_lay(f"electrodes.{key}", grid, skin, mesh, source) for key, grid in section.grids_by_key.items()]
+        places += [
+            _lay(f"electrodes.{key}", grid, skin, mesh, source) for key, grid in section.grids_by_key.items()
+        ]
     probes = locate(mesh, np.vstack(places))
     problems = [
         f"electrodes.points.{k + 1}: {format_point(point)} lies {probes.gaps[k]:.3g} cm outside the body"
@@ -68,7 +70,9 @@ def _line(
         for index in range(count // 2):
             reached = patch.walk(*here, spacing / 2 if index == 0 and count % 2 == 0 else spacing)
             if reached is None:
-                raise InputError(f"{key}: the grid runs off the edge of the skin near {format_point(here[0])}")
+                raise InputError(
+                    f"{key}: the grid runs off the edge of the skin near {format_point(here[0])}"
+                )
             here = reached
             half.append((here[0], sign * here[1]))
         halves.append(half)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcsim.fem.assembly import summed_at_nodes
+from hpcsim.fem.geometry import refuse_inverted_cells
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue import Fibres
 from hpcsim.mesh.cells import CellBlock
@@ -14,8 +16,6 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue import streamlines
 from hpcsim.models.tissue.regions import check_boundary, tagged
 from hpcsim.models.values import missing_field
-from hpcsim.fem.assembly import summed_at_nodes
-from hpcsim.fem.geometry import refuse_inverted_cells
 from hpcsim.support.arrays import Bools, Floats, in_3d, unit_vectors
 from hpcsim.support.collective import anywhere, least
 from hpcsim.support.errors import InputError, format_point

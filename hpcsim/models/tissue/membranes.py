@@ -20,7 +20,9 @@ def initial_potentials(anatomy: Anatomy, layout: Compartments) -> dict[int, Floa
     return together(
         anatomy.mesh.comm,
         lambda: {
-            k: on_nodes("initial_Vm", unit.initial_Vm, anatomy.mesh, anatomy.muscle, layout.node_of[layout.of(k)])
+            k: on_nodes(
+                "initial_Vm", unit.initial_Vm, anatomy.mesh, anatomy.muscle, layout.node_of[layout.of(k)]
+            )
             for k, unit in enumerate(anatomy.units)
             if unit.initial_Vm is not None
         },
@@ -93,4 +95,6 @@ class Membranes:
         nodes, fractions = self._layout.node_of[part], self._layout.fractions[part]
         weights = np.bincount(nodes, fractions, self._mesh.owned)
         sums = np.bincount(nodes, fractions * self.V[part], self._mesh.owned)
-        return np.divide(sums, weights, out=np.full(self._mesh.owned, self.rests[unit or 0]), where=weights > 0)
+        return np.divide(
+            sums, weights, out=np.full(self._mesh.owned, self.rests[unit or 0]), where=weights > 0
+        )

@@ -1,8 +1,8 @@
 """Time stepping of the multidomain model. C(h) is the cell models' step, and T(h) the theta method.
 
-    strang     C(dt / 2), T(dt), C(dt / 2). T solves for u = theta V' + (1 - theta) V, so its phi
-               belongs to the time t + theta dt.
-    godunov    C(dt), T(dt). T solves for V' and phi at the end of the step.
+strang     C(dt / 2), T(dt), C(dt / 2). T solves for u = theta V' + (1 - theta) V, so its phi
+           belongs to the time t + theta dt.
+godunov    C(dt), T(dt). T solves for V' and phi at the end of the step.
 """
 
 import dataclasses
@@ -130,10 +130,16 @@ class TissueModel:
         else:
             x = 1 - self._theta
             lagrange = np.zeros(_RECENT)
-            lagrange[(done - 1 - np.arange(3)) % _RECENT] = (x + 1) * (x + 2) / 2, -x * (x + 2), x * (x + 1) / 2
+            lagrange[(done - 1 - np.arange(3)) % _RECENT] = (
+                (x + 1) * (x + 2) / 2,
+                -x * (x + 2),
+                x * (x + 1) / 2,
+            )
             phi = lagrange @ self._recent
             # Where a stimulus switches, phi has a kink that no polynomial follows.
-            is_known = done >= _RECENT and not self._junctions.switches_within(time - _RECENT * self._dt, time)
+            is_known = done >= _RECENT and not self._junctions.switches_within(
+                time - _RECENT * self._dt, time
+            )
         if self._solver is None or not is_known or self._boundaries.has_currents:
             g = self._boundaries.currents(time)
             b = np.zeros(self.mesh.owned) if g is None else g

@@ -57,7 +57,9 @@ class Discretisation:
         # At the vertices of cells that follow the fibres, a stiffness along them couples only along lines.
         self.quadrature: Quadrature = "nodal" if anatomy.on_lines and self._is_lumped else "gauss"
         self._fractions_follow_lines = all(unit.territory.field is None for unit in anatomy.units)
-        self._muscle_volumes = load(self._mesh, [Integrand(cells, self.quadrature) for cells in anatomy.muscle])
+        self._muscle_volumes = load(
+            self._mesh, [Integrand(cells, self.quadrature) for cells in anatomy.muscle]
+        )
         self._line_stiffness: dict[str, csr_array] = {}
         nodes = [self._support(unit) for unit in range(len(anatomy.units))]
         counts = total(self._mesh.comm, [len(part) for part in nodes])
@@ -99,7 +101,9 @@ class Discretisation:
                 K_own.append(renumbered(rows.own, columns, width))
         K_e = together(mesh.comm, self._extracellular)
         count = len(layout.node_of)
-        P = csr_array((np.ones(count), layout.node_of, np.arange(count + 1, dtype=np.int32)), shape=(count, mesh.owned))
+        P = csr_array(
+            (np.ones(count), layout.node_of, np.arange(count + 1, dtype=np.int32)), shape=(count, mesh.owned)
+        )
         K_phi = K_e + P.T.tocsr() @ _stacked(on_nodes)
         coupling = _stacked(K_v)
         return BlockSystem(
@@ -169,13 +173,22 @@ class Discretisation:
         fractions = load(self._mesh, kept)[nodes] / self._muscle_volumes[nodes]
         if not is_weighted:
             kept = [Integrand(part.cells, part.quadrature) for part in kept]
-        masses = self._diagonal(load(self._mesh, kept)[nodes], nodes) if self._is_lumped else mass(self._mesh, kept)[nodes]
-        return _Rows(masses, weighted if is_weighted else self._stiffness(unit, kept)[nodes], weighted, fractions)
+        masses = (
+            self._diagonal(load(self._mesh, kept)[nodes], nodes)
+            if self._is_lumped
+            else mass(self._mesh, kept)[nodes]
+        )
+        return _Rows(
+            masses, weighted if is_weighted else self._stiffness(unit, kept)[nodes], weighted, fractions
+        )
 
     def _extracellular(self) -> csr_array:
         mesh = self._mesh
         terms = [
-            (Integrand(cells, self.quadrature), self._conductivity("tissue.sigma_e", self._job.tissue.sigma_e, cells))
+            (
+                Integrand(cells, self.quadrature),
+                self._conductivity("tissue.sigma_e", self._job.tissue.sigma_e, cells),
+            )
             for cells in self._anatomy.muscle
         ]
         for name, body in self._job.body.items():

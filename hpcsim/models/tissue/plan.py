@@ -95,7 +95,9 @@ class TissuePlan:
         if any(unit.fires_at and unit.junction.width < spacing / 2 for unit in units):
             found.append("a junction is narrower than half a cell, so its strength depends on the mesh")
         is_driven = self._anatomy.boundaries.has_currents or job.start_from is not None
-        if not is_driven and not any(u.initial_Vm or min(u.fires_at, default=np.inf) < job.time.end for u in units):
+        if not is_driven and not any(
+            u.initial_Vm or min(u.fires_at, default=np.inf) < job.time.end for u in units
+        ):
             found.append("nothing fires before time.end, so the tissue stays at rest")
         if job.electrodes.reference == "average" and len(job.electrodes.channels) == 1:
             found.append("electrodes.reference: one channel less the average of all is zero")

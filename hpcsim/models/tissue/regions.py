@@ -25,7 +25,9 @@ def muscle_tags(job: Job, regions: dict[str, int]) -> list[int]:
             if name not in muscle
         ]
     if problems or not muscle:
-        raise InputError("\n".join(problems) or "body: every region of the mesh is passive; one has to be muscle")
+        raise InputError(
+            "\n".join(problems) or "body: every region of the mesh is passive; one has to be muscle"
+        )
     return [regions[name] for name in muscle]
 
 

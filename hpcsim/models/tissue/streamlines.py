@@ -18,7 +18,9 @@ _SMOOTHING = 1e-6
 _STEEP = 0.25
 
 
-def _problem(mesh: Mesh, muscle: list[CellBlock], sigmas: list[Conductivity], fixed: Bools) -> DirichletProblem:
+def _problem(
+    mesh: Mesh, muscle: list[CellBlock], sigmas: list[Conductivity], fixed: Bools
+) -> DirichletProblem:
     K = stiffness(mesh, [(Integrand(cells), sigma) for cells, sigma in zip(muscle, sigmas, strict=True)])
     outside = ~mesh.touched_by(muscle)[: mesh.owned]
     return DirichletProblem(mesh.comm, "fibres", renumbered(K, mesh.rows, mesh.node_count), fixed | outside)
@@ -28,7 +30,10 @@ def laplace_directions(mesh: Mesh, muscle: list[CellBlock], start: Bools, end: B
     """In each cell, the direction of grad u, where u is harmonic, 0 at the start and 1 at the end."""
     problem = _problem(mesh, muscle, [Conductivity(1.0, 1.0)] * len(muscle), start | end)
     u = mesh.with_ghosts(problem.solve(0.0, end.astype(float)))
-    return [unit_vectors(np.einsum("cv,cvx->cx", u[cells.nodes], centre_gradients(mesh, cells))) for cells in muscle]
+    return [
+        unit_vectors(np.einsum("cv,cvx->cx", u[cells.nodes], centre_gradients(mesh, cells)))
+        for cells in muscle
+    ]
 
 
 def _weighted_gradients(mesh: Mesh, cells: CellBlock) -> Floats:
@@ -46,7 +51,9 @@ def fibre_ends(mesh: Mesh, muscle: list[CellBlock], direction: Floats) -> tuple[
     crossing = on_surface * (unit_vectors(normals) * direction).sum(axis=1)
     ends = crossing < -_STEEP, crossing > _STEEP
     if not all(anywhere(mesh.comm, end.any()) for end in ends):
-        raise InputError("tissue.fibres: junctions and territories need fibres that start and end on the surface")
+        raise InputError(
+            "tissue.fibres: junctions and territories need fibres that start and end on the surface"
+        )
     return ends
 
 
@@ -76,7 +83,9 @@ def mid_section(mesh: Mesh, muscle: list[CellBlock], level: Floats) -> Floats:
             share = (level[cut[:, a]] / (level[cut[:, a]] - level[cut[:, b]]))[:, None]
             crossings.append((1 - share) * mesh.points[cut[:, a]] + share * mesh.points[cut[:, b]])
     points = np.unique(joined(mesh.comm, np.unique(np.concatenate(crossings), axis=0)), axis=0)
-    flat = (points - points.mean(axis=0)) @ np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2].T
+    flat = (points - points.mean(axis=0)) @ np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[
+        2
+    ].T
     if mesh.dimension == 2:
         return points[np.sort([flat[:, 0].argmin(), flat[:, 0].argmax()])]
     return points[ConvexHull(flat[:, :2]).vertices]

@@ -65,14 +65,18 @@ class Territories:
         return np.where(fields[INSIDE], self.peaks[unit] * self._shapes[unit](fields), 0.0)
 
     def _sum(self, units: range | list[int], fields: NodeFields) -> Floats:
-        return functools.reduce(np.add, (self._given(unit, fields) for unit in units), np.zeros(len(fields[INSIDE])))
+        return functools.reduce(
+            np.add, (self._given(unit, fields) for unit in units), np.zeros(len(fields[INSIDE]))
+        )
 
     def fractions(self, fields: NodeFields) -> Callable[[int], Floats]:
         """A function that gives a unit's fractions at these nodes, rescaled as the job asks."""
         divisor: Floats | float = 1.0
         if self._rescaling != "as-given":
             summed = self._sum(range(len(self.peaks)), fields)
-            divisor = np.maximum(summed, 1.0) if self._rescaling == "cap" else np.where(summed > 0, summed, 1.0)
+            divisor = (
+                np.maximum(summed, 1.0) if self._rescaling == "cap" else np.where(summed > 0, summed, 1.0)
+            )
         return lambda unit: self._given(unit, fields) / divisor
 
     def _fit_pool(self, source: MeshSlice, pooled: list[int]) -> None:
@@ -86,7 +90,9 @@ class Territories:
     def _refuse_excess(self, source: MeshSlice) -> None:
         if self._rescaling == "as-given":
             summed = self._sum(range(len(self.peaks)), source.node_fields)
-            worst = least(source.comm, (-summed.max(), source.points[summed.argmax()]) if len(summed) else None)
+            worst = least(
+                source.comm, (-summed.max(), source.points[summed.argmax()]) if len(summed) else None
+            )
             if -worst[0] > 1 + _ROUND_OFF:
                 raise InputError(
                     f"motor_units: the fractions sum to {-worst[0]:.4g}, above 1, at {format_point(worst[1])}; "
@@ -126,7 +132,9 @@ def _field_shape(key: str, name: str, source: MeshSlice) -> Shape:
     """A field on cells is averaged around the nodes."""
     if name not in source.node_fields and name not in source.cells[0].fields:
         raise missing_field(f"{key}.territory.field", name, source.node_fields, source.cells[0])
-    given = [source.node_fields[name]] if name in source.node_fields else [b.fields[name] for b in source.cells]
+    given = (
+        [source.node_fields[name]] if name in source.node_fields else [b.fields[name] for b in source.cells]
+    )
     if anywhere(source.comm, any(v.ndim > 1 or not ((v >= 0) & (v <= 1 + _ROUND_OFF)).all() for v in given)):
         raise InputError(f"{key}.territory.field: '{name}' has to hold fractions from 0 to 1")
     if name not in source.node_fields:
@@ -143,7 +151,9 @@ def _tube_of_lines(territory: Territory, source: MeshSlice, through: Floats, anc
     if 0 <= line < len(lines):
         first, last = max(station - 1, 0), min(station + 1, per_line - 1)
         stride = (lines[line, last] - lines[line, first]) / (last - first)
-        place = float(np.clip(station + (through - anchor.place) @ stride / (stride @ stride), 0, per_line - 1))
+        place = float(
+            np.clip(station + (through - anchor.place) @ stride / (stride @ stride), 0, per_line - 1)
+        )
     place = total(source.comm, place)
     before = min(int(place), per_line - 2)
     section = lines[:, before] + (place - before) * (lines[:, before + 1] - lines[:, before])
@@ -175,4 +185,6 @@ def _tube_of_streamlines(territory: Territory, source: MeshSlice, through: Float
     origin = anchor.place + fit[4] - through
     level = -(origin @ anchor.direction) / (fit[3] @ anchor.direction)
     origin = origin + level * fit[3]
-    return lambda at: _profile(territory, _across((at[LABEL] - middle[:3]) @ fit[:3] + origin, anchor.direction))
+    return lambda at: _profile(
+        territory, _across((at[LABEL] - middle[:3]) @ fit[:3] + origin, anchor.direction)
+    )

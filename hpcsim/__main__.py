@@ -1,0 +1,5 @@
+"""`python -m hpcsim`."""
+
+from hpcsim.cli.main import main
+
+main()

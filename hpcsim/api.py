@@ -1,0 +1,57 @@
+"""Running a job from Python."""
+
+import gc
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+from hpcsim.job.loading import load_job
+from hpcsim.job.schema import Job
+from hpcsim.job.units import parse_wall_time
+from hpcsim.results.pictures import draw_main_result
+from hpcsim.results.result import Result, open_result
+from hpcsim.run.report import Reporter
+from hpcsim.run.simulation import Request, Simulation
+from hpcsim.support import signals
+from hpcsim.support.collective import Comm, on_root
+from hpcsim.support.failure import all_or_nothing, refuse_split_launch
+from hpcsim.support.petsc import PETSc
+
+
+def run_job(
+    job: Job | str | Path,
+    out: str | Path | None = None,
+    *,
+    restart: bool = False,
+    overwrite: bool = False,
+    max_wall: str | None = None,
+    quiet: bool = False,
+    comm: Comm | None = None,
+) -> Result:
+    """Runs a job or a job file, as `hpcsim run` does. Every rank of `comm` has to call it."""
+    return run_since(time.monotonic(), job, out, restart, overwrite, max_wall, quiet, comm or MPI.COMM_WORLD)
+
+
+def run_since(
+    began: float,
+    job: Job | str | Path,
+    out: str | Path | None,
+    restart: bool,
+    overwrite: bool,
+    max_wall: str | None,
+    quiet: bool,
+    comm: Comm,
+) -> Result:
+    """`began` is when the wall clock started, which for a command is before its imports."""
+    refuse_split_launch(MPI.COMM_WORLD)
+    with signals.listening(), all_or_nothing(comm):
+        checked = job if isinstance(job, Job) else on_root(comm, lambda: load_job(job))
+        seconds = on_root(comm, lambda: None if max_wall is None else parse_wall_time("--max-wall", max_wall))
+        directory = Path("runs", checked.name) if out is None else Path(out)
+        request = Request(checked, directory, restart, overwrite, began, seconds, draw_main_result)
+        Simulation(comm, request, Reporter(comm.rank == 0, quiet)).run()
+        # In parallel PETSc frees objects only at a collective call.
+        gc.collect()
+        PETSc.garbage_cleanup(comm)
+        return on_root(comm, lambda: open_result(directory))

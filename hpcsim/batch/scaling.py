@@ -1,0 +1,57 @@
+"""Scaling studies: the same job, or one that grows with the ranks, on several rank counts."""
+
+import json
+import subprocess
+from pathlib import Path
+
+from hpcsim.batch.launch import HPCSIM, mpi_command, mpi_environment
+from hpcsim.batch.slurm import Run
+from hpcsim.job.schema import Job
+from hpcsim.support.errors import InputError, RunError
+
+
+def parse_ranks(text: str) -> list[int]:
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.isdecimal() and int(part) > 0 for part in parts):
+        raise InputError(f"--ranks takes rank counts such as 1,2,4, not '{text}'")
+    return sorted({int(part) for part in parts})
+
+
+def study_runs(job: Job, is_weak: bool, ranks: list[int], home: Path, changes: list[str]) -> dict[int, Run]:
+    return {
+        count: Run(home / f"ranks-{count}", changes + ([_refined(job, count / ranks[0])] if is_weak else []))
+        for count in ranks
+    }
+
+
+def _refined(job: Job, factor: float) -> str:
+    """The change that multiplies the nodes by about `factor`.
+
+    Only the spacing across the fibres shrinks, so the wave and the time step stay as they are.
+    """
+    spacing, size = job.mesh.spacing, job.mesh.size
+    if spacing is None:
+        raise InputError(
+            "mesh: weak scaling has to grow the mesh, so it needs a generated one or a fibre file"
+        )
+    shrink = factor ** (-1 / (len(size) - 1 if size else 2))
+    if spacing.axes is None:
+        return f'mesh.spacing={{along="{spacing.along:.15g} cm",across="{spacing.across * shrink:.15g} cm"}}'
+    fibres = [abs(component) for component in job.tissue.fibres.vector or (1,)]
+    steps = [
+        step if axis == fibres.index(max(fibres)) else step * shrink for axis, step in enumerate(spacing.axes)
+    ]
+    return "mesh.spacing=" + json.dumps([f"{step:.15g} cm" for step in steps])
+
+
+def run_here(job: Path, ranks: int, run: Run, petsc_options: list[str]) -> None:
+    flags = [f"--out={run.out}", "--restart", *(f"--set={change}" for change in run.changes)]
+    command = [*mpi_command(ranks), *HPCSIM, "run", *flags, "--", str(job), *petsc_options]
+    done = subprocess.run(
+        command, env=mpi_environment(ranks), stdin=subprocess.DEVNULL, capture_output=True, text=True
+    )
+    if done.returncode:
+        reason = done.stderr.strip().removeprefix("error: ") or done.stdout.strip().rpartition("\n")[2]
+        raise (InputError if done.returncode == 2 else RunError)(
+            f"the run on {ranks} rank(s) did not finish: {reason}"
+        )

@@ -1,0 +1,64 @@
+"""The `hpcsim` command: its subcommands, and how errors become messages and exit codes.
+
+Each subcommand imports what it needs when it runs, so that `--help` is quick and starts no MPI.
+"""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import hpcsim
+from hpcsim.batch.launch import launched_rank
+from hpcsim.cli import check, example, mesh, run, scale, submit
+from hpcsim.support.errors import InputError, RunError
+
+_CORE = {"petsc4py": "PETSc", "mpi4py": "MPI", "h5py": "HDF5"}
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (run.run, check.check, example.example, submit.submit, scale.scale):
+    app.command()(command)
+app.add_typer(mesh.app, name="mesh")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"hpcsim {hpcsim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Simulates bioelectric fields in parallel. Exit codes: 0 finished, 1 failed, 2 bad input, 75 stopped."""
+
+
+def _fail(message: str, code: int) -> None:
+    # The ranks raise these errors together, and one says it.
+    mpi = sys.modules.get("mpi4py.MPI")
+    if (mpi.COMM_WORLD.rank if mpi else launched_rank()[0]) == 0:
+        print(f"error: {message}", file=sys.stderr, flush=True)
+    sys.exit(code)
+
+
+def main() -> None:
+    try:
+        app(prog_name="hpcsim")
+    except InputError as error:
+        _fail(str(error), 2)
+    except RunError as error:
+        _fail(str(error), 1)
+    except MemoryError as error:
+        _fail(f"out of memory ({error}); `hpcsim check` estimates the need", 1)
+    except OSError as error:
+        _fail(str(error), 1)
+    except ImportError as error:
+        package = (error.name or "").partition(".")[0]
+        if package not in _CORE:
+            raise
+        _fail(f"{package} or its {_CORE[package]} library is missing ({error}); see docs/install.md", 1)

@@ -1,0 +1,65 @@
+"""`hpcsim mesh info` and `hpcsim mesh convert`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hpcsim.cli.options import Changes, Overwrite
+
+app = typer.Typer(help="Describe or convert a mesh.", no_args_is_help=True, rich_markup_mode=None)
+_Source = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A mesh, a fibre file, or a job file for its mesh.")
+]
+_Tags = Annotated[str | None, typer.Option(metavar="FIELD", help="The cell field that numbers the regions.")]
+
+
+@app.command()
+def info(
+    file: _Source,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    tags: _Tags = None,
+) -> None:
+    """Print a mesh's counts, extent, regions, boundaries, fields and quality."""
+    from mpi4py import MPI
+
+    from hpcsim.run.mesh_files import mesh_info
+    from hpcsim.support.failure import all_or_nothing
+
+    with all_or_nothing(MPI.COMM_WORLD):
+        found = mesh_info(MPI.COMM_WORLD, file, tags)
+    if MPI.COMM_WORLD.rank == 0:
+        lines = [f"{key.replace('_', ' ')}: {_shown(value)}" for key, value in found.items()]
+        print(json.dumps(found, indent=2) if as_json else "\n".join(lines))
+
+
+@app.command()
+def convert(
+    file: _Source,
+    target: Annotated[Path, typer.Argument(metavar="OUT.h5")],
+    unit: Annotated[
+        str | None, typer.Option(help="FILE's unit of length. Without it, jobs give mesh.unit.")
+    ] = None,
+    tags: _Tags = None,
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a mesh in the format that ranks read in slices."""
+    from mpi4py import MPI
+
+    from hpcsim.run.mesh_files import convert_mesh
+    from hpcsim.support.failure import all_or_nothing
+
+    with all_or_nothing(MPI.COMM_WORLD):
+        nodes = convert_mesh(MPI.COMM_WORLD, file, target, unit, tags, changes or [], overwrite)
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"wrote {target}, with {nodes:,} nodes")
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key} {_shown(entry)}" for key, entry in value.items()) or "none"
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value)) or "none"
+    return f"{value:.6g}" if isinstance(value, float) else "not stored" if value is None else str(value)

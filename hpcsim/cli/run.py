@@ -1,0 +1,83 @@
+"""`hpcsim run`."""
+
+import os
+import shutil
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hpcsim.batch.launch import HPCSIM, launched_rank, mpi_command, mpi_environment
+from hpcsim.cli.options import Changes, JobFile, Overwrite, PetscOptions, Restart, RunOut
+from hpcsim.run.report import TERMINAL_VARIABLE
+from hpcsim.support import signals
+from hpcsim.support.errors import InputError
+
+if TYPE_CHECKING:
+    from hpcsim.job.schema import Job
+
+STOPPED = 75
+_BEGAN = time.monotonic()
+
+
+def run(
+    job: JobFile,
+    petsc_options: PetscOptions = None,
+    out: RunOut = None,
+    ranks: Annotated[
+        int | None,
+        typer.Option("-n", min=1, metavar="RANKS", help="Start this many; not under mpiexec or srun."),
+    ] = None,
+    changes: Changes = None,
+    restart: Restart = False,
+    overwrite: Overwrite = False,
+    max_wall: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Stop with a checkpoint before this wall time, as in 90min."),
+    ] = None,
+) -> None:
+    """Run a job."""
+    if ranks is not None and launched_rank()[1] > 1:
+        raise InputError("-n starts the ranks itself; under mpiexec or srun leave it out")
+    if ranks is not None and ranks > 1:
+        flags = [f"--set={change}" for change in changes or []]
+        flags += [
+            f"--{name}={value}" for name, value in (("out", out), ("max-wall", max_wall)) if value is not None
+        ]
+        flags += ["--restart"] * restart + ["--overwrite"] * overwrite
+        _become_launcher(ranks, ["run", *flags, "--", str(job), *(petsc_options or [])])
+    signals.listen()
+    from mpi4py import MPI
+
+    from hpcsim.support.collective import on_root
+    from hpcsim.support.failure import all_or_nothing
+
+    with all_or_nothing(MPI.COMM_WORLD):
+        from hpcsim.api import run_since
+
+        checked = on_root(MPI.COMM_WORLD, lambda: load_with_changes(job, changes, petsc_options))
+    result = run_since(_BEGAN, checked, out, restart, overwrite, max_wall, False, MPI.COMM_WORLD)
+    if result.summary["status"] == "stopped":
+        raise typer.Exit(STOPPED)
+
+
+def load_with_changes(path: Path, changes: list[str] | None, petsc_options: list[str] | None = None) -> "Job":
+    from hpcsim.job.loading import load_job, parse_changes
+
+    if petsc_options and not petsc_options[0].startswith("-"):
+        raise InputError(f"unexpected argument '{petsc_options[0]}'; quote a value that holds a space")
+    job = load_job(path, parse_changes(changes or []))
+    solver = job.solver.model_copy(
+        update={"petsc_options": [*job.solver.petsc_options, *(petsc_options or [])]}
+    )
+    return job.model_copy(update={"solver": solver})
+
+
+def _become_launcher(ranks: int, arguments: list[str]) -> None:
+    """This process turns into mpiexec, so that signals and kills reach the job directly."""
+    command, environment = [*mpi_command(ranks), *HPCSIM, *arguments], mpi_environment(ranks)
+    if sys.stdout.isatty():
+        environment[TERMINAL_VARIABLE] = str(shutil.get_terminal_size().columns)
+    os.execve(command[0], command, environment)

@@ -1,0 +1,116 @@
+"""`hpcsim scale`."""
+
+import enum
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hpcsim.cli.options import Changes, DryRun, JobFile, Overwrite, PetscOptions, SiteName, TimeLimit
+from hpcsim.cli.run import load_with_changes
+from hpcsim.support.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from hpcsim.batch.slurm import Run
+
+
+class Kind(enum.StrEnum):
+    STRONG = "strong"
+    WEAK = "weak"
+
+
+def scale(
+    kind: Annotated[
+        Kind, typer.Argument(metavar="strong|weak", help="Weak scaling grows the mesh with the ranks.")
+    ],
+    job: JobFile,
+    ranks: Annotated[str, typer.Option(metavar="1,2,4", help="The rank counts.")],
+    petsc_options: PetscOptions = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="By default runs/NAME-strong or -weak.")
+    ] = None,
+    changes: Changes = None,
+    restart: Annotated[
+        bool, typer.Option("--restart", help="Keep finished runs, and do the others.")
+    ] = False,
+    overwrite: Overwrite = False,
+    slurm: Annotated[
+        bool, typer.Option("--slurm", help="Submit the runs, and a job that collects them.")
+    ] = False,
+    site: SiteName = None,
+    time: TimeLimit = None,
+    dry_run: DryRun = False,
+    collect: Annotated[bool, typer.Option("--collect", help="Only write the table and the plot.")] = False,
+) -> None:
+    """Run a job on several rank counts, and write scaling.csv and scaling.png."""
+    from hpcsim.batch import slurm as queue
+    from hpcsim.batch.scaling import parse_ranks, run_here, study_runs
+    from hpcsim.batch.site import load_site
+    from hpcsim.run.directory import make_way
+
+    checked, options = load_with_changes(job, changes, petsc_options), petsc_options or []
+    home, title = out or Path("runs", f"{checked.name}-{kind}"), f"{checked.name}: {kind} scaling"
+    runs = study_runs(checked, kind is Kind.WEAK, parse_ranks(ranks), home, changes or [])
+    if (dry_run or time) and not slurm:
+        raise InputError("--dry-run and --time need --slurm")
+    if collect:
+        _collect(home, title, runs)
+    elif slurm:
+        profile = load_site(site, time)
+        scripts = {
+            n: queue.job_script(profile, job, f"{checked.name}-{n}", n, [run], options)
+            for n, run in runs.items()
+        }
+        if dry_run:
+            print("\n".join(scripts.values()), end="")
+            return
+        queue.require_sbatch()
+        make_way([run.out for run in runs.values()], restart, overwrite)
+        numbers = [queue.sbatch(scripts[n], run.out) for n, run in runs.items()]
+        again = [
+            "scale",
+            kind,
+            str(job.absolute()),
+            f"--ranks={ranks}",
+            f"--out={home.absolute()}",
+            "--collect",
+        ]
+        again += [f"--set={change}" for change in changes or []]
+        last = queue.sbatch(queue.follow_up_script(profile, f"{checked.name}-{kind}", numbers, again), home)
+        print(f"submitted jobs {', '.join(numbers)}; job {last} then writes {home / 'scaling.csv'}")
+    else:
+        make_way([run.out for run in runs.values()], restart, overwrite)
+        for count, run in runs.items():
+            print(
+                f"running on {count} rank{'s' * (count > 1)}; progress is in {run.out / 'run.log'}",
+                flush=True,
+            )
+            run_here(job, count, run, options)
+        _collect(home, title, runs)
+
+
+def _collect(home: Path, title: str, runs: "dict[int, Run]") -> None:
+    from hpcsim.results.scaling import scaling_table, write_study
+    from hpcsim.run.directory import RunDirectory
+
+    summaries = []
+    for run in runs.values():
+        summary = RunDirectory(run.out).read_summary()
+        if summary.get("status") == "finished" and summary["seconds"]["stepping"] > 0:
+            summaries.append(summary)
+        else:
+            print(f"warning: leaving out {run.out}, which holds no timing of a finished run", file=sys.stderr)
+    if not summaries:
+        raise RunError(f"no run in {home} has finished")
+    rows = scaling_table(summaries)
+    write_study(home, title, rows)
+    print("ranks     unknowns  ms/step  efficiency  iterations  imbalance  MB/rank")
+    for row in rows:
+        print(
+            f"{row['ranks']:5} {row['unknowns']:12,} {1e3 * row['seconds_per_step']:8.2f} {row['efficiency']:11.2f} "
+            f"{row['iterations_mean']:11.2f} {row['imbalance']:10.2f} {row['memory_max_mb']:8.0f}"
+            + "  oversubscribed"
+            * row["oversubscribed"]
+        )
+    print(f"wrote {home / 'scaling.csv'} and {home / 'scaling.png'}")

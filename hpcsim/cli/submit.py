@@ -1,0 +1,71 @@
+"""`hpcsim submit`."""
+
+import csv
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hpcsim.cli.options import (
+    Changes,
+    DryRun,
+    JobFile,
+    Overwrite,
+    PetscOptions,
+    Restart,
+    RunOut,
+    SiteName,
+    TimeLimit,
+)
+from hpcsim.cli.run import load_with_changes
+
+
+def submit(
+    job: JobFile,
+    petsc_options: PetscOptions = None,
+    ranks: Annotated[int, typer.Option("-n", min=1, metavar="RANKS", help="The number of ranks.")] = 1,
+    out: RunOut = None,
+    site: SiteName = None,
+    time: TimeLimit = None,
+    changes: Changes = None,
+    sweeps: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--sweep", metavar="KEY=A,B,...", help="Run each value in a job array. May be repeated."
+        ),
+    ] = None,
+    restart: Restart = False,
+    overwrite: Overwrite = False,
+    dry_run: DryRun = False,
+) -> None:
+    """Submit a job to SLURM. It checkpoints before each time limit, and requeues itself until it is done."""
+    from hpcsim.batch.site import load_site
+    from hpcsim.batch.slurm import Run, job_script, require_sbatch, sbatch
+    from hpcsim.batch.sweeps import combinations
+    from hpcsim.run.directory import make_way
+
+    profile, swept = load_site(site, time), combinations(sweeps or [])
+    jobs = [load_with_changes(job, [*(changes or []), *own], petsc_options) for own in swept]
+    home = out or Path("runs", jobs[0].name)
+    runs = [
+        Run(home / f"{k:03}" if sweeps else home, [*(changes or []), *own])
+        for k, own in enumerate(swept, start=1)
+    ]
+    script = job_script(profile, job, jobs[0].name, ranks, runs, petsc_options or [], is_array=bool(sweeps))
+    if dry_run:
+        print(script, end="")
+        return
+    require_sbatch()
+    make_way([run.out for run in runs], restart, overwrite)
+    number = sbatch(script, home)
+    if sweeps:
+        with (home / "sweep.csv").open("w", newline="", encoding="utf-8") as file:
+            table = csv.writer(file)
+            table.writerow(["run", *(change.partition("=")[0] for change in swept[0])])
+            table.writerows(
+                [run.out.name, *(c.partition("=")[2] for c in own)]
+                for run, own in zip(runs, swept, strict=True)
+            )
+    print(
+        f"submitted job {number}{f', an array of {len(runs)} runs' if sweeps else ''}; its log and results go to {home}"
+    )

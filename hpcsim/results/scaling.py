@@ -1,0 +1,81 @@
+"""A scaling study's table and picture, from the summaries of its runs."""
+
+import csv
+import io
+from pathlib import Path
+from typing import Any
+
+from hpcsim.results.pictures import new_figure, save_figure
+from hpcsim.support.files import write_whole
+
+_PHASES = ("setup", "stepping", "membrane", "solver", "output", "total")
+
+
+def scaling_table(summaries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Speed-up is the rate in unknowns times steps per second, relative to the first run's.
+
+    That serves strong and weak studies alike, also where a mesh cannot grow by the exact factor.
+    """
+    rows: list[dict[str, Any]] = []
+    for summary in summaries:
+        seconds = summary["seconds"]
+        per_step = seconds["stepping"] / max(1, summary["steps"] - summary["resumed_from_step"])
+        first = rows[0] if rows else {"seconds_per_step": per_step, **summary}
+        speedup = summary["unknowns"] / first["unknowns"] * first["seconds_per_step"] / per_step
+        rows.append(
+            {
+                "ranks": summary["ranks"],
+                "unknowns": summary["unknowns"],
+                "seconds_per_step": per_step,
+                "speedup": speedup,
+                "efficiency": speedup * first["ranks"] / summary["ranks"],
+                "iterations_mean": summary["iterations"]["mean"],
+                "iterations_max": summary["iterations"]["max"],
+                "imbalance": summary["partition"]["imbalance"],
+                "halo_nodes": summary["partition"]["halo_nodes"],
+                "memory_max_mb": summary["peak_memory_mb"],
+                "memory_mean_mb": summary["memory_mb"]["mean"],
+                **{f"seconds_{phase}": seconds.get(phase, 0.0) for phase in _PHASES},
+                "oversubscribed": summary["oversubscribed"],
+            }
+        )
+    return rows
+
+
+def write_study(directory: Path, title: str, rows: list[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    table.writerow(rows[0])
+    table.writerows(
+        [f"{v:.6g}" if isinstance(v, float) else str(v).lower() for v in row.values()] for row in rows
+    )
+    write_whole(directory / "scaling.csv", text.getvalue())
+    save_figure(_figure(title, rows), directory / "scaling.png")
+
+
+def _figure(title: str, rows: list[dict[str, Any]]) -> Any:
+    panels = {
+        "time (s)": [f"seconds_{phase}" for phase in _PHASES[:-1]],
+        "speed-up": ["speedup"],
+        "efficiency": ["efficiency"],
+        "iterations a step": ["iterations_mean", "iterations_max"],
+        "imbalance (largest / mean work)": ["imbalance"],
+        "memory per rank (MB)": ["memory_mean_mb", "memory_max_mb"],
+    }
+    ranks, crowded = [row["ranks"] for row in rows], [row for row in rows if row["oversubscribed"]]
+    figure = new_figure(12, 7)
+    note = "\nhollow points are oversubscribed: more ranks than cores, so their times mean nothing"
+    figure.suptitle(title + note * bool(crowded), parse_math=False)
+    for axes, (label, columns) in zip(figure.subplots(2, 3).flat, panels.items(), strict=True):
+        for column in columns:
+            (line,) = axes.plot(ranks, [row[column] for row in rows], "o-", label=column.split("_")[:2][-1])
+            hollow = [row["ranks"] for row in crowded], [row[column] for row in crowded]
+            axes.plot(*hollow, "o", color=line.get_color(), markerfacecolor="white")
+        if label == "speed-up":
+            axes.plot(ranks, [count / ranks[0] for count in ranks], ":", color="grey", label="ideal")
+        axes.set_xscale("log", base=2)
+        axes.set_xticks(ranks, map(str, ranks))
+        axes.set(xlabel="ranks", ylabel=label, ylim=(0, 1.1 * axes.get_ylim()[1]))
+        if len(columns) > 1 or label == "speed-up":
+            axes.legend(fontsize="small")
+    return figure

@@ -1,0 +1,126 @@
+"""The run directory: which files are a run's, and the lock that keeps a second job out."""
+
+import contextlib
+import errno
+import fcntl
+import json
+import os
+import socket
+import time
+from pathlib import Path
+from typing import Any
+
+from hpcsim.support.errors import InputError
+
+# Nothing else in the directory is ever removed. Checkpoints go first, so a kill leaves none without its outputs.
+_RUN_FILES = (
+    "summary.json",
+    "checkpoints/*.h5*",
+    "fields.xdmf",
+    "fields/*.h5*",
+    "emg.csv",
+    "emg.until-*.csv",
+    "emg.png",
+    "fields.png",
+    "mesh.h5",
+    "run.log",
+    "job.toml",
+)
+# The ranks of a killed job take a moment to die.
+_LOCK_PATIENCE = 3.0
+
+
+class RunDirectory:
+    """Only rank 0 calls the methods."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.checkpoints, self.fields = path / "checkpoints", path / "fields"
+        self.job, self.summary, self.log = path / "job.toml", path / "summary.json", path / "run.log"
+        self._lock_file = path / ".lock"
+        self._lock: int | None = None
+        self._created: list[Path] = []
+
+    def run_files(self) -> list[Path]:
+        return [file for pattern in _RUN_FILES for file in sorted(self.path.glob(pattern))]
+
+    def read_summary(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads(self.summary.read_text(encoding="utf-8")))
+        except (OSError, ValueError):
+            return {}
+
+    def claim(self, restart: bool, overwrite: bool) -> None:
+        """The kernel releases the lock when its holder dies, so a dead job blocks nothing."""
+        if restart and overwrite:
+            raise InputError("--restart continues a run and --overwrite replaces it; give only one")
+        try:
+            self._created = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._acquire()
+        except OSError as error:
+            raise InputError(f"cannot use {self.path} as the run directory: {error.strerror}") from None
+        if self.run_files() and not (restart or overwrite):
+            self.release()
+            raise InputError(
+                f"{self.path} already holds a run; continue it with --restart, replace it with --overwrite, "
+                "or choose another --out"
+            )
+
+    def _acquire(self) -> None:
+        deadline = time.monotonic() + _LOCK_PATIENCE
+        descriptor = os.open(self._lock_file, os.O_RDWR | os.O_CREAT, 0o666)
+        # A job that ends within the wait was alive at its start: only a killed one leaves its file behind.
+        while not self._try_lock(descriptor) or os.fstat(descriptor).st_nlink == 0:
+            if time.monotonic() > deadline or os.fstat(descriptor).st_nlink == 0:
+                holder = os.pread(descriptor, 200, 0).decode(errors="replace").strip()
+                os.close(descriptor)
+                raise InputError(f"{self.path} is in use by another job ({holder})")
+            time.sleep(0.05)
+        self._lock = descriptor
+        with contextlib.suppress(OSError):
+            os.ftruncate(descriptor, 0)
+            os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
+
+    def _try_lock(self, descriptor: int) -> bool:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            # Some cluster file systems are mounted without locks. Runs have to work there too.
+            return error.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+        return True
+
+    def release(self) -> None:
+        """Also removes the directory if this job made it and wrote nothing."""
+        if self._lock is not None:
+            self._lock_file.unlink(missing_ok=True)
+            os.close(self._lock)
+            self._lock = None
+            for folder in self._created:
+                with contextlib.suppress(OSError):
+                    folder.rmdir()
+
+    def clear(self) -> None:
+        for file in self.run_files():
+            file.unlink()
+
+    def prepare(self) -> None:
+        """From here on the directory holds an unfinished run."""
+        self.summary.unlink(missing_ok=True)
+        for folder in (self.checkpoints, self.fields):
+            folder.mkdir(exist_ok=True)
+        for pattern in _RUN_FILES:
+            for leftover in self.path.glob(pattern.removesuffix("*") + ".partial"):
+                leftover.unlink()
+
+
+def make_way(paths: list[Path], restart: bool, overwrite: bool) -> None:
+    """For runs that start later, with --restart. Nothing is cleared unless all directories are free."""
+    for clearing in (False, True) if overwrite else (False,):
+        for directory in map(RunDirectory, paths):
+            directory.claim(restart, overwrite)
+            try:
+                if clearing:
+                    directory.clear()
+            finally:
+                directory.release()

@@ -1,0 +1,78 @@
+"""Fields over time: the mesh once, and then a file for each frame, named by its step."""
+
+from pathlib import Path
+
+import h5py
+
+from hpcsim.mesh.native import write_native
+from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.interface import Model, Plan
+from hpcsim.run.xdmf import MESH_FILE, Index, mixed_topology
+from hpcsim.support.collective import on_root
+from hpcsim.support.files import write_whole
+from hpcsim.support.hdf5 import write_file
+
+FORMAT = "hpcsim-fields"
+VERSION = 1
+
+
+def write_mesh(directory: Path, source: MeshSlice, plan: Plan, job_text: str) -> None:
+    static = {f"static/{name}": plan.mesh.to_slice(values) for name, values in plan.static_fields().items()}
+    write_native(source, directory / MESH_FILE, job_text, static | mixed_topology(source))
+
+
+class FieldWriter:
+    def __init__(self, directory: Path, model: Model, dt: float, job_text: str) -> None:
+        self._directory, self._model, self._dt, self._job_text = directory, model, dt, job_text
+        self._comm = model.mesh.comm
+        self._index: Index | None = None
+
+    def start(self, done: int) -> None:
+        """Keeps the frames up to this step. The index never names a file that is gone."""
+
+        def cut_back() -> None:
+            steps = sorted(
+                int(path.stem) for path in self._directory.glob("fields/*.h5") if path.stem.isdecimal()
+            )
+            for step in steps:
+                if step <= done:
+                    try:
+                        with h5py.File(self._directory / _file_name(step), "r") as file:
+                            self._add_to_index(step, list(file))
+                    except OSError:  # damaged since it was written; the other frames stay readable
+                        continue
+            self._write_index()
+            for step in steps:
+                if step > done:
+                    (self._directory / _file_name(step)).unlink()
+
+        on_root(self._comm, cut_back)
+
+    def write(self, done: int) -> None:
+        model = self._model
+        if not model.field_units:
+            return
+        rows = {name: model.mesh.to_slice(model.field(name, done)) for name in model.field_units}
+        attributes = {"format": FORMAT, "version": VERSION, "job": self._job_text}
+        attributes |= {"step": done, "time_ms": done * self._dt}
+        write_file(self._comm, self._directory / _file_name(done), rows, attributes, units=model.field_units)
+
+        def index() -> None:
+            self._add_to_index(done, list(rows))
+            self._write_index()
+
+        on_root(self._comm, index)
+
+    def _add_to_index(self, step: int, names: list[str]) -> None:
+        self._index = self._index or Index(self._directory)
+        self._index.add(_file_name(step), step * self._dt, names)
+
+    def _write_index(self) -> None:
+        if self._index is None:
+            (self._directory / "fields.xdmf").unlink(missing_ok=True)
+        else:
+            write_whole(self._directory / "fields.xdmf", self._index.text())
+
+
+def _file_name(step: int) -> str:
+    return f"fields/{step:06}.h5"

@@ -1,0 +1,126 @@
+"""The one time loop. It knows a model only by `models.interface`."""
+
+import math
+from typing import Any
+
+from hpcsim.job.schema import Job
+from hpcsim.models.interface import Model
+from hpcsim.run.checkpoints import Header, write_checkpoint
+from hpcsim.run.directory import RunDirectory
+from hpcsim.run.fields import FieldWriter
+from hpcsim.run.report import Reporter
+from hpcsim.run.restart import Origin, differences
+from hpcsim.run.stopping import WallClock
+from hpcsim.run.traces import TraceWriter, cut_back
+from hpcsim.support.clock import Stopwatch
+from hpcsim.support.collective import on_root
+from hpcsim.support.errors import RunError
+
+
+class TimeLoop:
+    def __init__(
+        self,
+        job: Job,
+        model: Model,
+        directory: RunDirectory,
+        blank: Header,
+        reporter: Reporter,
+        clock: Stopwatch,
+    ) -> None:
+        """`blank` is what every checkpoint of this run says about the job and the mesh."""
+        self._job, self._model, self._directory, self._blank = job, model, directory, blank
+        self._reporter, self._clock, self._comm = reporter, clock, model.mesh.comm
+        self._traces = [TraceWriter(self._comm, directory.path, trace, job.time) for trace in model.traces]
+        self._fields = FieldWriter(directory.path, model, job.time.step, blank.job)
+        self.done, self.checkpoints = 0, 0
+        self._iterations = {"sum": 0, "max": 0}
+
+    @property
+    def iterations(self) -> dict[str, Any]:
+        return {"mean": self._iterations["sum"] / max(1, self.done), "max": self._iterations["max"]}
+
+    def start(self, origin: Origin | None) -> None:
+        """Begins the outputs, or cuts them back to a checkpoint."""
+        records = {} if origin is None else self._resume(origin)
+        with self._clock("output"):
+            for trace in self._traces:
+                trace.start(self.done, records.get(trace.name))
+            self._fields.start(self.done)
+            if origin is None:
+                self._fields.write(0)
+
+    def _resume(self, origin: Origin) -> dict[str, Any]:
+        self.done, self._iterations = origin.header.step, origin.header.progress["iterations"]
+        changed = differences(origin.job, self._job).keys() - {"electrodes.rate"}
+        continues = not any(key.startswith("electrodes.") for key in changed)
+
+        def cut() -> list[str]:
+            for path in origin.passed_over:
+                path.replace(path.with_suffix(".h5.damaged"))
+            return [
+                cut_back(self._directory.path / f"{name}.csv", record, self.done, continues).name
+                for name, record in origin.header.progress["traces"].items()
+            ]
+
+        for name in on_root(self._comm, cut):
+            if not continues:
+                self._reporter.warn(f"the electrodes have changed; the samples so far are in {name}")
+        return origin.header.progress["traces"] if continues else {}
+
+    def run(self, deadline: float | None) -> str | None:
+        """Returns the reason if it stops before the end."""
+        last, stop = self._job.time.steps, None
+        wall = WallClock(self._comm, deadline, self._job.checkpoint.every_wall)
+        self._reporter.begin(self.done, last, self._job.time.step)
+        try:
+            while self.done < last and stop is None:
+                self._step()
+                stop, is_due = wall.poll()
+                if stop or is_due or self.done == last or self._has_passed(self._job.checkpoint.every):
+                    self._checkpoint()
+                    wall.note_checkpoint()
+                self._reporter.progress(self.done)
+        finally:
+            self._reporter.end()
+        return stop if self.done < last else None
+
+    def _has_passed(self, interval: float | None) -> bool:
+        """Whether the last step reached a multiple of this interval."""
+        if interval is None:
+            return False
+        before, now = (
+            math.floor((n + 1e-6) * self._job.time.step / interval) for n in (self.done - 1, self.done)
+        )
+        return now > before
+
+    def _step(self) -> None:
+        before, number = self._model.iterations, self.done + 1
+        try:
+            with self._clock("stepping"):
+                self._model.step(self.done)
+            self.done += 1
+            with self._clock("output"):
+                with self._clock("traces"):
+                    for trace in self._traces:
+                        trace.observe(self.done)
+                if self._has_passed(self._job.output.every) or self.done == self._job.time.steps:
+                    with self._clock("fields"):
+                        self._fields.write(self.done)
+        except RunError as error:
+            raise RunError(f"step {number}, t = {number * self._job.time.step:.6g} ms: {error}") from None
+        iterations = self._model.iterations - before
+        self._iterations = {
+            "sum": self._iterations["sum"] + iterations,
+            "max": max(self._iterations["max"], iterations),
+        }
+
+    def _checkpoint(self) -> None:
+        with self._clock("output"), self._clock("checkpoints"):
+            progress = {"iterations": self._iterations, "traces": {t.name: t.record() for t in self._traces}}
+            header = Header(self.done, self._blank.job, self._blank.mesh, progress)
+            folder, keep = self._directory.checkpoints, self._job.checkpoint.keep
+            path = write_checkpoint(self._comm, folder, header, self._model.state(), keep)
+        self.checkpoints += 1
+        self._reporter.log(f"checkpoint {path.name} at t = {self.done * self._job.time.step:.6g} ms")
+        for notice in self._model.notices(self.done):
+            self._reporter.warn(notice)

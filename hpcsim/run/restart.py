@@ -1,0 +1,110 @@
+"""Where a run starts: which checkpoint is sound, and whether the job may continue from it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from hpcsim.job.loading import flattened, settings_of, stored_job
+from hpcsim.job.schema import Job
+from hpcsim.run.checkpoints import Header, checkpoints_in, read_header
+from hpcsim.run.directory import RunDirectory
+from hpcsim.run.report import Reporter
+from hpcsim.run.traces import find_recorded
+from hpcsim.support.collective import Comm, on_root
+from hpcsim.support.errors import InputError, RunError
+from hpcsim.support.seal import is_intact
+
+# These leave the solution as it is. Files may move, for the mesh's fingerprint covers their content.
+_FREE_KEYS = ("format", "name", "start_from", "time.end", "mesh.file", "mesh.fat")
+_FREE_TABLES = ("output.", "checkpoint.", "solver.", "electrodes.")
+
+
+@dataclass
+class Origin:
+    path: Path
+    header: Header
+    job: Job
+    passed_over: list[Path] = field(default_factory=list)  # newer checkpoints that are of no use
+
+
+def differences(old: Job, new: Job) -> dict[str, str]:
+    before, after = (dict(flattened(settings_of(job))) for job in (old, new))
+    return {
+        key: f"{key} was {before.get(key, 'not set')} and is now {after.get(key, 'not set')}"
+        for key in before | after
+        if before.get(key) != after.get(key)
+    }
+
+
+def refuse_changed_physics(old: Job, new: Job, directory: Path) -> None:
+    changes = differences(old, new)
+    lines = [
+        line for key, line in changes.items() if key not in _FREE_KEYS and not key.startswith(_FREE_TABLES)
+    ]
+    if lines:
+        advice = "Run it with another --out; start_from takes over this run's state."
+        raise InputError(
+            "\n  ".join([f"cannot restart {directory} with other physics:", *lines[:20]]) + f"\n{advice}"
+        )
+
+
+def refuse_other_mesh(origin: Origin, job: Job, fingerprint: list[float]) -> None:
+    stored = origin.header.mesh
+    if len(stored) != len(fingerprint) or not np.allclose(stored, fingerprint, rtol=1e-11, atol=1e-9):
+        key = "mesh.file" if job.mesh.file else "mesh"
+        raise InputError(f"{key}: this is not the mesh on which {origin.path} was computed")
+
+
+def is_finished(directory: RunDirectory, job: Job) -> bool:
+    """Whether the directory holds this job's result already."""
+    if directory.read_summary().get("status") != "finished" or not directory.job.is_file():
+        return False
+    old = stored_job(directory.job.read_text(encoding="utf-8"), directory.job)
+    refuse_changed_physics(old, job, directory.path)
+    return job.time.end <= old.time.end
+
+
+def newest_sound(comm: Comm, folder: Path, reporter: Reporter, outputs: Path | None) -> Origin | None:
+    """None if there never was a checkpoint. If `outputs` is given, its traces have to be intact too."""
+    candidates = on_root(comm, lambda: checkpoints_in(folder))
+    for index, path in enumerate(candidates):
+        origin = _open(comm, path, outputs)
+        if isinstance(origin, Origin):
+            origin.passed_over = candidates[:index]
+            return origin
+        reporter.warn(f"passing over the checkpoint {path}: {origin}")
+    if candidates:
+        advice = "; --overwrite starts again from zero" if outputs else ""
+        raise InputError(f"none of the checkpoints in {folder} can be used{advice}")
+    return None
+
+
+def other_run(comm: Comm, path: Path, reporter: Reporter) -> Origin:
+    """What `start_from` names: a run directory, or one checkpoint."""
+    origin: Origin | str | None
+    if on_root(comm, path.is_file):
+        origin = _open(comm, path, None)
+    else:
+        origin = newest_sound(comm, RunDirectory(path).checkpoints, reporter, None)
+    if not isinstance(origin, Origin):
+        raise InputError(f"start_from: {path}: {origin or 'there is no checkpoint there'}")
+    return origin
+
+
+def _open(comm: Comm, path: Path, outputs: Path | None) -> Origin | str:
+    """Or else the reason why not."""
+    try:
+        if not is_intact(comm, path):
+            return "it is damaged (its checksum does not match)"
+    except RunError as error:
+        return f"it cannot be read ({error})"
+
+    def read() -> Origin | str:
+        header = read_header(path)
+        for name, record in header.progress["traces"].items():
+            if outputs is not None and not find_recorded(outputs / f"{name}.csv", record, header.step):
+                return f"{name}.csv no longer holds the rows that had been written by then"
+        return Origin(path, header, stored_job(header.job, path))
+
+    return on_root(comm, read)

@@ -1,0 +1,189 @@
+"""One run, from a checked job to its directory. Nothing there changes until the set-up has succeeded."""
+
+import contextlib
+import json
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcsim.job.loading import job_text
+from hpcsim.job.schema import Job
+from hpcsim.linalg import options
+from hpcsim.models.catalogue import mesh_for, plan_for
+from hpcsim.run import restart, summary
+from hpcsim.run.checkpoints import Header, load_state
+from hpcsim.run.directory import RunDirectory
+from hpcsim.run.fields import write_mesh
+from hpcsim.run.loop import TimeLoop
+from hpcsim.run.report import Reporter
+from hpcsim.support.clock import Stopwatch
+from hpcsim.support.collective import Comm, on_root
+from hpcsim.support.errors import InputError, RunError
+from hpcsim.support.files import write_whole
+from hpcsim.support.hdf5 import has_parallel_hdf5
+from hpcsim.support.memory import peak_mb
+
+
+@dataclass
+class Request:
+    job: Job
+    out: Path
+    restart: bool
+    overwrite: bool
+    began: float  # by time.monotonic
+    max_wall: float | None  # seconds
+    picture: Callable[
+        [Path, dict[str, Any]], Path | None
+    ]  # drawn on rank 0, from the directory and the summary
+
+
+def environment_warnings(comm: Comm, facts: dict[str, Any], job: Job) -> list[str]:
+    found = []
+    if facts["solver"]["multigrid"] != "hypre":
+        found.append("this PETSc has no hypre; using its own multigrid, GAMG, which is slower here")
+    if comm.size > 1 and facts["partition"]["partitioner"] == "blocks" and job.solver.partitioner == "auto":
+        found.append(
+            "this PETSc has neither ParMETIS nor PT-Scotch; cutting the mesh in the order of its nodes"
+        )
+    if comm.size > 1 and not has_parallel_hdf5():
+        found.append("this h5py was built without MPI; the ranks write files in turn")
+    return found
+
+
+class Simulation:
+    def __init__(self, comm: Comm, request: Request, reporter: Reporter) -> None:
+        self._comm, self._request, self._job, self._reporter = comm, request, request.job, reporter
+        self._directory, self._clock = RunDirectory(request.out), Stopwatch()
+        self._idle_mb = peak_mb()
+        self._facts: dict[str, Any] = {}
+        self._origin: restart.Origin | None = None
+
+    def run(self) -> None:
+        request, directory = self._request, self._directory
+        petsc_options = options.parse_options(self._job.solver.petsc_options, self._outer_prefix())
+        on_root(self._comm, lambda: directory.claim(request.restart, request.overwrite))
+        try:
+            on_root(self._comm, self._protect_inputs)
+            if request.restart and on_root(self._comm, lambda: restart.is_finished(directory, self._job)):
+                self._reporter.say(f"{request.out} is finished already; a later time.end would continue it")
+                return
+            with options.users_options(petsc_options):
+                self._step_through(self._set_up(), petsc_options)
+        finally:
+            directory.release()
+
+    def _outer_prefix(self) -> str:
+        return "static_" if self._job.coupling == "one-way" else f"{self._job.solver.method}_"
+
+    def _protect_inputs(self) -> None:
+        ours = {file.resolve() for file in self._directory.run_files()} | {self._request.out.resolve()}
+        for key, path in (("mesh.file", self._job.mesh.file), ("start_from", self._job.start_from)):
+            if path in ours:
+                raise InputError(f"{key}: this run would replace {path}; choose another --out")
+
+    def _find_origin(self) -> restart.Origin | None:
+        """The checkpoint that gives the first state. Only this run's own also gives the time."""
+        job, out = self._job, self._request.out
+        if self._request.restart:
+            self._origin = restart.newest_sound(self._comm, self._directory.checkpoints, self._reporter, out)
+            if self._origin is not None:
+                restart.refuse_changed_physics(self._origin.job, job, out)
+                if self._origin.header.step > job.time.steps:
+                    reached = self._origin.header.step * job.time.step
+                    raise InputError(f"time.end: the run in {out} has reached {reached:g} ms already")
+                return self._origin
+            self._reporter.say(f"{out} has no checkpoint; starting from zero")
+        return (
+            None if job.start_from is None else restart.other_run(self._comm, job.start_from, self._reporter)
+        )
+
+    def _set_up(self) -> TimeLoop:
+        comm, job, reporter = self._comm, self._job, self._reporter
+        first_state = self._find_origin()
+        with self._clock("mesh"):
+            source = mesh_for(comm, job)
+            blank = Header(0, job_text(job), source.fingerprint(), {})
+            if first_state is not None:
+                restart.refuse_other_mesh(first_state, job, blank.mesh)
+            plan = plan_for(job, source)
+        self._facts = plan.facts
+        reporter.say(
+            f"{job.name}: {plan.mesh.node_count:,} nodes, {plan.facts['unknowns']:,} unknowns, "
+            f"{job.time.steps:,} steps, {comm.size} rank{'s' * (comm.size > 1)}"
+        )
+        for warning in plan.warnings() + environment_warnings(comm, plan.facts, job):
+            reporter.warn(warning)
+        model = plan.build(self._clock)
+        if first_state is not None:
+            load_state(comm, first_state.path, model.state(), physical_only=self._origin is None)
+        self._clock.seconds["setup"] = time.monotonic() - self._request.began
+        with self._clock("output"):
+            on_root(comm, lambda: self._take_over_directory(blank.job))
+            reporter.log_to(self._directory.log)
+            if model.field_units:
+                write_mesh(self._request.out, source, plan, blank.job)
+        return TimeLoop(job, model, self._directory, blank, reporter, self._clock)
+
+    def _take_over_directory(self, text: str) -> None:
+        if self._origin is None:
+            self._directory.clear()
+        self._directory.prepare()
+        write_whole(self._directory.job, text)
+
+    def _step_through(self, loop: TimeLoop, petsc_options: dict[str, str | None]) -> None:
+        request, reporter, dt = self._request, self._reporter, self._job.time.step
+        try:
+            loop.start(self._origin)
+            resumed = (
+                f"resuming from step {loop.done} (t = {loop.done * dt:.6g} ms)"
+                if self._origin
+                else "stepping"
+            )
+            reporter.say(f"{resumed} after {self._clock.seconds['setup']:.1f} s of set-up")
+            stop = loop.run(None if request.max_wall is None else request.began + request.max_wall)
+        except RunError as error:
+            reporter.log(f"error: {error}")
+            with contextlib.suppress(RunError):  # the disk may be what failed
+                self._write_summary(self._summary(loop, "failed") | {"error": str(error)})
+            raise
+        for name in options.unused(petsc_options):
+            reporter.warn(f"nothing used the PETSc option -{name}")
+        if stop is not None:
+            self._write_summary(self._summary(loop, "stopped"))
+            reporter.say(
+                f"stopped by {stop} at t = {loop.done * dt:.6g} ms, with a checkpoint; --restart continues"
+            )
+            return
+        draft = self._summary(loop, "finished")
+        with self._clock("output"):
+            picture = on_root(self._comm, lambda: request.picture(request.out, draft))
+        final = self._summary(loop, "finished")
+        self._write_summary(final)
+        reporter.say(
+            f"finished in {final['seconds']['total']:.1f} s, at {final['iterations']['mean']:.1f} iterations "
+            f"a step; see {picture or request.out}"
+        )
+
+    def _summary(self, loop: TimeLoop, status: str) -> dict[str, Any]:
+        self._clock.seconds["total"] = time.monotonic() - self._request.began
+        return {
+            "format": summary.VERSION,
+            "status": status,
+            "model": self._job.model,
+            "ranks": self._comm.size,
+            "steps": loop.done,
+            "resumed_from_step": 0 if self._origin is None else self._origin.header.step,
+            "time_ms": float(f"{loop.done * self._job.time.step:.12g}"),
+            "iterations": loop.iterations,
+            "checkpoints": loop.checkpoints,
+            **summary.resources(self._comm, self._clock.seconds, self._idle_mb),
+            "warnings": self._reporter.warnings,
+            **self._facts,
+        }
+
+    def _write_summary(self, content: dict[str, Any]) -> None:
+        on_root(
+            self._comm, lambda: write_whole(self._directory.summary, json.dumps(content, indent=2) + "\n")
+        )

@@ -1,0 +1,53 @@
+"""What summary.json says about the machine, the time and the memory."""
+
+import os
+import platform
+from importlib import metadata
+from typing import Any
+
+import h5py
+from mpi4py import MPI
+
+import hpcsim
+from hpcsim.support.collective import Comm, anywhere
+from hpcsim.support.memory import peak_mb
+from hpcsim.support.petsc import PETSc
+
+VERSION = 1
+_PHASES = ("setup", "stepping", "output", "total")
+
+
+def resources(comm: Comm, seconds: dict[str, float], idle_mb: float) -> dict[str, Any]:
+    """A phase's time is that of its slowest rank."""
+    times, peaks = zip(*comm.allgather((dict(seconds), peak_mb())), strict=True)
+    phases = dict.fromkeys([*_PHASES, *seconds])
+    return {
+        "seconds": {phase: round(max(rank.get(phase, 0.0) for rank in times), 6) for phase in phases},
+        "peak_memory_mb": round(max(peaks), 1),
+        "memory_mb": {
+            "mean": round(sum(peaks) / len(peaks), 1),
+            "total": round(sum(peaks), 1),
+            "idle": round(idle_mb, 1),
+        },
+        "oversubscribed": _is_oversubscribed(comm),
+        "versions": _versions() if comm.rank == 0 else {},
+    }
+
+
+def _is_oversubscribed(comm: Comm) -> bool:
+    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    is_crowded = neighbours.size > len(set().union(*neighbours.allgather(mine)))
+    neighbours.Free()
+    return anywhere(comm, is_crowded)
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "hpcsim": hpcsim.__version__,
+        "python": platform.python_version(),
+        "mpi": " ".join(MPI.Get_library_version().splitlines()[0].split()),
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "hdf5": h5py.version.hdf5_version,
+        **{name: metadata.version(name) for name in ("numpy", "numba", "mpi4py", "h5py")},
+    }

@@ -1,0 +1,32 @@
+#!/bin/bash
+{{directives}}
+
+{{environment}}job={{job}}
+{{selection}}
+
+newest_checkpoint() { printf '%s\n' "$out"/checkpoints/*.h5 | sort | tail -n 1; }
+before=$(newest_checkpoint)
+
+# USR1 asks for a checkpoint and another turn. TERM means that the job is cancelled or preempted.
+# A trap runs only while the shell waits, so the ranks start in the background.
+ranks=
+cancelled=
+trap '[ -n "$ranks" ] && kill -USR1 "$ranks" 2>/dev/null' USR1
+trap 'cancelled=yes' TERM
+{{hpcsim}} run "$job" \
+    --out "$out" --restart --max-wall "$(({{seconds}} - SECONDS))s" "${arguments[@]}" &
+ranks=$!
+while kill -0 "$ranks" 2>/dev/null; do wait "$ranks"; done
+wait "$ranks"
+status=$?
+
+# 75: stopped early, with a checkpoint.
+if [ "$status" -eq 75 ] && [ -z "$cancelled" ]; then
+    if [ "$(newest_checkpoint)" = "$before" ]; then
+        echo "error: this turn made no progress, so the job is not requeued; raise its time limit" >&2
+        exit 1
+    fi
+    echo "requeueing job $SLURM_JOB_ID"
+    scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
+fi
+exit "$status"
