@@ -1,0 +1,164 @@
+"""Jobs and measures that several test files use."""
+
+import copy
+import os
+import subprocess
+import time
+import tomllib
+from pathlib import Path
+
+import meshio
+import numpy as np
+import tomli_w
+from mpi4py import MPI
+
+from hpcsim.batch.launch import HPCSIM
+from hpcsim.mesh.slab import slab
+from hpcsim.mesh.sweep import build_slice
+
+ROOT = Path(__file__).parent.parent
+TISSUE = {
+    "fibres": [1, 0, 0],
+    "sigma_i": {"along": "8.93 mS/cm", "across": "0 mS/cm"},
+    "sigma_e": {"along": "6.7 mS/cm", "across": "3.35 mS/cm"},
+}
+
+
+def cm(*values):
+    return [f"{value} cm" for value in values]
+
+
+def changed(settings, changes):
+    """A copy with dotted keys set. None removes a key, and list entries count from 1."""
+    settings = copy.deepcopy(settings)
+    for key, value in changes.items():
+        *path, last = [int(part) - 1 if part.isdecimal() else part for part in key.split(".")]
+        holder = settings
+        for part in path:
+            holder = holder[part] if isinstance(part, int) else holder.setdefault(part, {})
+        if value is None:
+            holder.pop(last, None)
+        else:
+            holder[last] = copy.deepcopy(value)
+    return settings
+
+
+def small_job(changes=None):
+    """Two overlapping units under fat: 2,000 nodes and 120 steps."""
+    settings = {
+        "model": "multidomain",
+        "mesh": {
+            "shape": "slab",
+            "size": cm(2, 0.8, 0.6),
+            "layers": [{"name": "fat", "thickness": "2 mm"}],
+            "spacing": cm(0.04, 0.1, 0.2),
+        },
+        "tissue": TISSUE,
+        "body": {"fat": {"sigma": "0.4 mS/cm"}},
+        "motor_units": [
+            {
+                "Cm": "0.58 uF/cm^2",
+                "territory": {"through": cm(1, 0.3, 0.4), "radius": "3 mm", "peak": 0.5},
+                "fires_at": ["0 ms"],
+            },
+            {
+                "Am": "400 /cm",
+                "territory": {"through": cm(1, 0.5, 0.3), "radius": "3.5 mm", "peak": 0.4},
+                "junction": {"at": 0.4},
+                "fires_at": ["0.7 ms"],
+            },
+        ],
+        "time": {"end": "3 ms", "step": "0.025 ms"},
+        "electrodes": {"points": [cm(0.5, 0.4, 0.8), cm(1.1, 0.25, 0.8), cm(1.5, 0.4, 0.3)]},
+        "output": {"every": "1 ms"},
+    }
+    return changed(settings, changes or {})
+
+
+def shipped_job(name, changes=None):
+    return changed(tomllib.loads((ROOT / "jobs" / f"{name}.toml").read_text()), changes or {})
+
+
+def write_job(path, settings):
+    path.write_text(tomli_w.dumps(settings))
+    return path
+
+
+def difference(found, expected):
+    assert np.shape(found) == np.shape(expected)
+    return np.linalg.norm(np.subtract(found, expected)) / np.linalg.norm(expected)
+
+
+def fitted_order(steps, errors):
+    return np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def first_crossing(times, values, level):
+    after = np.flatnonzero(values >= level)[0]
+    return np.interp(level, values[after - 1 : after + 1], times[after - 1 : after + 1])
+
+
+def box(size, spacing, layers=(), cells=None):
+    return build_slice(MPI.COMM_SELF, slab(MPI.COMM_SELF, size, layers, spacing, 0), cells)
+
+
+def as_meshio(source, **data):
+    """With Gmsh's physical names."""
+    blocks = source.cells + source.facets
+    tags = [block.tags + (1 if block.kind.dimension == source.dimension else 11) for block in blocks]
+    names = {name: np.array([tag + 1, source.dimension]) for name, tag in source.regions.items()}
+    names |= {name: np.array([tag + 11, source.dimension - 1]) for name, tag in source.boundaries.items()}
+    return meshio.Mesh(
+        source.points,
+        [(block.kind.name, block.nodes) for block in blocks],
+        cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
+        field_data=names,
+        **data,
+    )
+
+
+def write_gmsh(path, source, **data):
+    meshio.gmsh.write(path, as_meshio(source, **data), "2.2")
+    return {"file": str(path), "unit": "cm"}
+
+
+def clean_environment(extra=None):
+    """MPI has been started in this process, and its children must not inherit that."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("PMI")} | (extra or {})
+
+
+def run_command(*arguments, cwd, env=None, command=HPCSIM, **options):
+    return subprocess.run(
+        [*command, *map(str, arguments)],
+        cwd=cwd,
+        env=clean_environment(env),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=240,
+        **options,
+    )
+
+
+def start_command(*arguments, cwd):
+    return subprocess.Popen(
+        [*HPCSIM, *map(str, arguments)],
+        cwd=cwd,
+        env=clean_environment(),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def wait_for(condition, seconds=120, pause=0.01):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(pause)
+
+
+def log_says(directory, text, count=1):
+    log = directory / "run.log"
+    return lambda: log.exists() and log.read_text().count(text) >= count
