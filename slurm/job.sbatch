@@ -4,8 +4,7 @@
 {{environment}}job={{job}}
 {{selection}}
 
-newest_checkpoint() { printf '%s\n' "$out"/checkpoints/*.h5 | sort | tail -n 1; }
-before=$(newest_checkpoint)
+summary() { sed -n "s/^  \"$1\": \([0-9]*\),$/\1/p" "$out/summary.json"; }
 
 # USR1 asks for a checkpoint and another turn. TERM means that the job is cancelled or preempted.
 # A trap runs only while the shell waits, so the ranks start in the background.
@@ -14,7 +13,7 @@ cancelled=
 trap '[ -n "$ranks" ] && kill -USR1 "$ranks" 2>/dev/null' USR1
 trap 'cancelled=yes' TERM
 {{hpcsim}} run "$job" \
-    --out "$out" --restart --max-wall "$(({{seconds}} - SECONDS))s" "${arguments[@]}" &
+    --out "$out" --restart --max-wall "$((SECONDS < {{seconds}} ? {{seconds}} - SECONDS : 1))s" "${arguments[@]}" &
 ranks=$!
 while kill -0 "$ranks" 2>/dev/null; do wait "$ranks"; done
 wait "$ranks"
@@ -22,7 +21,8 @@ status=$?
 
 # 75: stopped early, with a checkpoint.
 if [ "$status" -eq 75 ] && [ -z "$cancelled" ]; then
-    if [ "$(newest_checkpoint)" = "$before" ]; then
+    # A turn always takes one step, even if the set-up has used all its time.
+    if [ $(($(summary steps) - $(summary resumed_from_step))) -le 1 ]; then
         echo "error: this turn made no progress, so the job is not requeued; raise its time limit" >&2
         exit 1
     fi

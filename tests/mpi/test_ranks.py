@@ -1,0 +1,108 @@
+"""Runs on several ranks, against the same run on one. tests/test_parallel.py starts these under mpiexec."""
+
+import numpy as np
+import pytest
+from helpers import ROOT, box, cm, difference, shipped_job, small_job
+from mpi4py import MPI
+
+import hpcsim
+from hpcsim.mesh import partition
+from hpcsim.mesh.distributed import distribute
+from hpcsim.mesh.slab import slab
+from hpcsim.mesh.sweep import build_slice
+from hpcsim.run import simulation
+from hpcsim.support import hdf5
+
+# A rank that fails leaves the others waiting, and only the thread method ends a wait inside MPI.
+pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(120, method="thread")]
+WORLD = MPI.COMM_WORLD
+BRIEF = {"time.end": "1 ms", "output.every": "0.5 ms"}
+BEND = {"mesh.file": str(ROOT / "meshes/bend.msh")}
+CASES = {
+    "lines": small_job(BRIEF),
+    "a rank without muscle": small_job(
+        BRIEF
+        | {
+            "mesh.size.2": "4 mm",
+            "mesh.layers.1.thickness": "4 cm",
+            "solver.partitioner": "ptscotch",
+            "motor_units.2.territory.through.2": "4 mm",
+            "electrodes.points": [cm(1, 0.2, 0.8), cm(0.5, 0, 2)],
+        }
+    ),
+    "lines cut between ranks": small_job(
+        BRIEF
+        | {"mesh": {"shape": "slab", "size": cm(2, 0.04), "spacing": "0.4 mm"}, "body": None}
+        | {"motor_units": [{"fires_at": ["0 ms"]}], "electrodes.points": [cm(1, 0), cm(0.5, 0)]}
+    ),
+    "monolithic with a ground": small_job(BRIEF | {"solver.method": "monolithic", "boundaries.zmax.type": "ground"}),
+    "the source's scheme": small_job(
+        BRIEF | {"weighting": "source", "time.scheme": "godunov", "space.mass": "consistent"}
+    ),
+    "one-way": small_job(BRIEF | {"coupling": "one-way", "solver.partitioner": "blocks"}),
+    "a pool on a mesh file": shipped_job(
+        "bend", BRIEF | BEND | {"pool": {"units": 3, "territory_radius": cm(0.25, 0.35), "fires_at": ["0.2 ms"]}}
+    ),
+    "a grid on a spindle": shipped_job(
+        "arm", BRIEF | {"mesh.spacing": {"along": "1.5 mm", "across": "6 mm"}, "pool.stagger": "0.05 ms"}
+    ),
+}
+
+
+def on_all_ranks(settings, folder, **options):
+    return hpcsim.run_job(hpcsim.build_job(settings), folder / "all", quiet=True, **options)
+
+
+def on_one_rank(settings, folder):
+    if WORLD.rank == 0:
+        hpcsim.run_job(hpcsim.build_job(settings), folder / "one", quiet=True, comm=MPI.COMM_SELF)
+    WORLD.Barrier()
+    return hpcsim.open_result(folder / "one")
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_any_rank_count_gives_the_same_result(mpi_tmp_path, case):
+    many, one = on_all_ranks(CASES[case], mpi_tmp_path), on_one_rank(CASES[case], mpi_tmp_path)
+    assert (many.summary["ranks"], many.summary["unknowns"]) == (WORLD.size, one.summary["unknowns"])
+    assert difference(many.emg, one.emg) < 1e-3
+    assert np.array_equal(many.points, one.points)
+    assert difference(many.field("phi"), one.field("phi")) < 1e-3
+    assert difference(many.field("Vm"), one.field("Vm")) < 1e-3
+
+
+def test_that_case_does_leave_a_rank_without_muscle():
+    job = hpcsim.build_job(CASES["a rank without muscle"])
+    mesh = simulation.plan_for(job, simulation.mesh_for(WORLD, job)).mesh
+    assert min(WORLD.allgather((mesh.points[: mesh.owned, 2] < 0.61).sum())) == 0
+
+
+def test_ranks_may_own_nothing(mpi_tmp_path, monkeypatch):
+    from hpcsim.models.tissue import anatomy
+
+    monkeypatch.setattr(anatomy, "partition", lambda source, *_: np.full(len(source.points), source.comm.size - 1))
+    many, one = on_all_ranks(CASES["lines"], mpi_tmp_path), on_one_rank(CASES["lines"], mpi_tmp_path)
+    assert difference(many.emg, one.emg) < 1e-3
+
+
+@pytest.mark.parametrize("partitioner", ["parmetis", "ptscotch", "blocks"])
+def test_the_partition_is_balanced_by_work_and_repeats(partitioner):
+    source = build_slice(WORLD, slab(WORLD, (1, 3, 3), [], (0.25, 0.1, 0.1), 0))
+    work = np.where(source.points[:, 1] < 1, 5.0, 1.0)
+    owners = partition.partition(source, work, partitioner)
+    assert WORLD.allreduce(np.array_equal(owners, partition.partition(source, work, partitioner)), MPI.LAND)
+    shares = WORLD.allreduce(np.bincount(owners, work, WORLD.size))
+    assert shares.max() < 1.1 * shares.mean()
+    mesh = distribute(source, owners)
+    assert max(WORLD.allgather(len(mesh.points))) < 0.85 * mesh.node_count
+    assert np.array_equal(mesh.points, box((1, 3, 3), (0.25, 0.1, 0.1)).points[mesh.node_ids])
+
+
+def test_without_partitioners_or_parallel_hdf5_it_falls_back_and_says_so(mpi_tmp_path, monkeypatch):
+    monkeypatch.setattr(partition, "has_package", lambda name: False)
+    for module in (hdf5, simulation):
+        monkeypatch.setattr(module, "has_parallel_hdf5", lambda: False)
+    many, one = on_all_ranks(CASES["lines"], mpi_tmp_path), on_one_rank(CASES["lines"], mpi_tmp_path)
+    partitioners, files = many.summary["warnings"]
+    assert "neither ParMETIS nor PT-Scotch" in partitioners
+    assert "built without MPI" in files
+    assert difference(many.field("phi"), one.field("phi")) < 1e-3

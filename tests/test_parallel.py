@@ -1,0 +1,50 @@
+"""Starts the MPI tests, and jobs in which one rank fails."""
+
+import sys
+
+import pytest
+from helpers import ROOT, run_command
+
+from hpcsim.batch.launch import mpi_command, mpi_environment
+
+SABOTAGE = """
+import sys
+from mpi4py import MPI
+import hpcsim
+from hpcsim.models.tissue.model import TissueModel
+
+step = TissueModel.step
+
+def sabotaged(self, done):
+    if done == 5 and MPI.COMM_WORLD.rank == 1:
+        {}
+    step(self, done)
+
+TissueModel.step = sabotaged
+from hpcsim.cli.main import main
+main()
+"""
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_mpi_tests(ranks, tmp_path):
+    command = [*mpi_command(ranks), sys.executable, "-m", "pytest", "--only-mpi", "-xq", "-p", "no:cacheprovider"]
+    done = run_command("tests/mpi", cwd=ROOT, command=command, env=mpi_environment(ranks) | {"TMPDIR": str(tmp_path)})
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count(" passed") == ranks
+    assert "skipped" not in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("1 / 0", "rank 1 of 2 failed: ZeroDivisionError"),
+        ("raise MemoryError('no room')", "rank 1 of 2 failed: MemoryError: no room"),
+        ("self._membranes.V[0] = float('nan')", "step 6, t = 0.15 ms: the membrane potential of motor unit"),
+    ],
+)
+def test_a_failure_on_one_rank_ends_the_job(tmp_path, job_file, fault, message):
+    command = [*mpi_command(2), sys.executable, "-c", SABOTAGE.format(fault)]
+    done = run_command("run", job_file, cwd=tmp_path, command=command)
+    assert done.returncode == 1
+    assert done.stderr.count(message) == 1

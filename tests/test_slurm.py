@@ -1,0 +1,98 @@
+"""Against a real one-node SLURM, which these tests start and stop themselves."""
+
+import csv
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+
+import pytest
+from helpers import ROOT, log_says, small_job, wait_for, write_job
+
+import hpcsim
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    programs = ("sbatch", "slurmctld", "slurmd", "munged")
+    missing = [name for name in programs if not shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")]
+    if missing or os.geteuid() != 0:
+        reason = f"needs root and Debian's slurm-wlm and munge; missing: {', '.join(missing) or 'root'}"
+        (pytest.fail if os.environ.get("HPCSIM_REQUIRE_SLURM") else pytest.skip)(reason)
+    with tempfile.TemporaryDirectory(prefix="slurm") as folder:  # short, for the sockets in it
+        subprocess.run([ROOT / "slurm/local-slurm", "start", folder], check=True, timeout=120)
+        try:
+            yield {"SLURM_CONF": f"{folder}/slurm.conf", "HPCSIM_SITE": "local"}
+        finally:
+            subprocess.run([ROOT / "slurm/local-slurm", "stop", folder], check=True, timeout=120)
+
+
+def ask(slurm, *command):
+    return subprocess.run(command, env=os.environ | slurm, capture_output=True, text=True, check=True).stdout
+
+
+def wait_until_idle(slurm):
+    wait_for(lambda: not ask(slurm, "squeue", "--noheader"), seconds=240, pause=0.3)
+
+
+def submit(cli, slurm, *arguments):
+    done = cli(*arguments, env=slurm)
+    assert done.returncode == 0, done.stderr
+    return re.search(r"submitted jobs? (\d+)", done.stdout)[1]
+
+
+def test_a_signalled_job_is_requeued_and_finishes_with_the_right_result(cli, slurm, tmp_path):
+    job = write_job(tmp_path / "my job's.toml", small_job({"time.end": "40 ms", "output.every": "10 ms"}))
+    out = tmp_path / "runs" / "my job's"
+    number = submit(cli, slurm, "submit", job, "-n", 2)
+    wait_for(log_says(out, "of set-up"))
+    ask(slurm, "scancel", "--batch", "--signal=USR1", number)
+    wait_until_idle(slurm)
+    log = next(out.glob("*.out")).read_text()
+    assert re.search("stopped by SIGUSR1.*requeueing.*resuming from step.*finished", log, re.DOTALL), log
+    assert re.search("JobState=COMPLETED.*Restarts=1", ask(slurm, "scontrol", "show", "job", number), re.DOTALL)
+    summary = hpcsim.open_result(out).summary
+    assert (summary["status"], summary["ranks"]) == ("finished", 2)
+    assert 0 < summary["resumed_from_step"] < summary["steps"]
+    assert cli("run", job, "-n", 2, "--out", "whole").returncode == 0
+    assert (out / "emg.csv").read_bytes() == (tmp_path / "whole/emg.csv").read_bytes()
+    assert cli("submit", job, env=slurm).returncode == 2
+
+
+def test_a_cancelled_job_checkpoints_and_stays_cancelled(cli, slurm, job_file, tmp_path):
+    number = submit(cli, slurm, "submit", job_file, "-n", 2, "--set=time.end=100s")
+    wait_for(log_says(tmp_path / "runs/small", "of set-up"))
+    ask(slurm, "scancel", number)
+    wait_until_idle(slurm)
+    assert "JobState=CANCELLED" in ask(slurm, "scontrol", "show", "job", number)
+    assert hpcsim.open_result(tmp_path / "runs/small").summary["status"] == "stopped"
+
+
+def test_a_job_whose_set_up_takes_all_its_time_is_not_requeued(cli, slurm, job_file, tmp_path):
+    (tmp_path / "site.toml").write_text('time = "5 min"\nmargin = "299 s"')
+    script = cli("submit", job_file, "--site=site.toml", "--dry-run").stdout
+    # Without SLURM's own signal, which may come before the script listens.
+    (tmp_path / "job.sbatch").write_text(re.sub("#SBATCH --signal.*\n", "", script))
+    number = ask(slurm, "sbatch", "--parsable", f"--chdir={tmp_path}", tmp_path / "job.sbatch").strip()
+    wait_until_idle(slurm)
+    assert "no progress" in next(tmp_path.glob("*.out")).read_text()
+    assert re.search("JobState=FAILED.*Restarts=0", ask(slurm, "scontrol", "show", "job", number), re.DOTALL)
+
+
+def test_a_sweep_runs_as_an_array(cli, slurm, job_file, tmp_path):
+    submit(cli, slurm, "submit", job_file, "--set=time.end=0.2ms", "--sweep=tissue.Am=450/cm,550 /cm")
+    wait_until_idle(slurm)
+    results = [hpcsim.open_result(tmp_path / "runs/small" / name) for name in ("001", "002")]
+    assert [(r.summary["status"], r.job["tissue"]["Am"]) for r in results] == [
+        ("finished", "450 /cm"),
+        ("finished", "550 /cm"),
+    ]
+    assert (tmp_path / "runs/small/sweep.csv").read_text().splitlines()[:2] == ["run,tissue.Am", "001,450/cm"]
+
+
+def test_a_scaling_study_runs_through_the_queue(cli, slurm, job_file, tmp_path):
+    submit(cli, slurm, "scale", "weak", job_file, "--ranks=1,2", "--slurm", "--set=time.end=0.2ms")
+    wait_until_idle(slurm)
+    rows = list(csv.DictReader((tmp_path / "runs/small-weak/scaling.csv").read_text().splitlines()))
+    assert [row["ranks"] for row in rows] == ["1", "2"]
