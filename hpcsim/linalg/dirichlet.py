@@ -1,4 +1,4 @@
-"""Symmetric problems with some values given, solved during set-up."""
+"""Problems with some values given, solved during set-up."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,17 +9,26 @@ from hpcsim.linalg.options import multigrid
 from hpcsim.support.arrays import Bools, Floats
 from hpcsim.support.collective import Comm, offsets
 
+_FOR_ADVECTION = {
+    "ksp_type": "lgmres",
+    "pc_type": "asm",
+    "sub_pc_type": "ilu",
+    "sub_pc_factor_levels": 1,
+    "sub_pc_factor_mat_ordering_type": "rcm",
+}
+
 
 class DirichletProblem:
     """K x = b in the rows that are not fixed. Fixed rows of K may be empty."""
 
-    def __init__(self, comm: Comm, name: str, K: csr_array, fixed: Bools) -> None:
+    def __init__(self, comm: Comm, name: str, K: csr_array, fixed: Bools, is_elliptic: bool = True) -> None:
         self._fixed = fixed
         self._product = Product(to_petsc(comm, K))
         first = offsets(comm, len(fixed))[comm.rank]
         matrix = to_petsc(comm, K + diagonal_matrix(fixed.astype(float), first, K.shape[1]))
         hold_at_zero(matrix, fixed, 1.0)
-        defaults = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_max_it": 20000} | multigrid(0.7)
+        defaults: dict[str, object] = {"ksp_rtol": 1e-10, "ksp_max_it": 20000}
+        defaults |= {"ksp_type": "cg"} | multigrid(0.7) if is_elliptic else _FOR_ADVECTION
         self._krylov = Krylov(name, matrix, matrix, defaults)
 
     def solve(self, b: Floats | float, values: Floats | float) -> Floats:

@@ -23,13 +23,15 @@ class Projection:
         self._gram = np.zeros((depth, depth))
         self._count = np.zeros(1, dtype=np.int64)
 
-    def guess(self, b: Floats, x: Floats) -> None:
+    def guess(self, b: Floats, x: Floats) -> bool:
+        """Returns whether there was anything to project on."""
         if self._count[0]:
             sizes = np.sqrt(np.abs(np.diagonal(self._gram)))
             scale = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
             moments = scale * total(self._comm, self._solutions @ b)
             weights = np.linalg.lstsq(scale[:, None] * self._gram * scale, moments, rcond=1e-12)[0]
             np.matmul(scale * weights, self._solutions, out=x)
+        return bool(self._count[0])
 
     def remember(self, x: Floats) -> None:
         if len(self._gram):

@@ -34,10 +34,12 @@ class Krylov:
                 prepare(self.ksp.getPC())
             self.ksp.setFromOptions()
             self._takes_guess = self.ksp.getType() != "preonly"
+            self._rtol = self.ksp.getTolerances()[0]
             self.ksp.setUp()
 
-    def solve(self, b: Floats, x: Floats, from_zero: bool = False) -> int:
-        """Improves x in place, and returns the number of iterations."""
+    def solve(self, b: Floats, x: Floats, from_zero: bool = False, margin: float = 1.0) -> int:
+        """Improves x in place to `margin` times the relative tolerance, and returns the iterations."""
+        self.ksp.setTolerances(rtol=margin * self._rtol)
         self.ksp.setInitialGuessNonzero(self._takes_guess and not from_zero)
         self._b.array_w[:], self._x.array_w[:] = b, x
         try:

@@ -72,5 +72,6 @@ def multigrid(threshold: float) -> dict[str, object]:
         "pc_hypre_boomeramg_strong_threshold": threshold,
         "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
         "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+        # C/F ordering costs more than it saves, and CG stalls with it on some problems with fixed values.
         "pc_hypre_boomeramg_no_CF": True,
     }

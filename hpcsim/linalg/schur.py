@@ -18,6 +18,10 @@ from hpcsim.linalg.system import BlockSystem, History, Settings
 from hpcsim.support.arrays import Floats
 from hpcsim.support.petsc import PETSc
 
+# A projected guess inherits the smooth errors of earlier solutions, which a residual hardly shows. At a
+# tolerance of 1e-3, stopping this much lower takes the EMG's error from up to 1.4e-3 to about 1e-4.
+_PROJECTED_MARGIN = 0.3
+
 
 class SchurSolver:
     def __init__(
@@ -44,8 +48,8 @@ class SchurSolver:
         b = np.zeros_like(phi) if g is None else g.copy()
         self._elimination.add_coupling(-self._elimination.solve(r, None), b)
         b[self._block.grounded] = 0.0
-        self._guesses.guess(b, phi)
-        iterations = self._krylov.solve(b, phi)
+        is_projected = self._guesses.guess(b, phi)
+        iterations = self._krylov.solve(b, phi, margin=_PROJECTED_MARGIN if is_projected else 1.0)
         if iterations:
             self._guesses.remember(phi)
         u = self._elimination.solve(r, phi)

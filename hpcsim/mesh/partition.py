@@ -95,6 +95,9 @@ def _set_vertex_weights(cutter: PETSc.MatPartitioning, weights: Ints) -> None:
     )
     if not failed:
         ctypes.memmove(memory, weights.ctypes.data, weights.nbytes)
-        failed = library.MatPartitioningSetVertexWeights(ctypes.c_void_p(cutter.handle), memory)
+        handle = ctypes.c_void_p(cutter.handle)
+        # Unless the edges' weights (all 1) are used too, PETSc hands ParMETIS no weights at all.
+        failed = library.MatPartitioningSetUseEdgeWeights(handle, 1)
+        failed = failed or library.MatPartitioningSetVertexWeights(handle, memory)
     if failed:
         raise PETSc.Error(failed)

@@ -54,7 +54,8 @@ class Reporter:
 
     def begin(self, first: int, last: int, dt: float) -> None:
         self._first, self._last, self._dt = first, last, dt
-        self._began = self._spoke = self._drawn = time.monotonic()
+        self._began = self._spoke = time.monotonic()
+        self._drawn = self._began - 1.0
         if self._is_root and not self._quiet and (sys.stdout.isatty() or TERMINAL_VARIABLE in os.environ):
             from rich.console import Console
             from rich.progress import BarColumn, Progress, TextColumn

@@ -120,7 +120,8 @@ def _from_directions(mesh: Mesh, muscle: list[CellBlock], job: Job) -> dict[str,
         fields[LENGTH] = fields[ALONG] + backwards.distance()
         points = mesh.points[: mesh.owned]
         if needs_label and fibres.vector is None:
-            fields[LABEL] = np.column_stack([forwards.carried(coordinate) for coordinate in points.T])
+            blurred = np.column_stack([forwards.carried(coordinate) for coordinate in points.T])
+            fields[LABEL] = streamlines.sharpened(mesh, muscle, per_cell, direction, start, blurred)
         elif needs_label:
             fields[LABEL] = points
     return fields

@@ -1,6 +1,7 @@
 """Fibres on a mesh that does not follow them. Values are given and returned on the owned nodes."""
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array
 from scipy.spatial import ConvexHull
 
 from hpcsim.fem.assembly import Conductivity, Integrand, centre_gradients, stiffness, summed_at_nodes
@@ -18,12 +19,15 @@ _SMOOTHING = 1e-6
 _STEEP = 0.25
 
 
+def _outside(mesh: Mesh, muscle: list[CellBlock]) -> Bools:
+    return ~mesh.touched_by(muscle)[: mesh.owned]
+
+
 def _problem(
     mesh: Mesh, muscle: list[CellBlock], sigmas: list[Conductivity], fixed: Bools
 ) -> DirichletProblem:
     K = stiffness(mesh, [(Integrand(cells), sigma) for cells, sigma in zip(muscle, sigmas, strict=True)])
-    outside = ~mesh.touched_by(muscle)[: mesh.owned]
-    return DirichletProblem(mesh.comm, "fibres", renumbered(K, mesh.rows, mesh.node_count), fixed | outside)
+    return DirichletProblem(mesh.comm, "fibres", renumbered(K, mesh.rows, mesh.node_count), fixed | _outside(mesh, muscle))
 
 
 def laplace_directions(mesh: Mesh, muscle: list[CellBlock], start: Bools, end: Bools) -> list[Floats]:
@@ -40,15 +44,19 @@ def _weighted_gradients(mesh: Mesh, cells: CellBlock) -> Floats:
     return centre_gradients(mesh, cells) * Integrand(cells, "centre").measure(mesh)[:, :, None]
 
 
-def fibre_ends(mesh: Mesh, muscle: list[CellBlock], direction: Floats) -> tuple[Bools, Bools]:
-    """Where fibres enter and leave. The integral of grad N_i is the outward normal at node i, or zero."""
+def _surface_normals(mesh: Mesh, muscle: list[CellBlock]) -> Floats:
+    """The integral of grad N_i, which is node i's share of the surface times the outward normal."""
     normals, size = np.zeros((mesh.owned, 3)), np.zeros(mesh.owned)
     for cells in muscle:
         gradients = _weighted_gradients(mesh, cells)
         normals += np.column_stack([summed_at_nodes(mesh, cells, gradients[:, :, axis]) for axis in range(3)])
         size += summed_at_nodes(mesh, cells, np.linalg.norm(gradients, axis=2))
-    on_surface = np.linalg.norm(normals, axis=1) > 0.1 * size
-    crossing = on_surface * (unit_vectors(normals) * direction).sum(axis=1)
+    return normals * (np.linalg.norm(normals, axis=1) > 0.1 * size)[:, None]
+
+
+def fibre_ends(mesh: Mesh, muscle: list[CellBlock], direction: Floats) -> tuple[Bools, Bools]:
+    """The nodes where fibres enter the muscle, and those where they leave."""
+    crossing = (unit_vectors(_surface_normals(mesh, muscle)) * direction).sum(axis=1)
     ends = crossing < -_STEEP, crossing > _STEEP
     if not all(anywhere(mesh.comm, end.any()) for end in ends):
         raise InputError(
@@ -72,6 +80,28 @@ class Transport:
 
     def carried(self, at_start: Floats) -> Floats:
         return self._problem.solve(0.0, at_start)
+
+
+def sharpened(
+    mesh: Mesh, muscle: list[CellBlock], directions: list[Floats], nodal: Floats, start: Bools, labels: Floats
+) -> Floats:
+    """Labels from a . grad s = 0 by streamline upwinding (SUPG), which blurs far less than least squares.
+
+    Where fibres graze into the surface, the least-squares `labels` serve as the inflow.
+    """
+    inflow = np.maximum(0.0, -(_surface_normals(mesh, muscle) * nodal).sum(axis=1))
+    matrix, terms = diags_array(inflow, shape=(mesh.owned, len(mesh.points))).tocsr(), []
+    for cells, a in zip(muscle, directions, strict=True):
+        slopes = np.einsum("cvx,cx->cv", centre_gradients(mesh, cells), a)
+        half_lengths = 1 / np.maximum(np.abs(slopes).sum(axis=1), 1e-30)
+        terms.append((Integrand(cells, factor=half_lengths), Conductivity(1.0, _SMOOTHING, a)))
+        shares = np.broadcast_to(Integrand(cells, "centre").measure(mesh) / slopes.shape[1], slopes.shape)
+        layout = (cells.nodes.ravel(), np.arange(0, slopes.size + 1, slopes.shape[1]))
+        test, trial = (csr_array((v.ravel(), *layout), shape=(len(cells), len(mesh.points))) for v in (shares, slopes))
+        matrix = matrix + (test.T @ trial).tocsr()[: mesh.owned]
+    matrix = renumbered(matrix + stiffness(mesh, terms), mesh.rows, mesh.node_count)
+    problem = DirichletProblem(mesh.comm, "labels", matrix, start | _outside(mesh, muscle), is_elliptic=False)
+    return np.column_stack([problem.solve(inflow * label, label) for label in labels.T])
 
 
 def mid_section(mesh: Mesh, muscle: list[CellBlock], level: Floats) -> Floats:

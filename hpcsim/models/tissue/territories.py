@@ -182,9 +182,6 @@ def _tube_of_streamlines(territory: Territory, source: MeshSlice, through: Float
     weighted = terms.T * weights
     # Labels lie on a surface, so one direction among them is noise at most.
     fit = np.linalg.lstsq(total(comm, weighted @ terms), total(comm, weighted @ offsets), rcond=1e-7)[0]
-    origin = anchor.place + fit[4] - through
-    level = -(origin @ anchor.direction) / (fit[3] @ anchor.direction)
-    origin = origin + level * fit[3]
-    return lambda at: _profile(
-        territory, _across((at[LABEL] - middle[:3]) @ fit[:3] + origin, anchor.direction)
-    )
+    label = total(comm, fields[LABEL][source.node_ids == anchor.node_id].sum(axis=0))
+    origin = anchor.place - through
+    return lambda at: _profile(territory, _across((at[LABEL] - label) @ fit[:3] + origin, anchor.direction))
