@@ -43,7 +43,7 @@ def test_curved_fibres_carry_their_territory(tmp_path, cells, fibres):
     assert np.abs(fields[ALONG] / fields[LENGTH] - angle * 2 / np.pi).max() < 0.01
     assert fields[LENGTH] == pytest.approx(radius * np.pi / 2, rel=0.02)
     expected = np.maximum(0, 1 - ((radius - 2.3) ** 2 + (y - 0.4) ** 2) / 0.09)
-    assert np.abs(anatomy.fractions(0)[inside] - expected).max() < 0.08
+    assert difference(anatomy.fractions(0)[inside], expected) < (0.06 if cells else 1e-3)
 
 
 def test_a_rotated_mesh_file_gives_the_generated_slabs_emg(run, tmp_path):

@@ -189,17 +189,17 @@ def test_a_new_job_starts_from_another_runs_state(run):
         run(small_job(quiet), first.directory, overwrite=True)
 
 
-def test_a_write_that_finds_no_room_leaves_the_last_checkpoint_sound(cli, tmp_path, job_file):
+@pytest.mark.parametrize(("room", "victim"), [(300_000, "checkpoints/0000000120.h5"), (50_000, "mesh.h5")])
+def test_a_write_that_finds_no_room_leaves_the_last_checkpoint_sound(run, room, victim):
     """A limit on the size of files stands in for a full disk, which only root could make."""
-
-    def limit_files():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))
-
-    assert cli("run", job_file, "--set=time.end=1ms").returncode == 0
-    done = cli("run", job_file, "--restart", preexec_fn=limit_files)
-    assert done.returncode == 1
-    assert "cannot write runs/small/checkpoints/0000000120.h5: File too large" in done.stderr
-    assert [path.name for path in tmp_path.glob("runs/small/checkpoints/*")] == ["0000000040.h5"]
-    assert cli("run", job_file, "--restart").returncode == 0
-    assert cli("run", job_file, "--out=whole").returncode == 0
-    assert (tmp_path / "runs/small/emg.csv").read_bytes() == (tmp_path / "whole/emg.csv").read_bytes()
+    changes = {} if victim == "mesh.h5" else {"output.fields": []}
+    out = run(small_job(changes | {"time.end": "1 ms"})).directory
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        with pytest.raises(hpcsim.RunError, match=f"cannot write .*{victim}: File too large"):
+            run(small_job(changes), out, restart=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [path.name for path in out.glob("checkpoints/*")] == ["0000000040.h5"]
+    assert emg_bytes(run(small_job(changes), out, restart=True)) == emg_bytes(run(small_job(changes)))
