@@ -35,4 +35,6 @@ def bend(along: float, across: float) -> meshio.Mesh:
 
 
 if __name__ == "__main__":
-    meshio.gmsh.write(Path(__file__).with_name("bend.msh"), bend(0.3, 2.0), "2.2", binary=False, float_fmt=".8g")
+    meshio.gmsh.write(
+        Path(__file__).with_name("bend.msh"), bend(0.3, 2.0), "2.2", binary=False, float_fmt=".8g"
+    )

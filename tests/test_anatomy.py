@@ -71,7 +71,9 @@ def test_a_rotated_mesh_file_gives_the_generated_slabs_emg(run, tmp_path):
     ],
 )
 def test_territory_shapes(territory, profile):
-    anatomy = anatomy_of(one_unit(territory | {"through": cm(0.3, 0.3, 0.4), "radius": "2.5 mm", "peak": 0.7}))
+    anatomy = anatomy_of(
+        one_unit(territory | {"through": cm(0.3, 0.3, 0.4), "radius": "2.5 mm", "peak": 0.7})
+    )
     _, y, z = anatomy.mesh.points.T
     assert anatomy.fractions(0) == pytest.approx(0.7 * profile(np.hypot(y - 0.3, z - 0.4)) * (z < 0.61))
 
@@ -91,7 +93,10 @@ def test_values_come_from_fields_formulas_and_regions(run, tmp_path):
     mesh = write_gmsh(tmp_path / "m.msh", source, point_data={"f": 0.5 + 0 * x, "s": 0.04 + 0.1 * y})
     common = {"mesh": mesh, "time.end": "0.5 ms", "solver.rtol": 1e-7}
     by_formula = {"body.fat.sigma": {"formula": "0.4 + y / 10", "unit": "mS/cm", "length_unit": "mm"}}
-    by_field = {"body.fat.sigma": {"field": "s", "unit": "S/m"}, "tissue.sigma_e.along": {"muscle": "0.67 S/m"}}
+    by_field = {
+        "body.fat.sigma": {"field": "s", "unit": "S/m"},
+        "tissue.sigma_e.along": {"muscle": "0.67 S/m"},
+    }
     first = run(one_unit({"shape": "muscle", "peak": 0.5}, common | by_formula))
     second = run(one_unit({"shape": "field", "field": "f"}, common | by_field))
     assert difference(second.emg, first.emg) < 1e-6
@@ -149,7 +154,12 @@ def test_a_grid_keeps_its_spacing_around_a_cylinder():
 def test_potentials_travel_both_ways_on_the_biceps(run, opendihu_files):
     fibres, fat = opendihu_files
     changes = {
-        "mesh": {"file": str(fibres), "fat": str(fat), "unit": "cm", "spacing": {"along": "0.6 mm", "across": "8 mm"}},
+        "mesh": {
+            "file": str(fibres),
+            "fat": str(fat),
+            "unit": "cm",
+            "spacing": {"along": "0.6 mm", "across": "8 mm"},
+        },
         "body.skin": None,
         "pool": {"units": 4, "territory_radius": cm(1.2, 1.6), "junction_scatter": 0.0, "fires_at": ["0 ms"]},
         "time": {"end": "12 ms", "step": "0.05 ms"},

@@ -16,7 +16,13 @@ from hpcsim.batch.sweeps import combinations
 def test_a_dry_run_prints_the_script_and_writes_nothing(cli, job_file, tmp_path):
     done = cli("submit", job_file, "-n", 256, "--site", "modules", "--time", "90min", "--dry-run")
     lines = done.stdout.splitlines()
-    for option in ("ntasks=256", "time=1:30:00", "signal=B:USR1@600", "account=my-project", "open-mode=append"):
+    for option in (
+        "ntasks=256",
+        "time=1:30:00",
+        "signal=B:USR1@600",
+        "account=my-project",
+        "open-mode=append",
+    ):
         assert f"#SBATCH --{option}" in lines
     assert "module load gcc openmpi petsc hdf5-parallel python || exit 1" in lines
     assert subprocess.run(["bash", "-n"], input=done.stdout, text=True).returncode == 0
@@ -24,7 +30,7 @@ def test_a_dry_run_prints_the_script_and_writes_nothing(cli, job_file, tmp_path)
 
 
 def test_odd_names_reach_the_job_unchanged(cli, tmp_path):
-    name = "it's $HOME `date` \"{{job}}\" 100%; *"
+    name = 'it\'s $HOME `date` "{{job}}" 100%; *'
     job = write_job(tmp_path / f"{name}.toml", small_job({"time.end": "0.1 ms"}))
     (tmp_path / "site.toml").write_text('launcher = "env"')
     script = cli("submit", job, "--site=site.toml", "--set=motor_units.1.Am=450 /cm", "--dry-run").stdout
@@ -39,7 +45,11 @@ def test_shipped_profiles_load(path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [('partiton = "a"', "did you mean 'partition'"), ('account = "a\\nb"', "account"), ('time = "12"', "needs a unit")],
+    [
+        ('partiton = "a"', "did you mean 'partition'"),
+        ('account = "a\\nb"', "account"),
+        ('time = "12"', "needs a unit"),
+    ],
 )
 def test_mistakes_in_a_profile_are_named(tmp_path, text, message):
     (tmp_path / "site.toml").write_text(text)
@@ -64,12 +74,17 @@ def test_every_value_of_a_sweep_is_checked_before_submitting(cli, job_file):
 
 @pytest.mark.parametrize(("kind", "ranks"), [("strong", [1, 2]), ("weak", [1, 4])])
 def test_a_scaling_study(cli, job_file, tmp_path, kind, ranks):
-    done = cli("scale", kind, job_file, "--ranks", ",".join(map(str, ranks)), "--set=time.end=0.25ms", "--out=study")
+    done = cli(
+        "scale", kind, job_file, "--ranks", ",".join(map(str, ranks)), "--set=time.end=0.25ms", "--out=study"
+    )
     assert done.returncode == 0, done.stderr
     first, last = csv.DictReader((tmp_path / "study/scaling.csv").read_text().splitlines())
     growth = int(last["unknowns"]) / int(first["unknowns"])
     assert growth == 1 if kind == "strong" else 3.2 < growth < 4.5
-    times = [json.loads((tmp_path / f"study/ranks-{n}/summary.json").read_text())["seconds"]["stepping"] for n in ranks]
+    times = [
+        json.loads((tmp_path / f"study/ranks-{n}/summary.json").read_text())["seconds"]["stepping"]
+        for n in ranks
+    ]
     assert float(last["efficiency"]) == pytest.approx(times[0] / times[1] * growth / ranks[1], rel=1e-4)
     assert (first["efficiency"], last["oversubscribed"]) == ("1", str(ranks[1] > cores()).lower())
     assert (tmp_path / "study/scaling.png").exists()

@@ -22,7 +22,12 @@ def test_a_run_leaves_its_files_and_its_job_runs_again(cli, job_file, tmp_path):
     out = tmp_path / "runs" / "small"
     result = hpcsim.open_result(out)
     summary = result.summary
-    assert [summary[key] for key in ("status", "ranks", "steps", "resumed_from_step")] == ["finished", 2, 80, 0]
+    assert [summary[key] for key in ("status", "ranks", "steps", "resumed_from_step")] == [
+        "finished",
+        2,
+        80,
+        0,
+    ]
     assert summary["seconds"]["total"] >= summary["seconds"]["setup"] + summary["seconds"]["stepping"]
     assert (out / "emg.csv").read_text().startswith("time_ms,e1,e2,e3\n0,")
     assert result.time_ms == pytest.approx(np.arange(21) / 10)
@@ -57,7 +62,9 @@ def test_cells_of_several_kinds_open_together(run, tmp_path):
     source = box((2, 0.8), (0.05, 0.2))
     quads = source.cells[0].nodes
     triangles = quads[40:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
-    meshio.write(tmp_path / "m.vtu", meshio.Mesh(source.points, [("quad", quads[:40]), ("triangle", triangles)]))
+    meshio.write(
+        tmp_path / "m.vtu", meshio.Mesh(source.points, [("quad", quads[:40]), ("triangle", triangles)])
+    )
     changes = {"mesh": {"file": "m.vtu", "unit": "cm"}, "body": None, "electrodes": None, "time.end": "1 ms"}
     result = run(small_job(changes | {"motor_units": [{"fires_at": ["0 ms"]}]}))
     with meshio.xdmf.TimeSeriesReader(result.directory / "fields.xdmf") as reader:
@@ -69,7 +76,9 @@ def test_cells_of_several_kinds_open_together(run, tmp_path):
 def test_a_terminal_gets_a_progress_bar(job_file, tmp_path):
     ours, theirs = pty.openpty()
     command, environment = [*HPCSIM, "run", job_file, "-n", "2"], clean_environment({"TERM": "xterm"})
-    with subprocess.Popen(command, cwd=tmp_path, env=environment, stdin=subprocess.DEVNULL, stdout=theirs) as process:
+    with subprocess.Popen(
+        command, cwd=tmp_path, env=environment, stdin=subprocess.DEVNULL, stdout=theirs
+    ) as process:
         os.close(theirs)
         shown = b""
         while b"finished" not in shown:
@@ -92,7 +101,10 @@ BAD_JOBS = {
     "key": ({"time.ende": "1 ms"}, "time.ende: unknown key; did you mean 'end'?"),
     "file": ({"mesh": {"file": "absent.msh", "unit": "mm"}}, "absent.msh does not exist"),
     "inverted": ({"mesh": inverted_mesh}, "1 cell is inverted"),
-    "electrode": ({"electrodes.points.2": cm(1, 0.4, 5)}, "electrodes.points.2: (1, 0.4, 5) cm lies 4.2 cm outside"),
+    "electrode": (
+        {"electrodes.points.2": cm(1, 0.4, 5)},
+        "electrodes.points.2: (1, 0.4, 5) cm lies 4.2 cm outside",
+    ),
     "territory": ({"motor_units.2.territory.through": cm(1, 0.4, 0.79)}, "motor_units.2.territory.through"),
     "fractions": ({"motor_units.2.territory.peak": 1.0}, "above 1"),
 }

@@ -34,7 +34,9 @@ def test_quantities(text, unit, expected):
     assert parse_quantity(text, unit) == expected
 
 
-@pytest.mark.parametrize("text", [2, "2", "2 ms", "2 furlngs", "1,5 mm", "nan mm", "1e999 mm", "9**9**9 mm", True])
+@pytest.mark.parametrize(
+    "text", [2, "2", "2 ms", "2 furlngs", "1,5 mm", "nan mm", "1e999 mm", "9**9**9 mm", True]
+)
 def test_bad_lengths(text):
     with pytest.raises(ValueError, match=r"unit|large"):
         parse_quantity(text, "cm")
@@ -51,7 +53,9 @@ def test_formulas():
     assert variables_of("t * exp(-y)") == {"t", "y"}
 
 
-@pytest.mark.parametrize("text", ["__import__('os')", "x.real", "[x]", "open(x)", "'a'", "(", "-" * 1500 + "x"])
+@pytest.mark.parametrize(
+    "text", ["__import__('os')", "x.real", "[x]", "open(x)", "'a'", "(", "-" * 1500 + "x"]
+)
 def test_a_formula_is_never_code(text):
     with pytest.raises(ValueError, match=r"formula"):
         variables_of(text)
@@ -82,13 +86,21 @@ def test_all_mistakes_are_reported_together():
 
 def test_cell_parameters_are_converted():
     membrane = {"name": "hodgkin-huxley", "parameters": {"gNa": "1000 S/m^2", "EK": "-0.09 V"}}
-    assert hpcsim.build_job(small_job({"tissue.membrane": membrane})).tissue.membrane.changes == {"gNa": 100, "EK": -90}
+    assert hpcsim.build_job(small_job({"tissue.membrane": membrane})).tissue.membrane.changes == {
+        "gNa": 100,
+        "EK": -90,
+    }
 
 
 def test_set_reaches_lists_and_new_tables(job_file):
     changes = ["time.end=2ms", "motor_units.2.Am=300/cm", "solver.rtol=1e-5", 'output.fields=["Vm_2"]']
     job = hpcsim.load_job(job_file, parse_changes(changes))
-    assert (job.time.end, job.motor_units[1].Am, job.solver.rtol, job.output.fields) == (2, 300, 1e-5, ["Vm_2"])
+    assert (job.time.end, job.motor_units[1].Am, job.solver.rtol, job.output.fields) == (
+        2,
+        300,
+        1e-5,
+        ["Vm_2"],
+    )
     with pytest.raises(hpcsim.InputError, match="count from 1 to 2"):
         hpcsim.load_job(job_file, {"motor_units.0.Am": "300/cm"})
 

@@ -23,7 +23,15 @@ JOB = small_job({"time.end": "12 ms", "checkpoint.every": "0.5 ms", "output.ever
 def family(pid):
     """A process and its descendants."""
     lists = Path(f"/proc/{pid}/task").glob("*/children")
-    return [pid, *(member for listed in lists for child in listed.read_text().split() for member in family(int(child)))]
+    return [
+        pid,
+        *(
+            member
+            for listed in lists
+            for child in listed.read_text().split()
+            for member in family(int(child))
+        ),
+    ]
 
 
 def kill_at(moment, process, out, generator):

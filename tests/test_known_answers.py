@@ -36,7 +36,11 @@ def plane_wave(Cm, mesh):
         "tissue": TISSUE | {"sigma_i": "8.93 mS/cm", "sigma_e": "6.7 mS/cm", "Cm": f"{Cm} uF/cm^2"},
         "motor_units": [{"junction": {"at": 0.0}, "fires_at": ["0 ms"]}],
         "time": {"end": f"{8 * Cm**0.63:.1f} ms", "step": "0.005 ms"},
-        "electrodes": {"rate": "200 kHz", "reference": "e3", "points": [cm(x, 0, 0) for x in (0.7, 1.2, 2.4)]},
+        "electrodes": {
+            "rate": "200 kHz",
+            "reference": "e3",
+            "points": [cm(x, 0, 0) for x in (0.7, 1.2, 2.4)],
+        },
         "output": {"every": "100 ms"},
     }
 
@@ -85,7 +89,13 @@ def skin_amplitude(run, mesh):
 
 def slab_under_fat(spacing, cells="hexahedra"):
     layers = [{"name": "fat", "thickness": "3 mm"}]
-    return {"shape": "slab", "size": cm(3, 0.1, 1), "layers": layers, "spacing": f"{spacing} cm", "cells": cells}
+    return {
+        "shape": "slab",
+        "size": cm(3, 0.1, 1),
+        "layers": layers,
+        "spacing": f"{spacing} cm",
+        "cells": cells,
+    }
 
 
 @pytest.mark.parametrize("cells", ["hexahedra", "prisms", "tetrahedra", "unstructured"])
@@ -131,7 +141,9 @@ def test_order_in_time(run, time, order):
         return run(small_job(changes | {"output.fields": [], "mesh.spacing.2": "2 mm"})).emg
 
     exact, steps = emg(0.00125, {}), [0.02, 0.01, 0.005]
-    assert fitted_order(steps, [difference(emg(step, time), exact) for step in steps]) == pytest.approx(order, abs=0.2)
+    assert fitted_order(steps, [difference(emg(step, time), exact) for step in steps]) == pytest.approx(
+        order, abs=0.2
+    )
 
 
 def resting_bar(boundaries, **changes):
@@ -168,7 +180,10 @@ def test_one_way_coupling_propagates_as_an_isolated_cable(run):
 
 def test_fitzhugh_nagumo_front_has_nagumos_speed(run):
     """Without recovery, the speed is sqrt(D k / 2) (1 - 2 a)."""
-    membrane = {"name": "fitzhugh-nagumo", "parameters": {"epsilon": 0, "k": 10, "a": 0.1, "time_scale": "2 ms"}}
+    membrane = {
+        "name": "fitzhugh-nagumo",
+        "parameters": {"epsilon": 0, "k": 10, "a": 0.1, "time_scale": "2 ms"},
+    }
     mesh = {"shape": "slab", "size": cm(2.4, 0.01), "spacing": "0.05 mm"}
     result = run(changed(plane_wave(1, mesh), {"tissue.membrane": membrane, "time.end": "12 ms"}))
     near, far = (first_crossing(result.time_ms, -result.emg[:, k], 30) for k in (0, 1))

@@ -35,14 +35,18 @@ def stepped(cell, V, current, dt, steps):
     return np.vstack([V, gates])
 
 
-@pytest.mark.parametrize(("name", "equations"), [("hodgkin-huxley", hodgkin_huxley), ("fitzhugh-nagumo", fitzhugh_nagumo)])
+@pytest.mark.parametrize(
+    ("name", "equations"), [("hodgkin-huxley", hodgkin_huxley), ("fitzhugh-nagumo", fitzhugh_nagumo)]
+)
 @pytest.mark.parametrize(("scheme", "order"), [("midpoint", 2), ("rush-larsen", 1), ("euler", 1)])
 def test_order_of_each_scheme(name, equations, scheme, order):
     cell = Membrane(load_cell_model(name), scheme, 0.58, {})
     start = [cell.rest, *cell.resting_gates]
     exact = solve_ivp(equations, (0, 2), start, args=(30, 0.58), rtol=1e-12, atol=1e-12).y[:, -1]
     counts = np.array([400, 800, 1600])
-    errors = [np.linalg.norm(stepped(cell, [cell.rest], 30, 2 / count, count)[:, 0] - exact) for count in counts]
+    errors = [
+        np.linalg.norm(stepped(cell, [cell.rest], 30, 2 / count, count)[:, 0] - exact) for count in counts
+    ]
     assert fitted_order(2 / counts, errors) == pytest.approx(order, abs=0.1)
 
 

@@ -29,7 +29,9 @@ def whole(source):
 
 
 def volume(mesh, region):
-    return load(mesh, [Integrand(block.subset(block.tags == mesh.regions[region])) for block in mesh.cells]).sum()
+    return load(
+        mesh, [Integrand(block.subset(block.tags == mesh.regions[region])) for block in mesh.cells]
+    ).sum()
 
 
 def area(mesh, boundary):
@@ -39,7 +41,10 @@ def area(mesh, boundary):
 def assert_closed_and_sound(mesh):
     """The faces that have one cell are those of the named boundaries, so the cells conform."""
     corners = find_skin(mesh).corners
-    outer = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1).sum() / 2
+    outer = (
+        np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1).sum()
+        / 2
+    )
     assert outer == pytest.approx(sum(area(mesh, name) for name in mesh.boundaries), rel=2e-3)
     assert count_inverted_cells(mesh)[0] == 0
 
@@ -80,7 +85,9 @@ def test_a_fusiform_muscle_has_its_volume():
 
 def write_fibres(path, points):
     ny, nx, count, _ = points.shape
-    header = b"opendihu binary fibers version 2" + struct.pack("<10i", 40, nx * ny, count, nx, ny, 0, 0, 0, 0, 0)
+    header = b"opendihu binary fibers version 2" + struct.pack(
+        "<10i", 40, nx * ny, count, nx, ny, 0, 0, 0, 0, 0
+    )
     path.write_bytes(header + points.astype("<f8").tobytes())
     return path
 
@@ -105,7 +112,9 @@ def test_fibre_and_fat_files_make_one_mesh(tmp_path, handedness):
 
 def test_the_biceps_is_resampled_to_its_spacing(opendihu_files):
     mesh = whole(build_slice(SELF, opendihu(SELF, *opendihu_files, 1.0, 0.2, 0.4)))
-    assert np.linalg.norm(np.diff(mesh.points.reshape(-1, mesh.nodes_per_line, 3), axis=1), axis=2).max() <= 0.2
+    assert (
+        np.linalg.norm(np.diff(mesh.points.reshape(-1, mesh.nodes_per_line, 3), axis=1), axis=2).max() <= 0.2
+    )
     assert max(longest_edges(mesh.points, block).max() for block in mesh.cells[:1]) <= 0.41
     assert_closed_and_sound(mesh)
 

@@ -29,8 +29,19 @@ main()
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_the_mpi_tests(ranks, tmp_path):
-    command = [*mpi_command(ranks), sys.executable, "-m", "pytest", "--only-mpi", "-xq", "-p", "no:cacheprovider"]
-    done = run_command("tests/mpi", cwd=ROOT, command=command, env=mpi_environment(ranks) | {"TMPDIR": str(tmp_path)})
+    command = [
+        *mpi_command(ranks),
+        sys.executable,
+        "-m",
+        "pytest",
+        "--only-mpi",
+        "-xq",
+        "-p",
+        "no:cacheprovider",
+    ]
+    done = run_command(
+        "tests/mpi", cwd=ROOT, command=command, env=mpi_environment(ranks) | {"TMPDIR": str(tmp_path)}
+    )
     assert done.returncode == 0, re.sub("MPICH .*\n", "", done.stdout + done.stderr)
     assert done.stdout.count(" passed") == ranks
     assert "skipped" not in done.stdout

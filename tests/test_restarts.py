@@ -70,7 +70,12 @@ def test_signals_stop_two_ranks_with_a_checkpoint(cli, tmp_path, long_run):
         reached = summary["steps"]
     for ranks in (1, 3):
         shutil.copytree(out, tmp_path / f"on-{ranks}")
-        assert cli("run", job, "-n", ranks, "--out", f"on-{ranks}", "--restart", "--set=time.end=16ms").returncode == 0
+        assert (
+            cli(
+                "run", job, "-n", ranks, "--out", f"on-{ranks}", "--restart", "--set=time.end=16ms"
+            ).returncode
+            == 0
+        )
         assert difference(hpcsim.open_result(tmp_path / f"on-{ranks}").emg, whole.emg[:161]) < 1e-3
     assert cli("run", job, "-n", 2, "--out", out, "--restart").returncode == 0
     assert (out / "emg.csv").read_bytes() == emg_bytes(whole)
@@ -84,7 +89,9 @@ def test_the_wall_clock_checkpoints_and_stops(run):
 
 
 def test_a_second_job_is_refused_and_a_dead_one_blocks_nothing(cli, tmp_path, job_file):
-    first = start_command("run", job_file, "--set=time.end=100s", "--set=checkpoint.every=0.5ms", cwd=tmp_path)
+    first = start_command(
+        "run", job_file, "--set=time.end=100s", "--set=checkpoint.every=0.5ms", cwd=tmp_path
+    )
     try:
         wait_for(log_says(tmp_path / "runs/small", "checkpoint"))
         second = cli("run", job_file, "--overwrite")
@@ -110,7 +117,9 @@ def flip(place):
     return damage
 
 
-@pytest.mark.parametrize("damage", [truncate, lambda path: path.write_bytes(b""), *map(flip, (20, 300, 530, 0.5, -1))])
+@pytest.mark.parametrize(
+    "damage", [truncate, lambda path: path.write_bytes(b""), *map(flip, (20, 300, 530, 0.5, -1))]
+)
 def test_a_damaged_checkpoint_is_passed_over(run, tmp_path, damage):
     out = run(small_job(OFTEN | {"time.end": "1 ms"})).directory
     damage(out / "checkpoints/0000000040.h5")

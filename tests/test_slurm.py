@@ -51,7 +51,9 @@ def test_a_signalled_job_is_requeued_and_finishes_with_the_right_result(cli, slu
     wait_until_idle(slurm)
     log = next(out.glob("*.out")).read_text()
     assert re.search("stopped by SIGUSR1.*requeueing.*resuming from step.*finished", log, re.DOTALL), log
-    assert re.search("JobState=COMPLETED.*Restarts=1", ask(slurm, "scontrol", "show", "job", number), re.DOTALL)
+    assert re.search(
+        "JobState=COMPLETED.*Restarts=1", ask(slurm, "scontrol", "show", "job", number), re.DOTALL
+    )
     summary = hpcsim.open_result(out).summary
     assert (summary["status"], summary["ranks"]) == ("finished", 2)
     assert 0 < summary["resumed_from_step"] < summary["steps"]

@@ -23,9 +23,8 @@ def mpi_command(ranks: int) -> list[str]:
 
 
 def mpi_environment(ranks: int) -> dict[str, str]:
-    """With more ranks than cores, those that wait have to give way."""
-    crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
-    crowded |= {
+    """Open MPI, unlike MPICH, refuses more ranks than cores unless it is told otherwise."""
+    crowded = {
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }

@@ -27,7 +27,7 @@ def check(job: JobFile, changes: Changes = None) -> None:
         shared, each = estimate_mb(nodes, inside, path)
         frames = min(checked.time.steps, round(checked.time.end / (checked.output.every or 1))) + 1
         lines += [
-            f"unknowns: {facts['unknowns']:,} ({nodes:,} nodes, {inside:,} in {checked.unit_count} motor units)",
+            f"unknowns: {facts['unknowns']:,} ({nodes:,} nodes, {inside:,} in the motor units)",
             f"compartment solves: {path}" + (" (the fast path)" if path == "tridiagonal" else ""),
             f"memory: about {shared:,.0f} MB shared among the ranks, and {each:.0f} MB for each rank",
             f"fields: about {8e-6 * nodes * frames * len(checked.output.fields):,.0f} MB on disk",

@@ -108,9 +108,8 @@ def _collect(home: Path, title: str, runs: "dict[int, Run]") -> None:
     print("ranks     unknowns  ms/step  efficiency  iterations  imbalance  MB/rank")
     for row in rows:
         print(
-            f"{row['ranks']:5} {row['unknowns']:12,} {1e3 * row['seconds_per_step']:8.2f} {row['efficiency']:11.2f} "
-            f"{row['iterations_mean']:11.2f} {row['imbalance']:10.2f} {row['memory_max_mb']:8.0f}"
-            + "  oversubscribed"
-            * row["oversubscribed"]
+            f"{row['ranks']:5} {row['unknowns']:12,} {1e3 * row['seconds_per_step']:8.2f} "
+            f"{row['efficiency']:11.2f} {row['iterations_mean']:11.2f} {row['imbalance']:10.2f} "
+            f"{row['memory_max_mb']:8.0f}" + "  oversubscribed" * row["oversubscribed"]
         )
     print(f"wrote {home / 'scaling.csv'} and {home / 'scaling.png'}")

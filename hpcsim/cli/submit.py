@@ -66,6 +66,5 @@ def submit(
                 [run.out.name, *(c.partition("=")[2] for c in own)]
                 for run, own in zip(runs, swept, strict=True)
             )
-    print(
-        f"submitted job {number}{f', an array of {len(runs)} runs' if sweeps else ''}; its log and results go to {home}"
-    )
+    kind = f", an array of {len(runs)} runs" if sweeps else ""
+    print(f"submitted job {number}{kind}; its log and results go to {home}")

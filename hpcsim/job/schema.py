@@ -54,7 +54,7 @@ class SolverSection(Section):
     rtol: Annotated[float, Field(gt=0, lt=1)] | None = None
     max_iterations: Count = 2000
     first_guess: Literal["projection", "last"] = "projection"
-    partitioner: Literal["auto", "parmetis", "ptscotch", "blocks"] = "auto"
+    partitioner: Literal["auto", "scotch", "metis", "blocks"] = "auto"
     petsc_options: Annotated[list[str], BeforeValidator(_words)] = Field(default_factory=list)
 
     @model_validator(mode="after")

@@ -56,7 +56,7 @@ class _FibresRule(Rule):
             check_keys(value, ["from", "to"])
             return Fibres(value, between=(str(value["from"]), str(value["to"])))
         raise ValueError(
-            'expected a vector that is not zero, "mesh", { field = NAME } or { from = BOUNDARY, to = BOUNDARY }'
+            'expected a non-zero vector, "mesh", { field = NAME } or { from = BOUNDARY, to = BOUNDARY }'
         )
 
     def write(self, value: Fibres) -> Any:
@@ -110,7 +110,7 @@ class TissueSection(Section):
     fibres: Annotated[Fibres, _FibresRule()] = Fibres()
     sigma_i: IntracellularTensor
     sigma_e: ExtracellularTensor
-    membrane: CellChoice = Field(default="hodgkin-huxley", validate_default=True)  # type: ignore[assignment]
+    membrane: CellChoice = Field(default="hodgkin-huxley", validate_default=True)
     Am: AreaPerVolume = 500.0
     Cm: Capacitance = 1.0
     initial_Vm: Potential | None = None

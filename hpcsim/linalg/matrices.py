@@ -1,4 +1,4 @@
-"""Distributed matrices. Before it reaches PETSc, a matrix is a rank's rows in CSR form with global columns."""
+"""Distributed matrices. Outside PETSc, a matrix is a rank's rows in CSR form with global columns."""
 
 import numpy as np
 from scipy.sparse import csr_array

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from hpcsim.mesh.cells import KINDS, CellBlock
 from hpcsim.mesh.slices import MeshSlice
@@ -28,7 +29,7 @@ _TAG_FIELDS = (
 
 
 def read_foreign(comm: Comm, path: Path, scale: float, tag_field: str | None = None) -> MeshSlice:
-    whole: Any = together(comm, lambda: _read_whole(comm, path, scale, tag_field) if comm.rank == 0 else None)
+    whole: Any = together(comm, lambda: _read_whole(path, scale, tag_field) if comm.rank == 0 else None)
 
     def dealt(array: Any) -> Any:
         dtype, shape = on_root(comm, lambda: (array.dtype, array.shape))
@@ -66,7 +67,7 @@ def _open(path: Path) -> Any:
         raise InputError(f"cannot read {path} as a mesh: {reason}") from None
 
 
-def _read_whole(comm: Comm, path: Path, scale: float, tag_field: str | None) -> MeshSlice:
+def _read_whole(path: Path, scale: float, tag_field: str | None) -> MeshSlice:
     mesh = _open(path)
     dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
     if dimension < 2:
@@ -93,7 +94,7 @@ def _read_whole(comm: Comm, path: Path, scale: float, tag_field: str | None) -> 
         raise InputError(f"{path}: a point's coordinate is not a number")
     fields = {name: _as_field(data)[used] for name, data in mesh.point_data.items() if ":" not in name}
     return MeshSlice(
-        comm, points, cells, facets, regions, boundaries, fields, unused_nodes=int((~used).sum())
+        MPI.COMM_SELF, points, cells, facets, regions, boundaries, fields, unused_nodes=int((~used).sum())
     )
 
 
@@ -128,6 +129,7 @@ def _tags(
 ) -> tuple[dict[int, Ints], dict[str, int]]:
     """Each block's tags and their names. A tag without a name goes by its number."""
     known: dict[int, str] = {}
+    tags: dict[int, Ints]
     if field is not None:
         tags = {index: np.asarray(mesh.cell_data[field][index]).ravel().astype(np.int32) for index in chosen}
         for name, entry in mesh.field_data.items():

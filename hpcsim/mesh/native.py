@@ -59,14 +59,14 @@ def has_unit(path: Path) -> bool:
 
 
 def read_native(comm: Comm, path: Path) -> MeshSlice:
-    def read() -> MeshSlice:
+    def read() -> tuple[Any, ...]:
         try:
             with h5py.File(path, "r") as file:
                 return _read_slice(comm, file, path)
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is a damaged mesh file: {error}") from None
 
-    return together(comm, read)
+    return MeshSlice(comm, *together(comm, read))
 
 
 def _escaped(name: str) -> str:
@@ -80,7 +80,8 @@ def _read_fields(comm: Comm, group: Mapping[str, Any], multiple: int = 1) -> dic
     }
 
 
-def _read_slice(comm: Comm, file: h5py.File, path: Path) -> MeshSlice:
+def _read_slice(comm: Comm, file: h5py.File, path: Path) -> tuple[Any, ...]:
+    """The arguments of a MeshSlice. No rank waits for another in here, so each may fail alone."""
     if file.attrs["version"] > VERSION:
         raise InputError(f"{path} has mesh format {file.attrs['version']}; this hpcsim reads up to {VERSION}")
     description = json.loads(file.attrs["description"])
@@ -98,8 +99,7 @@ def _read_slice(comm: Comm, file: h5py.File, path: Path) -> MeshSlice:
             for name, home in homes.items()
         ]
 
-    return MeshSlice(
-        comm,
+    return (
         read_share(comm, file["points"], per_line),
         blocks("cells"),
         blocks("facets"),

@@ -34,8 +34,8 @@ def read_fibre_file(path: Path) -> Floats:
     needed = _TEXT_BYTES + header + 24 * fibres * points
     if path.stat().st_size < needed:
         raise InputError(f"{path} is cut short: its header asks for {needed} bytes")
-    data = np.fromfile(path, "<f8", 3 * fibres * points, offset=_TEXT_BYTES + header)
-    data = data.reshape(ny, nx, points, 3)
+    numbers = np.fromfile(path, "<f8", 3 * fibres * points, offset=_TEXT_BYTES + header)
+    data = numbers.reshape(ny, nx, points, 3)
     broken = ~np.isfinite(data).all(axis=(2, 3)) | (np.ptp(data, axis=2).max(axis=2) == 0)
     if broken.any():
         raise InputError(f"{path}: fibre {np.flatnonzero(broken)[0] + 1} has no valid points")

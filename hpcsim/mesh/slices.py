@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.support.arrays import Floats, Ints, scrambled
@@ -26,15 +27,15 @@ class MeshSlice:
     facets: list[CellBlock]
     regions: dict[str, int]
     boundaries: dict[str, int]
-    node_fields: dict[str, Floats] = field(default_factory=dict)
+    node_fields: dict[str, NDArray[Any]] = field(default_factory=dict)
     nodes_per_line: int = 1
     # The muscle's cross-section half way along the lines, from the geometry and not from the cells.
     outline: Floats | None = None
     unused_nodes: int = 0  # points of the file that belong to no cell, and were left out
 
-    @cached_property
-    def starts(self) -> Ints:
-        return offsets(self.comm, len(self.points))
+    def __post_init__(self) -> None:
+        """Collective."""
+        self.starts = offsets(self.comm, len(self.points))
 
     @property
     def node_ids(self) -> Ints:
@@ -51,7 +52,7 @@ class MeshSlice:
     def directory(self, node_ids: Ints) -> Directory:
         return Directory(self.comm, self.starts, node_ids)
 
-    def sum_around_nodes(self, per_cell: Sequence[Floats]) -> Floats:
+    def sum_around_nodes(self, per_cell: Sequence[NDArray[Any]]) -> Floats:
         """For each node of the slice, the sum of a value over the cells that touch it."""
         summed = np.zeros(len(self.points))
         for block, values in zip(self.cells, per_cell, strict=True):
@@ -65,7 +66,7 @@ class MeshSlice:
         def weights(ids: Ints) -> Floats:
             return (scrambled(ids) >> np.uint64(44)) / 2.0**20
 
-        def moment(weight: Floats, values: Floats) -> float:
+        def moment(weight: Floats, values: NDArray[Any]) -> float:
             columns = np.nan_to_num(values.reshape(len(weight), int(np.prod(values.shape[1:]))))
             return float(weight @ (columns @ np.sqrt(2.0 + np.arange(columns.shape[1]))))
 

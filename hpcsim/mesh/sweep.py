@@ -92,6 +92,7 @@ def _swept(block: CellBlock, stations: int, simplices: bool) -> CellBlock:
     """The columns of cells above the cells of a section."""
     corners = block.nodes.shape[1]
     base = block.nodes.astype(np.int64) * stations
+    patterns: Ints
     if corners == 1:
         kind, patterns = LINE, np.hstack([base, base + 1])[:, None]
     elif simplices:

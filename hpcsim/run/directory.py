@@ -12,7 +12,7 @@ from typing import Any
 
 from hpcsim.support.errors import InputError
 
-# Nothing else in the directory is ever removed. Checkpoints go first, so a kill leaves none without its outputs.
+# Nothing else is ever removed. Checkpoints go first, so that a kill leaves none without its outputs.
 _RUN_FILES = (
     "summary.json",
     "checkpoints/*.h5*",

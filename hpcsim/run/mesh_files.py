@@ -38,7 +38,10 @@ def _open(comm: Comm, path: Path, tags: str | None, changes: list[str]) -> tuple
 
 def mesh_info(comm: Comm, path: Path, tags: str | None) -> dict[str, Any]:
     source, in_cm, _ = _open(comm, path, tags, [])
-    info = describe(source) | {"unit": "cm" if in_cm else None, "unused_nodes": source.unused_nodes}
+    info: dict[str, Any] = describe(source) | {
+        "unit": "cm" if in_cm else None,
+        "unused_nodes": source.unused_nodes,
+    }
     info["nodes"] += source.unused_nodes
     as_it_lies = distribute(source, np.full(len(source.points), comm.rank))
     info["quality"]["inverted_cells"] = count_inverted_cells(as_it_lies)[0]

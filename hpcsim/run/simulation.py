@@ -44,9 +44,7 @@ def environment_warnings(comm: Comm, facts: dict[str, Any], job: Job) -> list[st
     if facts["solver"]["multigrid"] != "hypre":
         found.append("this PETSc has no hypre; using its own multigrid, GAMG, which is slower here")
     if comm.size > 1 and facts["partition"]["partitioner"] == "blocks" and job.solver.partitioner == "auto":
-        found.append(
-            "this PETSc has neither ParMETIS nor PT-Scotch; cutting the mesh in the order of its nodes"
-        )
+        found.append("this PETSc has neither PT-Scotch nor METIS; cutting the mesh into plain blocks")
     if comm.size > 1 and not has_parallel_hdf5():
         found.append("this h5py was built without MPI; the ranks write files in turn")
     return found

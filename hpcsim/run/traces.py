@@ -44,7 +44,7 @@ def cut_back(path: Path, record: dict[str, Any], step: int, continues: bool) -> 
 
 
 class TraceWriter:
-    """When it reads the model does not depend on the end time, so a run that is extended gives the same bytes."""
+    """The steps at which it reads do not depend on the end time, so an extended run gives the same bytes."""
 
     def __init__(self, comm: Comm, directory: Path, trace: Trace, time: TimeSection) -> None:
         self.name = trace.name

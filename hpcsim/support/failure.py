@@ -51,6 +51,6 @@ def refuse_split_launch(world: Comm) -> None:
         launched = os.environ.get(variable, "")
         if world.size == 1 and launched.isdecimal() and int(launched) > 1:
             raise InputError(
-                f"{launched} tasks were started ({variable}), but MPI sees 1 rank: the launcher does not match "
-                "the MPI library. With MPICH use srun --mpi=pmi2, or the environment's own mpiexec"
+                f"{launched} tasks were started ({variable}), but MPI sees 1 rank: the launcher does not "
+                "match the MPI library. With MPICH use srun --mpi=pmi2, or the environment's own mpiexec"
             )

@@ -25,7 +25,7 @@ CASES = {
         | {
             "mesh.size.2": "4 mm",
             "mesh.layers.1.thickness": "4 cm",
-            "solver.partitioner": "ptscotch",
+            "solver.partitioner": "scotch",
             "motor_units.2.territory.through.2": "4 mm",
             "electrodes.points": [cm(1, 0.2, 0.8), cm(0.5, 0, 2)],
         }
@@ -35,13 +35,16 @@ CASES = {
         | {"mesh": {"shape": "slab", "size": cm(2, 0.04), "spacing": "0.4 mm"}, "body": None}
         | {"motor_units": [{"fires_at": ["0 ms"]}], "electrodes.points": [cm(1, 0), cm(0.5, 0)]}
     ),
-    "monolithic with a ground": small_job(BRIEF | {"solver.method": "monolithic", "boundaries.zmax.type": "ground"}),
+    "monolithic with a ground": small_job(
+        BRIEF | {"solver.method": "monolithic", "boundaries.zmax.type": "ground"}
+    ),
     "the source's scheme": small_job(
         BRIEF | {"weighting": "source", "time.scheme": "godunov", "space.mass": "consistent"}
     ),
     "one-way": small_job(BRIEF | {"coupling": "one-way", "solver.partitioner": "blocks"}),
     "a pool on a mesh file": shipped_job(
-        "bend", BRIEF | BEND | {"pool": {"units": 3, "territory_radius": cm(0.25, 0.35), "fires_at": ["0.2 ms"]}}
+        "bend",
+        BRIEF | BEND | {"pool": {"units": 3, "territory_radius": cm(0.25, 0.35), "fires_at": ["0.2 ms"]}},
     ),
     "a grid on a spindle": shipped_job(
         "arm", BRIEF | {"mesh.spacing": {"along": "1.5 mm", "across": "6 mm"}, "pool.stagger": "0.05 ms"}
@@ -79,17 +82,23 @@ def test_that_case_does_leave_a_rank_without_muscle():
 def test_ranks_may_own_nothing(mpi_tmp_path, monkeypatch):
     from hpcsim.models.tissue import anatomy
 
-    monkeypatch.setattr(anatomy, "partition", lambda source, *_: np.full(len(source.points), source.comm.size - 1))
+    monkeypatch.setattr(
+        anatomy, "partition", lambda source, *_: np.full(len(source.points), source.comm.size - 1)
+    )
     many, one = on_all_ranks(CASES["lines"], mpi_tmp_path), on_one_rank(CASES["lines"], mpi_tmp_path)
     assert difference(many.emg, one.emg) < 1e-3
 
 
-@pytest.mark.parametrize("partitioner", ["parmetis", "ptscotch", "blocks"])
-def test_the_partition_is_balanced_by_work_and_repeats(partitioner):
+@pytest.mark.parametrize("partitioner", ["metis", "scotch", "blocks"])
+@pytest.mark.parametrize("has_lines", [True, False])
+def test_the_partition_is_balanced_by_work_and_repeats(partitioner, has_lines, monkeypatch):
     source = build_slice(WORLD, slab(WORLD, (1, 3, 3), [], (0.25, 0.1, 0.1), 0))
+    if not has_lines:
+        source.nodes_per_line = 1
+        monkeypatch.setattr(partition, "_GROUPS", 1000)
     work = np.where(source.points[:, 1] < 1, 5.0, 1.0)
-    owners = partition.partition(source, work, partitioner)
-    assert WORLD.allreduce(np.array_equal(owners, partition.partition(source, work, partitioner)), MPI.LAND)
+    owners, *again = (partition.partition(source, work, partitioner) for _ in range(12))
+    assert WORLD.allreduce(all(np.array_equal(owners, other) for other in again), MPI.LAND)
     shares = WORLD.allreduce(np.bincount(owners, work, WORLD.size))
     assert shares.max() < 1.1 * shares.mean()
     mesh = distribute(source, owners)
@@ -103,6 +112,6 @@ def test_without_partitioners_or_parallel_hdf5_it_falls_back_and_says_so(mpi_tmp
         monkeypatch.setattr(module, "has_parallel_hdf5", lambda: False)
     many, one = on_all_ranks(CASES["lines"], mpi_tmp_path), on_one_rank(CASES["lines"], mpi_tmp_path)
     partitioners, files = many.summary["warnings"]
-    assert "neither ParMETIS nor PT-Scotch" in partitioners
+    assert "neither PT-Scotch nor METIS" in partitioners
     assert "built without MPI" in files
     assert difference(many.field("phi"), one.field("phi")) < 1e-3

@@ -45,7 +45,7 @@ def _lay(key: str, grid: Grid, skin: Skin, mesh: Mesh, source: MeshSlice) -> Flo
     patch = skin.near(mesh, wanted, grid.spacing * (grid.rows + grid.columns + 2) / 2)
     if patch is None or np.linalg.norm(patch.nearest(wanted)[0] - wanted) > grid.spacing * (1 + 1e-9):
         raise InputError(
-            f"{key}.centre: {format_point(wanted)} is further from the skin than one spacing ({grid.spacing:g} cm)"
+            f"{key}.centre: {format_point(wanted)} is further from the skin than the grid's spacing"
         )
     centre, normal = patch.nearest(wanted)
     fibre = anchors(source, centre[None])[0].direction

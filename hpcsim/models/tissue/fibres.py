@@ -49,8 +49,9 @@ def map_fibres(source: MeshSlice, job: Job, tags: list[int]) -> FibreMap:
         if job.pool is not None and outline is None:
             outline = streamlines.mid_section(mesh, muscle, fields[ALONG] - fields[LENGTH] / 2)
         fields = {name: mesh.to_slice(values) for name, values in fields.items()}
-    fields = {**source.node_fields, **fields, INSIDE: inside}
-    mapped = dataclasses.replace(source, node_fields=fields, outline=outline)
+    mapped = dataclasses.replace(
+        source, node_fields={**source.node_fields, **fields, INSIDE: inside}, outline=outline
+    )
     return FibreMap(mapped, on_lines, fibres.vector is not None)
 
 
@@ -78,7 +79,7 @@ def _from_lines(source: MeshSlice, fibres: Fibres, inside: Bools) -> dict[str, F
     if source.nodes_per_line == 1 or fibres.field or fibres.between:
         return None
     lines = source.points.reshape(-1, source.nodes_per_line, 3)
-    direction = unit_vectors(np.gradient(lines, axis=1)).reshape(-1, 3)
+    direction = unit_vectors(np.asarray(np.gradient(lines, axis=1))).reshape(-1, 3)
     along = np.zeros(lines.shape[:2])
     along[:, 1:] = np.linalg.norm(np.diff(lines, axis=1), axis=2).cumsum(axis=1)
     length = np.repeat(along[:, -1], source.nodes_per_line)

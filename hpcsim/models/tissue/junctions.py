@@ -77,6 +77,7 @@ class Junctions:
         is_over = (time > self._ends + _PATIENCE) | (is_silent & (time >= self._ends))
         is_over[:-1] |= (self._unit_of[1:] == self._unit_of[:-1]) & (self.answered[1:] > 0)
         return [
-            f"motor unit {self._unit_of[k] + 1}: the firing at {self._starts[k]:g} ms started no action potential"
+            f"motor unit {self._unit_of[k] + 1}: the firing at {self._starts[k]:g} ms "
+            "started no action potential"
             for k in np.flatnonzero(is_over & (self.answered == 0))
         ]

@@ -72,8 +72,9 @@ class Membranes:
         units = np.searchsorted(self._layout.starts, bad, side="right")
         places = self._mesh.points[self._layout.node_of[bad]]
         unit, value, place = least(self._mesh.comm, next(zip(units, self.V[bad], places, strict=True), None))
+        shown = "NaN" if np.isnan(value) else f"{value:.3g} mV"
         raise RunError(
-            f"the membrane potential of motor unit {unit} became {'NaN' if np.isnan(value) else f'{value:.3g} mV'} "
+            f"the membrane potential of motor unit {unit} became {shown} "
             f"at {format_point(place)}; try a shorter time.step or a weaker stimulus"
         )
 

@@ -17,7 +17,7 @@ from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.collective import total
 
-# A wave front is about sqrt(sigma_i / (Am g)) long, with g the membrane's conductance (mS/cm^2) in the upstroke.
+# A wave front is about sqrt(sigma_i / (Am g)) long, with g the upstroke's conductance in mS/cm^2.
 _UPSTROKE_CONDUCTANCE = 30.0
 # At these, the conduction velocity is off by about a tenth.
 _COARSE_FRONT_LENGTHS = 2.5
@@ -87,7 +87,7 @@ class TissuePlan:
         front = min((np.sqrt(s / (Am * _UPSTROKE_CONDUCTANCE)) for s, Am in sigmas if s), default=np.inf)
         if spacing > _COARSE_FRONT_LENGTHS * front:
             found.append(
-                f"the mesh is too coarse for the wave: cells are {10 * spacing:.2g} mm long along the fibres, "
+                f"the mesh is too coarse for the wave: cells are {10 * spacing:.2g} mm along the fibres, "
                 f"and an accurate velocity needs about {10 * front:.2g} mm"
             )
         if job.time.step > _COARSE_STEP:

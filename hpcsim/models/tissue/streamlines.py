@@ -27,7 +27,9 @@ def _problem(
     mesh: Mesh, muscle: list[CellBlock], sigmas: list[Conductivity], fixed: Bools
 ) -> DirichletProblem:
     K = stiffness(mesh, [(Integrand(cells), sigma) for cells, sigma in zip(muscle, sigmas, strict=True)])
-    return DirichletProblem(mesh.comm, "fibres", renumbered(K, mesh.rows, mesh.node_count), fixed | _outside(mesh, muscle))
+    return DirichletProblem(
+        mesh.comm, "fibres", renumbered(K, mesh.rows, mesh.node_count), fixed | _outside(mesh, muscle)
+    )
 
 
 def laplace_directions(mesh: Mesh, muscle: list[CellBlock], start: Bools, end: Bools) -> list[Floats]:
@@ -97,7 +99,9 @@ def sharpened(
         terms.append((Integrand(cells, factor=half_lengths), Conductivity(1.0, _SMOOTHING, a)))
         shares = np.broadcast_to(Integrand(cells, "centre").measure(mesh) / slopes.shape[1], slopes.shape)
         layout = (cells.nodes.ravel(), np.arange(0, slopes.size + 1, slopes.shape[1]))
-        test, trial = (csr_array((v.ravel(), *layout), shape=(len(cells), len(mesh.points))) for v in (shares, slopes))
+        test, trial = (
+            csr_array((v.ravel(), *layout), shape=(len(cells), len(mesh.points))) for v in (shares, slopes)
+        )
         matrix = matrix + (test.T @ trial).tocsr()[: mesh.owned]
     matrix = renumbered(matrix + stiffness(mesh, terms), mesh.rows, mesh.node_count)
     problem = DirichletProblem(mesh.comm, "labels", matrix, start | _outside(mesh, muscle), is_elliptic=False)

@@ -5,9 +5,10 @@ A territory is a function of the node fields, so that it serves before and after
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from hpcsim.job.schema import Job
@@ -20,7 +21,7 @@ from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.collective import anywhere, joined, least, total
 from hpcsim.support.errors import InputError, format_point
 
-NodeFields = dict[str, Floats]
+NodeFields = dict[str, NDArray[Any]]
 Shape = Callable[[NodeFields], Floats]
 _ROUND_OFF = 1e-6
 
@@ -80,7 +81,7 @@ class Territories:
         return lambda unit: self._given(unit, fields) / divisor
 
     def _fit_pool(self, source: MeshSlice, pooled: list[int]) -> None:
-        """Lowers the pool's peak if a curved section or other units leave less room than the draw assumed."""
+        """Lowers the pool's peak if a curved section or other units leave less room than was drawn for."""
         taken = self._sum(pooled, source.node_fields)
         room = 1 - self._sum(range(pooled[0]), source.node_fields)
         factor = total(source.comm, np.min(room[taken > 0] / taken[taken > 0], initial=1.0), "min")

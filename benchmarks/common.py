@@ -1,0 +1,49 @@
+"""Runs jobs through the command, each in a fresh process, and prints Markdown rows."""
+
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import hpcsim
+from hpcsim.batch.launch import HPCSIM
+
+JOBS = Path(__file__).parent.parent / "jobs"
+NO_FIELDS = "output.fields=[]"
+_SCRATCH = tempfile.TemporaryDirectory(prefix="hpcsim-benchmark-")
+
+
+def scratch() -> Path:
+    return Path(tempfile.mkdtemp(dir=_SCRATCH.name))
+
+
+def run(job: str, *changes: str, ranks: int = 1, cache: Path | None = None) -> hpcsim.Result:
+    out = scratch()
+    command = [*HPCSIM, "run", str(JOBS / f"{job}.toml"), f"--out={out}", "-n", str(ranks)]
+    environment = os.environ | ({} if cache is None else {"HPCSIM_CACHE": str(cache)})
+    subprocess.run(
+        [*command, *(f"--set={c}" for c in changes)], check=True, stdout=subprocess.DEVNULL, env=environment
+    )
+    return hpcsim.open_result(out)
+
+
+def spacing(along_mm: float, across_mm: float) -> str:
+    return f'mesh.spacing={{along="{along_mm} mm",across="{across_mm} mm"}}'
+
+
+def step_seconds(result: hpcsim.Result) -> float:
+    return result.summary["seconds"]["stepping"] / result.summary["steps"]
+
+
+def iterations(result: hpcsim.Result) -> str:
+    return "{mean:.2f} / {max}".format(**result.summary["iterations"])
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
