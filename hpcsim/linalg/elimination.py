@@ -22,11 +22,11 @@ class Elimination(Protocol):
     def stiffness_times(self, u: Floats) -> Floats:
         """K_own u."""
 
-    def add_coupling(self, w: Floats, target: Floats) -> None:
-        """target += P^T K_v w."""
+    def add_coupling(self, u: Floats, target: Floats) -> None:
+        """target += P^T K_v u."""
 
     def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
-        """w = u + P phi, where A u = r - K_own P phi. None stands for zero."""
+        """u, where A u = r - K_own P phi. None stands for zero."""
 
 
 def eliminate(system: BlockSystem, rtol: float) -> Elimination:
@@ -78,17 +78,17 @@ class Lines:
         kernels.add_product(product, np.arange(len(u), dtype=self._node_of.dtype), self._own, u)
         return product
 
-    def add_coupling(self, w: Floats, target: Floats) -> None:
-        kernels.add_product(target, self._node_of, self._coupling, w)
+    def add_coupling(self, u: Floats, target: Floats) -> None:
+        kernels.add_product(target, self._node_of, self._coupling, u)
 
     def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
-        w = np.zeros_like(self._mass) if r is None else r.copy()
-        if phi is not None:  # A w = r + D P phi
+        u = np.zeros_like(self._mass) if r is None else r.copy()
+        if phi is not None:
             source = phi.view()
             source.flags.writeable = False  # PETSc's arrays are read-only; one signature serves both
-            kernels.add_gathered(w, self._mass, source, self._node_of)
-        kernels.substitute(self._inverse_pivots, self._lower, w)
-        return w
+            kernels.subtract_gathered_product(u, self._own, source, self._node_of)
+        kernels.substitute(self._inverse_pivots, self._lower, u)
+        return u
 
 
 class Iterative:
@@ -100,9 +100,9 @@ class Iterative:
         comm = system.comm
         self._node_of = system.node_of
         self.mass_times = Product(to_petsc(comm, system.D))
-        self.stiffness_times = Product(to_petsc(comm, system.K_own))
         self._coupling = self.stiffness_times if system.is_symmetric else Product(to_petsc(comm, system.K_v))
         block = to_petsc(comm, system.D + system.K_own)
+        self._block_times = Product(block)
         defaults = {
             "ksp_type": "cg",
             # Far below the outer tolerance, for the outer iteration takes this solve to be exact.
@@ -113,12 +113,14 @@ class Iterative:
         }
         self._krylov = Krylov("compartments", block, block, defaults)
 
-    def add_coupling(self, w: Floats, target: Floats) -> None:
-        target += np.bincount(self._node_of, self._coupling(w), minlength=len(target))
+    def stiffness_times(self, u: Floats) -> Floats:
+        return self._block_times(u) - self.mass_times(u)  # a matrix of its own would double the memory
+
+    def add_coupling(self, u: Floats, target: Floats) -> None:
+        target += np.bincount(self._node_of, self._coupling(u), minlength=len(target))
 
     def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
         u = np.zeros(len(self._node_of))
-        spread = u.copy() if phi is None else phi[self._node_of]
-        b = u.copy() if phi is None else -self.stiffness_times(spread)
+        b = u.copy() if phi is None else -self.stiffness_times(phi[self._node_of])
         self._krylov.solve(b if r is None else b + r, u, from_zero=True)
-        return u + spread
+        return u

@@ -30,15 +30,18 @@ def substitute(inverse_pivots: Floats, lower: Floats, x: Floats) -> None:
 
 
 @kernel
-def add_gathered(target: Floats, weights: Floats, source: Floats, indices: Ints) -> None:
-    """target[i] += weights[i] source[indices[i]]."""
+def subtract_gathered_product(target: Floats, off: Floats, source: Floats, indices: Ints) -> None:
+    """target -= K source[indices], for the K with this band whose rows sum to zero."""
+    behind = 0.0
     for i in range(len(target)):
-        target[i] += weights[i] * source[indices[i]]
+        ahead = off[i] * (source[indices[min(i + 1, len(target) - 1)]] - source[indices[i]])
+        target[i] -= ahead - behind
+        behind = ahead
 
 
 @kernel
 def add_product(target: Floats, indices: Ints, off: Floats, x: Floats) -> None:
-    """target[indices[i]] += (K x)[i], for the K with this band whose rows sum to zero."""
+    """target[indices[i]] += (K x)[i], for such a K."""
     behind = 0.0
     for i in range(len(x)):
         ahead = off[i] * (x[min(i + 1, len(x) - 1)] - x[i])

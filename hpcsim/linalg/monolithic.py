@@ -74,7 +74,7 @@ class MonolithicSolver:
 def _assembled(system: BlockSystem, K_phi: PETSc.Mat) -> PETSc.Mat:
     comm, count = system.comm, len(system.node_of)
     columns = K_phi.getOwnershipRange()[0] + system.node_of
-    copies = csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, system.K_e.shape[1]))
+    copies = csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, system.K_phi.shape[1]))
     P = to_petsc(comm, copies, len(system.grounded))
     upper = [to_petsc(comm, system.D + system.K_own), to_petsc(comm, system.K_own).matMult(P)]
     lower = [P.transposeMatMult(to_petsc(comm, system.K_v)), K_phi]

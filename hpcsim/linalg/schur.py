@@ -1,6 +1,6 @@
 """The block system with every compartment eliminated. With A = D + K_own,
 
-    S phi = g - P^T K_v A^-1 r,    S = K_e + P^T K_v A^-1 D P.
+    S phi = g - P^T K_v A^-1 r,    S = K_phi - P^T K_v A^-1 K_own P.
 
 S lies between K_e and K_phi, so multigrid on K_phi gives iterations that grow neither with the mesh
 nor with the number of compartments.
@@ -11,7 +11,7 @@ import numpy as np
 from hpcsim.linalg.elimination import Elimination
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov, matrix_free
-from hpcsim.linalg.matrices import Product, to_petsc
+from hpcsim.linalg.matrices import Product
 from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.potential import PotentialBlock
 from hpcsim.linalg.system import BlockSystem, History, Settings
@@ -27,9 +27,8 @@ class SchurSolver:
     def __init__(
         self, system: BlockSystem, block: PotentialBlock, elimination: Elimination, settings: Settings
     ) -> None:
-        self._block, self._elimination, self._node_of = block, elimination, system.node_of
-        self._K_e = to_petsc(system.comm, system.K_e)
-        operator = block.declare_null_space(matrix_free(self._K_e, self._mult))
+        self._block, self._elimination = block, elimination
+        operator = block.declare_null_space(matrix_free(block.approximation, self._mult))
         defaults = block.krylov_defaults(settings) | multigrid(settings.strength_threshold)
         if not system.is_symmetric:
             defaults["ksp_type"] = "fgmres"
@@ -39,7 +38,7 @@ class SchurSolver:
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         # x is zero at grounded nodes throughout, so their columns need no clearing.
-        self._K_e.mult(x, y)
+        self._block.mult(x, y)
         phi, product, grounded = x.array_r, y.array, self._block.grounded
         self._elimination.add_coupling(self._elimination.solve(None, phi), product)
         product[grounded] = self._block.ground_diagonal * phi[grounded]
@@ -52,9 +51,7 @@ class SchurSolver:
         iterations = self._krylov.solve(b, phi, margin=_PROJECTED_MARGIN if is_projected else 1.0)
         if iterations:
             self._guesses.remember(phi)
-        u = self._elimination.solve(r, phi)
-        u -= phi[self._node_of]
-        return u, iterations
+        return self._elimination.solve(r, phi), iterations
 
     def history(self) -> History:
         return History(nodes=self._guesses.vectors("schur"), shared=self._guesses.scalars("schur"))

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from hpcsim.support.arrays import Bools, Floats, Ints
 from hpcsim.support.collective import Comm
+from hpcsim.support.memory import return_free_memory
 
 
 @dataclass
@@ -23,7 +24,6 @@ class BlockSystem:
     D: csr_array
     K_own: csr_array
     K_v: csr_array
-    K_e: csr_array
     K_phi: csr_array  # K_e + P^T K_v P
     node_of: Ints  # P: the owned node of each compartment unknown
     grounded: Bools  # owned nodes where phi = 0
@@ -31,6 +31,13 @@ class BlockSystem:
     @property
     def is_symmetric(self) -> bool:
         return self.K_own is self.K_v
+
+    def release(self) -> None:
+        """Frees the matrices, once the solvers have their own copies."""
+        is_symmetric = self.is_symmetric
+        self.D = self.K_own = self.K_phi = csr_array((0, 0))
+        self.K_v = self.K_own if is_symmetric else csr_array((0, 0))
+        return_free_memory()
 
 
 @dataclass(frozen=True)

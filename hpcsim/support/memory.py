@@ -1,5 +1,7 @@
 """How much memory a run takes, and how much there is."""
 
+import contextlib
+import ctypes
 import os
 import re
 import resource
@@ -34,6 +36,12 @@ def peak_mb() -> float:
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
     except (OSError, IndexError):
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def return_free_memory() -> None:
+    """The set-up leaves holes in the heap, which glibc would keep and a solver's large arrays cannot use."""
+    with contextlib.suppress(AttributeError):  # other C libraries lack this
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def refuse_beyond_memory(comm: Comm, nodes: float) -> None:

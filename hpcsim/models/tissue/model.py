@@ -24,6 +24,7 @@ from hpcsim.models.tissue.operators import Discretisation
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.collective import total
+from hpcsim.support.memory import return_free_memory
 
 _GUESS_DEPTH = 6
 _RECENT = 3  # potentials kept, for quadratic extrapolation to the end of a step
@@ -48,16 +49,20 @@ class TissueModel:
         self.field_units = dict.fromkeys(job.output.fields, "mV")
         channels = job.electrodes.channels
         self.traces = [Trace("emg", channels, job.electrodes.rate, self._emg)] if channels else []
+        system.release()
         self._compile()
 
     def _build_solvers(self, system: BlockSystem, strength_threshold: float) -> None:
         wanted = self._job.solver
         depth = _GUESS_DEPTH if wanted.first_guess == "projection" else 0
         settings = Settings(wanted.rtol or 0.0, wanted.max_iterations, depth, strength_threshold)
+        return_free_memory()
         self.elimination = eliminate(system, settings.rtol)
         block, lender = PotentialBlock(system), None
         self._is_floating = block.is_floating
         self._solver: BlockSolver | None = None
+        if wanted.method == "schur":
+            system.release()  # before multigrid takes its memory
         if self._job.coupling == "two-way":
             if wanted.method == "schur":
                 self._solver = SchurSolver(system, block, self.elimination, settings)

@@ -25,6 +25,7 @@ from hpcsim.models.values import on_cells
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.collective import offsets, together, total
 from hpcsim.support.errors import InputError
+from hpcsim.support.memory import return_free_memory
 
 
 @dataclass
@@ -99,20 +100,21 @@ class Discretisation:
             on_nodes.append(rows.weighted)
             if not is_symmetric:
                 K_own.append(renumbered(rows.own, columns, width))
-        K_e = together(mesh.comm, self._extracellular)
         count = len(layout.node_of)
         P = csr_array(
             (np.ones(count), layout.node_of, np.arange(count + 1, dtype=np.int32)), shape=(count, mesh.owned)
         )
-        K_phi = K_e + P.T.tocsr() @ _stacked(on_nodes)
+        K_phi = P.T.tocsr() @ _stacked(on_nodes)
+        self._line_stiffness.clear()
+        return_free_memory()
+        K_phi = renumbered(K_phi + together(mesh.comm, self._extracellular), mesh.rows, mesh.node_count)
         coupling = _stacked(K_v)
         return BlockSystem(
             mesh.comm,
             D=_stacked(D),
             K_own=coupling if is_symmetric else _stacked(K_own),
             K_v=coupling,
-            K_e=renumbered(K_e, mesh.rows, mesh.node_count),
-            K_phi=renumbered(K_phi, mesh.rows, mesh.node_count),
+            K_phi=K_phi,
             node_of=layout.node_of,
             grounded=self._anatomy.boundaries.grounded,
         )

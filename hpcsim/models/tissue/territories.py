@@ -81,7 +81,7 @@ class Territories:
         return lambda unit: self._given(unit, fields) / divisor
 
     def _fit_pool(self, source: MeshSlice, pooled: list[int]) -> None:
-        """Lowers the pool's peak if a curved section or other units leave less room than was drawn for."""
+        """Lowers the pool's peak where a curved section or other units leave too little room."""
         taken = self._sum(pooled, source.node_fields)
         room = 1 - self._sum(range(pooled[0]), source.node_fields)
         factor = total(source.comm, np.min(room[taken > 0] / taken[taken > 0], initial=1.0), "min")
