@@ -6,14 +6,19 @@ from common import JOBS, NO_FIELDS, header, iterations, row, run, spacing
 import hpcsim
 
 
-def velocity(result: hpcsim.Result) -> float:
-    """In m/s, from the delay between double differentials of the middle column, beyond the junctions."""
-    signals = np.diff(result.emg[:, 26:39], n=2, axis=1)[:, 7:10]
-    correlation = sum(np.correlate(signals[:, k + 1], signals[:, k], "full") for k in range(2))
-    peak = correlation.argmax()
-    before, top, after = correlation[peak - 1 : peak + 2]
-    samples = peak - (len(signals) - 1) + 0.5 * (before - after) / (before - 2 * top + after)
-    return 8 / (samples * result.time_ms[1])
+def velocity(result: hpcsim.Result, unit: int) -> float:
+    """In m/s: how far the front moves from 3 to 9 ms on the unit's middle fibre."""
+    stations = np.flatnonzero(np.diff(result.points[:, 0]) < 0)[0] + 1
+    lines = result.points.reshape(-1, stations, 3)
+    centre = result.summary["motor_units"][unit - 1]["through_cm"]
+    line = np.linalg.norm(lines[:, stations // 2] - centre, axis=1).argmin()
+    along = np.append(0, np.linalg.norm(np.diff(lines[line], axis=0), axis=1).cumsum())
+    fronts = []
+    for frame in (1, 3):
+        V = result.field(f"Vm_{unit}", frame).reshape(-1, stations)[line]
+        last = np.flatnonzero(V > -30)[-1]
+        fronts.append(np.interp(30, -V[last : last + 2], along[last : last + 2]))
+    return 10 * (fronts[1] - fronts[0]) / 6
 
 
 def difference(found: np.ndarray, expected: np.ndarray) -> float:
@@ -35,22 +40,10 @@ for factor in (2, 1, 0.5):
     )
     previous = error
 
-header("arm", "nodes", "velocity (m/s)", "against the finest", "EMG against the finest")
-levels = {
-    "as shipped": (),
-    "half the spacing along the fibres and half the step, 2 mm across": (
-        spacing(0.15, 2),
-        "time.step=0.0125ms",
-    ),
-}
-results = {name: run("arm", *changes, NO_FIELDS, ranks=2) for name, changes in levels.items()}
-finest = list(results.values())[-1]
-for name, result in results.items():
-    speed, nodes = velocity(result), result.summary["nodes"]
-    row(
-        name,
-        f"{nodes:,}",
-        f"{speed:.3f}",
-        f"{speed / velocity(finest) - 1:+.2%}",
-        f"{difference(result.emg, finest.emg):.1%}",
-    )
+header("arm", "nodes", "smallest unit (m/s)", "largest unit (m/s)", "against the finer run")
+probe = ("time.end=9ms", "pool.stagger=0", "output.every=3ms", 'output.fields=["Vm_1","Vm_12"]')
+finer = run("arm", *probe, spacing(0.1, 2), "time.step=0.0125ms", ranks=2)
+for name, result in (("as shipped", run("arm", *probe, ranks=2)), ("finer", finer)):
+    speeds = [f"{velocity(result, unit):.3f}" for unit in (1, 12)]
+    errors = [f"{velocity(result, unit) / velocity(finer, unit) - 1:+.1%}" for unit in (1, 12)]
+    row(name, f"{result.summary['nodes']:,}", *speeds, ", ".join(errors))

@@ -1,4 +1,4 @@
-"""A step against the usual monolithic method, and the arm job from a cold start. About 12 minutes."""
+"""A step against the usual monolithic method, and the arm job from a cold start. About 5 minutes."""
 
 from common import NO_FIELDS, header, iterations, row, run, scratch, step_seconds
 

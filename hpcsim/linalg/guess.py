@@ -17,8 +17,8 @@ class Projection:
     With a depth of 0 the guess is whatever x holds.
     """
 
-    def __init__(self, comm: Comm, size: int, depth: int, apply: Callable[[Floats], Floats]) -> None:
-        self._comm, self._apply = comm, apply
+    def __init__(self, comm: Comm, size: int, depth: int) -> None:
+        self._comm = comm
         self._solutions, self._images = np.zeros((depth, size)), np.zeros((depth, size))
         self._gram = np.zeros((depth, depth))
         self._count = np.zeros(1, dtype=np.int64)
@@ -33,10 +33,11 @@ class Projection:
             np.matmul(scale * weights, self._solutions, out=x)
         return bool(self._count[0])
 
-    def remember(self, x: Floats) -> None:
+    def remember(self, x: Floats, image: Callable[[], Floats]) -> None:
+        """`image` gives A x."""
         if len(self._gram):
             slot = self._count[0] % len(self._gram)
-            self._solutions[slot], self._images[slot] = x, self._apply(x)
+            self._solutions[slot], self._images[slot] = x, image()
             products = total(self._comm, [self._images @ x, self._solutions @ self._images[slot]])
             self._gram[slot], self._gram[:, slot] = products
             self._count += 1

@@ -25,6 +25,7 @@ class Krylov:
     ) -> None:
         self._name = name
         self._x, self._b = operator.createVecs()
+        self._residual = self._b.duplicate()
         set_defaults(f"{name}_", defaults)
         self.ksp = PETSc.KSP().create(operator.comm)
         self.ksp.setOptionsPrefix(f"{name}_")
@@ -56,6 +57,11 @@ class Krylov:
             )
         x[:] = self._x.array_r
         return int(iterations)
+
+    def image(self) -> Floats:
+        """A x for the last solution, from the residual, which CG has at hand."""
+        self.ksp.buildResidual(self._residual)
+        return self._b.array_r - self._residual.array_r
 
 
 @contextlib.contextmanager

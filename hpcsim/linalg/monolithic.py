@@ -5,8 +5,7 @@ from scipy.sparse import csr_array
 
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov
-from hpcsim.linalg.matrices import Product, hold_at_zero, to_petsc
-from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.matrices import hold_at_zero, to_petsc
 from hpcsim.linalg.potential import PotentialBlock
 from hpcsim.linalg.system import BlockSystem, History, Settings
 from hpcsim.support.arrays import Floats
@@ -37,7 +36,7 @@ class MonolithicSolver:
             preconditioner.setType("fieldsplit")
             preconditioner.setFieldSplitIS(("V", V), ("phi", phi))
 
-        cycle = multigrid(settings.strength_threshold)
+        cycle = block.multigrid_defaults(settings)
         defaults = {
             "ksp_type": "gmres",
             "ksp_rtol": settings.rtol,
@@ -49,7 +48,7 @@ class MonolithicSolver:
         }
         self._krylov = Krylov("monolithic", operator, approximation, defaults, name_fields)
         self._x = np.zeros(size)
-        self._guesses = Projection(system.comm, size, settings.guess_depth, Product(operator))
+        self._guesses = Projection(system.comm, size, settings.guess_depth)
 
     def solve(self, r: Floats, g: Floats | None, phi: Floats) -> tuple[Floats, int]:
         b = np.concatenate([r, np.zeros_like(phi) if g is None else g])
@@ -58,7 +57,7 @@ class MonolithicSolver:
         self._guesses.guess(b, self._x)
         iterations = self._krylov.solve(b, self._x)
         if iterations:
-            self._guesses.remember(self._x)
+            self._guesses.remember(self._x, self._krylov.image)
         phi[:] = self._x[self._split :]
         return self._x[: self._split].copy(), iterations
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov, borrowing, matrix_free
-from hpcsim.linalg.matrices import Product, hold_at_zero, to_petsc
+from hpcsim.linalg.matrices import hold_at_zero, to_petsc
 from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.system import BlockSystem, Settings
 from hpcsim.support.arrays import Floats
@@ -42,6 +42,15 @@ class PotentialBlock:
             operator.setNullSpace(PETSc.NullSpace().create(constant=True, comm=self.comm))
         return operator
 
+    def multigrid_defaults(self, settings: Settings) -> dict[str, object]:
+        """Smoothing coarse points first pays on a 7-point stencil, and costs more than it saves on others.
+
+        CG can stall with it where values are fixed.
+        """
+        entries = self.approximation.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        is_sparse = entries <= 7 * self.approximation.getSize()[0]
+        return multigrid(settings.strength_threshold, coarse_points_first=is_sparse and self.is_floating)
+
     def krylov_defaults(self, settings: Settings) -> dict[str, object]:
         return {
             "ksp_type": "cg",
@@ -61,18 +70,16 @@ class StaticSolver:
         operator = block.declare_null_space(matrix_free(block.approximation, block.mult))
         defaults = block.krylov_defaults(settings)
         if lender is None:
-            defaults |= multigrid(settings.strength_threshold)
+            defaults |= block.multigrid_defaults(settings)
         prepare = None if lender is None else borrowing(lender)
         self._krylov = Krylov("static", operator, block.approximation, defaults, prepare)
         self._grounded = block.grounded
-        self.guesses = Projection(
-            block.comm, operator.getLocalSize()[0], settings.guess_depth, Product(operator)
-        )
+        self.guesses = Projection(block.comm, operator.getLocalSize()[0], settings.guess_depth)
 
     def solve(self, b: Floats, phi: Floats, remember: bool) -> int:
         b[self._grounded] = 0.0
         self.guesses.guess(b, phi)
         iterations = self._krylov.solve(b, phi)
         if remember and iterations:
-            self.guesses.remember(phi)
+            self.guesses.remember(phi, self._krylov.image)
         return iterations

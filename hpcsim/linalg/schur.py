@@ -11,8 +11,6 @@ import numpy as np
 from hpcsim.linalg.elimination import Elimination
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov, matrix_free
-from hpcsim.linalg.matrices import Product
-from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.potential import PotentialBlock
 from hpcsim.linalg.system import BlockSystem, History, Settings
 from hpcsim.support.arrays import Floats
@@ -29,12 +27,12 @@ class SchurSolver:
     ) -> None:
         self._block, self._elimination = block, elimination
         operator = block.declare_null_space(matrix_free(block.approximation, self._mult))
-        defaults = block.krylov_defaults(settings) | multigrid(settings.strength_threshold)
+        defaults = block.krylov_defaults(settings) | block.multigrid_defaults(settings)
         if not system.is_symmetric:
             defaults["ksp_type"] = "fgmres"
         self._krylov = Krylov("schur", operator, block.approximation, defaults)
         self.preconditioner = self._krylov.ksp.getPC()
-        self._guesses = Projection(system.comm, len(system.grounded), settings.guess_depth, Product(operator))
+        self._guesses = Projection(system.comm, len(system.grounded), settings.guess_depth)
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         # x is zero at grounded nodes throughout, so their columns need no clearing.
@@ -50,7 +48,7 @@ class SchurSolver:
         is_projected = self._guesses.guess(b, phi)
         iterations = self._krylov.solve(b, phi, margin=_PROJECTED_MARGIN if is_projected else 1.0)
         if iterations:
-            self._guesses.remember(phi)
+            self._guesses.remember(phi, self._krylov.image)
         return self._elimination.solve(r, phi), iterations
 
     def history(self) -> History:
