@@ -122,6 +122,8 @@ def test_three_units_match_the_spectral_reference(run):
     error = difference(result.emg, reference[:, 1:])
     assert error < 0.03
     assert result.summary["iterations"]["max"] <= 4
+    converged = run(changed(job, {"solver.rtol": 1e-5, "time.end": "8 ms"}))
+    assert difference(result.emg[:81], converged.emg) < 2e-4
     coarse = run(changed(job, {"mesh.spacing": cm(0.04, 0.2, 0.2), "time.step": "0.04 ms"}))
     assert difference(coarse.emg, reference[:, 1:]) > 3 * error
 

@@ -59,7 +59,7 @@ class SolverSection(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self.fill("rtol", 1e-3 if self.method == "schur" else 1e-7)
+        self.fill("rtol", 2e-3 if self.method == "schur" else 1e-7)
         return self
 
 

@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov
 from hpcsim.linalg.matrices import hold_at_zero, to_petsc
+from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.potential import PotentialBlock
 from hpcsim.linalg.system import BlockSystem, History, Settings
 from hpcsim.support.arrays import Floats
@@ -36,7 +37,7 @@ class MonolithicSolver:
             preconditioner.setType("fieldsplit")
             preconditioner.setFieldSplitIS(("V", V), ("phi", phi))
 
-        cycle = block.multigrid_defaults(settings)
+        cycle = multigrid(settings.strength_threshold)
         defaults = {
             "ksp_type": "gmres",
             "ksp_rtol": settings.rtol,

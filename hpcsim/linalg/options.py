@@ -60,7 +60,7 @@ def multigrid_name() -> str:
     return "hypre" if has_package("hypre") else "gamg"
 
 
-def multigrid(threshold: float, coarse_points_first: bool = False) -> dict[str, object]:
+def multigrid(threshold: float) -> dict[str, object]:
     """One cycle of algebraic multigrid, symmetric as CG needs it. Stretched cells want a high threshold."""
     if multigrid_name() == "gamg":
         return {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}
@@ -68,9 +68,10 @@ def multigrid(threshold: float, coarse_points_first: bool = False) -> dict[str, 
         "pc_type": "hypre",
         "pc_hypre_boomeramg_coarsen_type": "HMIS",
         "pc_hypre_boomeramg_interp_type": "ext+i",
-        "pc_hypre_boomeramg_P_max": 3 if coarse_points_first else 4,
+        "pc_hypre_boomeramg_P_max": 4,
         "pc_hypre_boomeramg_strong_threshold": threshold,
         "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
         "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
-        "pc_hypre_boomeramg_no_CF": not coarse_points_first,
+        # C/F ordering shrinks the residual faster than the error: at one tolerance the EMG is 30 times worse.
+        "pc_hypre_boomeramg_no_CF": True,
     }

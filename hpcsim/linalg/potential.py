@@ -42,15 +42,6 @@ class PotentialBlock:
             operator.setNullSpace(PETSc.NullSpace().create(constant=True, comm=self.comm))
         return operator
 
-    def multigrid_defaults(self, settings: Settings) -> dict[str, object]:
-        """Smoothing coarse points first pays on a 7-point stencil, and costs more than it saves on others.
-
-        CG can stall with it where values are fixed.
-        """
-        entries = self.approximation.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-        is_sparse = entries <= 7 * self.approximation.getSize()[0]
-        return multigrid(settings.strength_threshold, coarse_points_first=is_sparse and self.is_floating)
-
     def krylov_defaults(self, settings: Settings) -> dict[str, object]:
         return {
             "ksp_type": "cg",
@@ -70,7 +61,7 @@ class StaticSolver:
         operator = block.declare_null_space(matrix_free(block.approximation, block.mult))
         defaults = block.krylov_defaults(settings)
         if lender is None:
-            defaults |= block.multigrid_defaults(settings)
+            defaults |= multigrid(settings.strength_threshold)
         prepare = None if lender is None else borrowing(lender)
         self._krylov = Krylov("static", operator, block.approximation, defaults, prepare)
         self._grounded = block.grounded

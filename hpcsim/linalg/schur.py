@@ -11,14 +11,15 @@ import numpy as np
 from hpcsim.linalg.elimination import Elimination
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov, matrix_free
+from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.potential import PotentialBlock
 from hpcsim.linalg.system import BlockSystem, History, Settings
 from hpcsim.support.arrays import Floats
 from hpcsim.support.petsc import PETSc
 
-# A projected guess inherits the smooth errors of earlier solutions, which a residual hardly shows. At a
-# tolerance of 1e-3, stopping this much lower takes the EMG's error from up to 1.4e-3 to about 1e-4.
-_PROJECTED_MARGIN = 0.3
+# A projected guess inherits the smooth errors of earlier solutions, which a residual hardly shows. So a
+# solve from one goes this much further: the EMG's error is about 1e-4 at a residual of 3e-4, and 1e-3 at 1e-3.
+_PROJECTED_MARGIN = 0.15
 
 
 class SchurSolver:
@@ -27,7 +28,7 @@ class SchurSolver:
     ) -> None:
         self._block, self._elimination = block, elimination
         operator = block.declare_null_space(matrix_free(block.approximation, self._mult))
-        defaults = block.krylov_defaults(settings) | block.multigrid_defaults(settings)
+        defaults = block.krylov_defaults(settings) | multigrid(settings.strength_threshold)
         if not system.is_symmetric:
             defaults["ksp_type"] = "fgmres"
         self._krylov = Krylov("schur", operator, block.approximation, defaults)

@@ -96,7 +96,8 @@ class Territories:
             )
             if -worst[0] > 1 + _ROUND_OFF:
                 raise InputError(
-                    f"motor_units: the fractions sum to {-worst[0]:.4g}, above 1, at {format_point(worst[1])}; "
+                    f"motor_units: the fractions sum to {-worst[0]:.4g}, above 1, "
+                    f"at {format_point(worst[1])}; "
                     'lower the peaks, or set tissue.fractions = "cap"'
                 )
 
