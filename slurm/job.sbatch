@@ -1,23 +1,32 @@
 #!/bin/bash
 {{directives}}
 
-{{environment}}job={{job}}
-{{selection}}
-
-summary() { sed -n "s/^  \"$1\": \([0-9]*\),$/\1/p" "$out/summary.json"; }
-
 # USR1 asks for a checkpoint and another turn. TERM means that the job is cancelled or preempted.
-# A trap runs only while the shell waits, so the ranks start in the background.
 ranks=
 cancelled=
-trap '[ -n "$ranks" ] && kill -USR1 "$ranks" 2>/dev/null' USR1
+pass_on() {
+    [ -n "$ranks" ] || return
+    while [ $((SECONDS - launched)) -lt 3 ]; do sleep 0.2; done  # until the ranks listen
+    kill -USR1 "$ranks" 2>/dev/null
+}
+trap pass_on USR1
 trap 'cancelled=yes' TERM
+
+{{environment}}job={{job}}
+{{selection}}
+mode=--restart
+[ "${SLURM_RESTART_COUNT:-0}" -gt 0 ] || mode={{first_turn}}
+
+# A trap runs only while the shell waits, so the ranks start in the background.
+launched=$SECONDS
 {{hpcsim}} run "$job" \
-    --out "$out" --restart --max-wall "$((SECONDS < {{seconds}} ? {{seconds}} - SECONDS : 1))s" "${arguments[@]}" &
+    --out "$out" "$mode" --max-wall "$((SECONDS < {{seconds}} ? {{seconds}} - SECONDS : 1))s" "${arguments[@]}" &
 ranks=$!
 while kill -0 "$ranks" 2>/dev/null; do wait "$ranks"; done
 wait "$ranks"
 status=$?
+
+summary() { sed -n "s/^  \"$1\": \([0-9]*\),$/\1/p" "$out/summary.json"; }
 
 # 75: stopped early, with a checkpoint.
 if [ "$status" -eq 75 ] && [ -z "$cancelled" ]; then

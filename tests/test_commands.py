@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import signal
 import subprocess
 
 import h5py
@@ -138,6 +139,8 @@ GRID = {"rows": 3, "columns": 3, "spacing": "2 mm", "centre": cm(1, 0.4, 0.8)}
         ({"tissue.fibres": {"field": "f"}}, "no field 'f'"),
         ({"tissue.fibres": {"from": "xmin", "to": "ymin"}}, "touch each other"),
         ({"mesh.spacing": "0.1 um"}, "check the units"),
+        ({"electrodes.points.2": cm(1, 0.4)}, "electrodes.points.2: a point in a 3D mesh needs three"),
+        ({"start_from": "~no-such-user/run"}, "cannot follow the path"),
         ({"start_from": "nowhere"}, "no checkpoint there"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -160,6 +163,22 @@ def test_a_run_is_replaced_only_on_request(run, tmp_path):
     assert len(run(small_job({"time.end": "0.1 ms"}), out, overwrite=True).time_ms) == 2
     assert [path.name for path in out.glob("checkpoints/*")] == ["0000000004.h5"]
     assert (out / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["job.toml", "mesh.h5"])
+def test_a_users_own_file_is_never_replaced(run, tmp_path, name):
+    (tmp_path / name).write_text("# mine")
+    with pytest.raises(hpcsim.InputError, match="which is no run's"):
+        run(small_job(), tmp_path, overwrite=True)
+    assert (tmp_path / name).read_text() == "# mine"
+
+
+def test_ctrl_c_during_the_set_up_spares_the_old_run(run, monkeypatch):
+    out = run(small_job({"time.end": "0.1 ms"})).directory
+    monkeypatch.setattr("hpcsim.support.signals.received", lambda: signal.SIGINT)
+    with pytest.raises(hpcsim.RunError, match="is as it was"):
+        run(small_job(), out, overwrite=True)
+    assert hpcsim.open_result(out).summary["steps"] == 4
 
 
 def test_check_sizes_a_job_and_warns(cli, job_file, tmp_path):

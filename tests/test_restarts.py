@@ -141,6 +141,29 @@ def test_with_no_sound_checkpoint_nothing_is_touched(run):
     assert snapshot(out) == before
 
 
+def test_results_whose_checkpoints_were_deleted_are_kept(run):
+    out = run(small_job({"time.end": "0.1 ms"})).directory
+    shutil.rmtree(out / "checkpoints")
+    before = snapshot(out)
+    with pytest.raises(hpcsim.InputError, match="are gone"):
+        run(small_job(), out, restart=True)
+    assert snapshot(out) == before
+
+
+def test_reordered_grids_are_other_electrodes(run):
+    grids = {
+        name: {"rows": 1, "columns": 1, "spacing": "2 mm", "centre": cm(x, 0.4, 0.8)}
+        for name, x in (("a", 1), ("b", 1.5))
+    }
+    out = run(small_job({"electrodes.grids": grids, "time.end": "0.1 ms"})).directory
+    run(
+        small_job({"electrodes.grids": dict(reversed(grids.items())), "time.end": "0.2 ms"}),
+        out,
+        restart=True,
+    )
+    assert (out / "emg.until-4.csv").exists()
+
+
 def test_rows_that_were_lost_are_computed_again(run):
     out = run(small_job(OFTEN | {"time.end": "1 ms"})).directory
     (out / "emg.csv").write_bytes((out / "emg.csv").read_bytes()[:-50])
@@ -173,8 +196,13 @@ def test_a_mesh_file_may_move_but_not_change(run, tmp_path):
     (tmp_path / "a.msh").unlink()
     run(small_job({"mesh": write_gmsh(tmp_path / "b.msh", source), "time.end": "0.2 ms"}), out, restart=True)
     source.points[30, 0] += 1e-4
-    with pytest.raises(hpcsim.InputError, match=r"mesh\.file: this is not the mesh"):
-        run(small_job({"mesh": write_gmsh(tmp_path / "b.msh", source)}), out, restart=True)
+    for end in ("0.2 ms", "1 ms"):
+        with pytest.raises(hpcsim.InputError, match=r"mesh\.file: this is not the mesh"):
+            run(
+                small_job({"mesh": write_gmsh(tmp_path / "b.msh", source), "time.end": end}),
+                out,
+                restart=True,
+            )
 
 
 def test_output_and_solver_settings_may_change(run):

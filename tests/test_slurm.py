@@ -43,7 +43,7 @@ def submit(cli, slurm, *arguments):
 
 
 def test_a_signalled_job_is_requeued_and_finishes_with_the_right_result(cli, slurm, tmp_path):
-    job = write_job(tmp_path / "my job's.toml", small_job({"time.end": "40 ms", "output.every": "10 ms"}))
+    job = write_job(tmp_path / "my job's.toml", small_job({"time.end": "60 ms", "output.every": "10 ms"}))
     out = tmp_path / "runs" / "my job's"
     number = submit(cli, slurm, "submit", job, "-n", 2)
     wait_for(log_says(out, "of set-up"))
@@ -73,24 +73,33 @@ def test_a_cancelled_job_checkpoints_and_stays_cancelled(cli, slurm, job_file, t
 
 def test_a_job_whose_set_up_takes_all_its_time_is_not_requeued(cli, slurm, job_file, tmp_path):
     (tmp_path / "site.toml").write_text('time = "5 min"\nmargin = "299 s"')
-    script = cli("submit", job_file, "--site=site.toml", "--dry-run").stdout
-    # Without SLURM's own signal, which may come before the script listens.
-    (tmp_path / "job.sbatch").write_text(re.sub("#SBATCH --signal.*\n", "", script))
-    number = ask(slurm, "sbatch", "--parsable", f"--chdir={tmp_path}", tmp_path / "job.sbatch").strip()
+    number = submit(cli, slurm, "submit", job_file, "--site=site.toml")
     wait_until_idle(slurm)
-    assert "no progress" in next(tmp_path.glob("*.out")).read_text()
+    assert "no progress" in next(tmp_path.glob("runs/small/*.out")).read_text()
     assert re.search("JobState=FAILED.*Restarts=0", ask(slurm, "scontrol", "show", "job", number), re.DOTALL)
 
 
 def test_a_sweep_runs_as_an_array(cli, slurm, job_file, tmp_path):
     submit(cli, slurm, "submit", job_file, "--set=time.end=0.2ms", "--sweep=tissue.Am=450/cm,550 /cm")
     wait_until_idle(slurm)
+    assert cli("submit", job_file, "--sweep=tissue.Am=550 /cm,450/cm", "--restart", env=slurm).returncode == 2
     results = [hpcsim.open_result(tmp_path / "runs/small" / name) for name in ("001", "002")]
     assert [(r.summary["status"], r.job["tissue"]["Am"]) for r in results] == [
         ("finished", "450 /cm"),
         ("finished", "550 /cm"),
     ]
     assert (tmp_path / "runs/small/sweep.csv").read_text().splitlines()[:2] == ["run,tissue.Am", "001,450/cm"]
+
+
+def test_overwrite_clears_nothing_until_the_job_runs(cli, slurm, job_file, tmp_path):
+    assert cli("run", job_file, "--set=time.end=0.1ms").returncode == 0
+    (tmp_path / "site.toml").write_text('partition = "absent"')
+    refused = cli("submit", job_file, "--overwrite", "--site=site.toml", env=slurm)
+    assert (refused.returncode, "invalid partition" in refused.stderr) == (1, True)
+    assert hpcsim.open_result(tmp_path / "runs/small").summary["steps"] == 4
+    submit(cli, slurm, "submit", job_file, "--overwrite", "--set=time.end=0.05ms")
+    wait_until_idle(slurm)
+    assert hpcsim.open_result(tmp_path / "runs/small").summary["steps"] == 2
 
 
 def test_a_scaling_study_runs_through_the_queue(cli, slurm, job_file, tmp_path):

@@ -17,9 +17,15 @@ def parse_ranks(text: str) -> list[int]:
     return sorted({int(part) for part in parts})
 
 
-def study_runs(job: Job, is_weak: bool, ranks: list[int], home: Path, changes: list[str]) -> dict[int, Run]:
+def study_runs(
+    job: Job, is_weak: bool, ranks: list[int], home: Path, changes: list[str], overwrite: bool
+) -> dict[int, Run]:
     return {
-        count: Run(home / f"ranks-{count}", changes + ([_refined(job, count / ranks[0])] if is_weak else []))
+        count: Run(
+            home / f"ranks-{count}",
+            changes + ([_refined(job, count / ranks[0])] if is_weak else []),
+            overwrite,
+        )
         for count in ranks
     }
 
@@ -45,7 +51,11 @@ def _refined(job: Job, factor: float) -> str:
 
 
 def run_here(job: Path, ranks: int, run: Run, petsc_options: list[str]) -> None:
-    flags = [f"--out={run.out}", "--restart", *(f"--set={change}" for change in run.changes)]
+    flags = [
+        f"--out={run.out}",
+        "--overwrite" if run.overwrite else "--restart",
+        *(f"--set={change}" for change in run.changes),
+    ]
     command = [*mpi_command(ranks), *HPCSIM, "run", *flags, "--", str(job), *petsc_options]
     done = subprocess.run(
         command, env=mpi_environment(ranks), stdin=subprocess.DEVNULL, capture_output=True, text=True

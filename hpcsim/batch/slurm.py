@@ -23,6 +23,7 @@ _SBATCH_PATIENCE = 120.0
 class Run:
     out: Path
     changes: list[str]
+    overwrite: bool
 
 
 def job_script(
@@ -43,9 +44,11 @@ def job_script(
     directives = [
         f"--ntasks={ranks}",
         f"--time={format_duration(limit)}",
-        f"--signal=B:USR1@{margin}",
         "--requeue",
     ]
+    # SLURM may signal a minute early, which would end a very short turn as it starts. --max-wall ends those.
+    if limit - margin > 120:
+        directives.append(f"--signal=B:USR1@{margin}")
     if site.tasks_per_node is not None:
         directives.append(f"--ntasks-per-node={min(ranks, site.tasks_per_node)}")
     selection = "\n".join(_assignments(runs[0], petsc_options))
@@ -64,6 +67,7 @@ def job_script(
         job=shlex.quote(str(job.absolute())),
         selection=selection,
         seconds=str(limit - margin),
+        first_turn="--overwrite" if runs[0].overwrite else "--restart",
         hpcsim=shlex.join([*launcher, *_hpcsim(site)]),
     )
 

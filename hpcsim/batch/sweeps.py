@@ -1,7 +1,10 @@
 """Parameter sweeps: every combination of some keys' values."""
 
+import csv
+import io
 import itertools
 import math
+from pathlib import Path
 
 from hpcsim.support.errors import InputError
 
@@ -22,6 +25,24 @@ def combinations(sweeps: list[str]) -> list[list[str]]:
     if math.prod(map(len, axes.values())) > _MOST_RUNS:
         raise InputError(f"--sweep: more than {_MOST_RUNS:,} combinations")
     return [list(changes) for changes in itertools.product(*axes.values())]
+
+
+def sweep_table(names: list[str], swept: list[list[str]]) -> str:
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    table.writerow(["run", *(change.partition("=")[0] for change in swept[0])])
+    for name, changes in zip(names, swept, strict=True):
+        table.writerow([name, *(change.partition("=")[2] for change in changes)])
+    return text.getvalue()
+
+
+def refuse_other_sweep(path: Path, table: str, restart: bool) -> None:
+    """Runs that are still queued have no files, so only the table shows that their numbers are taken."""
+    if path.exists() and not (restart and table.startswith(path.read_text(encoding="utf-8"))):
+        raise InputError(
+            f"{path} lists a sweep already; --restart continues it if its runs keep their values, "
+            "and --overwrite replaces it"
+        )
 
 
 def _split(text: str) -> list[str]:

@@ -1,6 +1,5 @@
 """`hpcsim submit`."""
 
-import csv
 from pathlib import Path
 from typing import Annotated
 
@@ -41,14 +40,14 @@ def submit(
     """Submit a job to SLURM. It checkpoints before each time limit, and requeues itself until it is done."""
     from hpcsim.batch.site import load_site
     from hpcsim.batch.slurm import Run, job_script, require_sbatch, sbatch
-    from hpcsim.batch.sweeps import combinations
-    from hpcsim.run.directory import make_way
+    from hpcsim.batch.sweeps import combinations, refuse_other_sweep, sweep_table
+    from hpcsim.run.directory import refuse_unless_free
 
     profile, swept = load_site(site, time), combinations(sweeps or [])
     jobs = [load_with_changes(job, [*(changes or []), *own], petsc_options) for own in swept]
     home = out or Path("runs", jobs[0].name)
     runs = [
-        Run(home / f"{k:03}" if sweeps else home, [*(changes or []), *own])
+        Run(home / f"{k:03}" if sweeps else home, [*(changes or []), *own], overwrite)
         for k, own in enumerate(swept, start=1)
     ]
     script = job_script(profile, job, jobs[0].name, ranks, runs, petsc_options or [], is_array=bool(sweeps))
@@ -56,15 +55,12 @@ def submit(
         print(script, end="")
         return
     require_sbatch()
-    make_way([run.out for run in runs], restart, overwrite)
+    refuse_unless_free([run.out for run in runs], restart, overwrite)
+    table = sweep_table([run.out.name for run in runs], swept)
+    if sweeps and not overwrite:
+        refuse_other_sweep(home / "sweep.csv", table, restart)
     number = sbatch(script, home)
     if sweeps:
-        with (home / "sweep.csv").open("w", newline="", encoding="utf-8") as file:
-            table = csv.writer(file)
-            table.writerow(["run", *(change.partition("=")[0] for change in swept[0])])
-            table.writerows(
-                [run.out.name, *(c.partition("=")[2] for c in own)]
-                for run, own in zip(runs, swept, strict=True)
-            )
+        (home / "sweep.csv").write_text(table, encoding="utf-8")
     kind = f", an array of {len(runs)} runs" if sweeps else ""
     print(f"submitted job {number}{kind}; its log and results go to {home}")

@@ -36,7 +36,10 @@ class Section(BaseModel):
 def _located(value: Any, info: ValidationInfo) -> Path:
     if not isinstance(value, str | Path) or not str(value):
         raise ValueError("expected a path")
-    return ((info.context or {}).get("directory", Path()) / Path(value).expanduser()).resolve()
+    try:
+        return ((info.context or {}).get("directory", Path()) / Path(value).expanduser()).resolve()
+    except RuntimeError as error:  # an unknown ~user, or a loop of links
+        raise ValueError(f"cannot follow the path {value}: {error}") from None
 
 
 def _existing(path: Path, info: ValidationInfo) -> Path:

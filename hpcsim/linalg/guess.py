@@ -25,13 +25,14 @@ class Projection:
 
     def guess(self, b: Floats, x: Floats) -> bool:
         """Returns whether there was anything to project on."""
-        if self._count[0]:
+        has_history = bool(len(self._gram) and self._count[0])
+        if has_history:
             sizes = np.sqrt(np.abs(np.diagonal(self._gram)))
             scale = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
             moments = scale * total(self._comm, self._solutions @ b)
             weights = np.linalg.lstsq(scale[:, None] * self._gram * scale, moments, rcond=1e-12)[0]
             np.matmul(scale * weights, self._solutions, out=x)
-        return bool(self._count[0])
+        return has_history
 
     def remember(self, x: Floats, image: Callable[[], Floats]) -> None:
         """`image` gives A x."""

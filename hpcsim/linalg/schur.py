@@ -18,7 +18,7 @@ from hpcsim.support.arrays import Floats
 from hpcsim.support.petsc import PETSc
 
 # A projected guess inherits the smooth errors of earlier solutions, which a residual hardly shows. So a
-# solve from one goes this much further: the EMG's error is about 1e-4 at a residual of 3e-4, and 1e-3 at 1e-3.
+# solve from one goes this much further: residuals of 3e-4 and 1e-3 leave errors of up to 2e-4 and 1e-3.
 _PROJECTED_MARGIN = 0.15
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcsim.support.errors import InputError
+from hpcsim.support.files import write_whole
 
 # Nothing else is ever removed. Checkpoints go first, so that a kill leaves none without its outputs.
 _RUN_FILES = (
@@ -26,6 +27,7 @@ _RUN_FILES = (
     "run.log",
     "job.toml",
 )
+_MARK = "# Written by hpcsim: the job as it was run.\n"
 # The ranks of a killed job take a moment to die.
 _LOCK_PATIENCE = 3.0
 
@@ -60,12 +62,23 @@ class RunDirectory:
             self._acquire()
         except OSError as error:
             raise InputError(f"cannot use {self.path} as the run directory: {error.strerror}") from None
+        if (stranger := self._strangers_file()) is not None:
+            self.release()
+            raise InputError(f"a run would replace {stranger}, which is no run's; choose another --out")
         if self.run_files() and not (restart or overwrite):
             self.release()
             raise InputError(
                 f"{self.path} already holds a run; continue it with --restart, replace it with --overwrite, "
                 "or choose another --out"
             )
+
+    def _strangers_file(self) -> Path | None:
+        """Users give their own jobs and meshes these names too."""
+        if self.job.exists():
+            return (
+                None if self.job.is_file() and self.job.read_bytes().startswith(_MARK.encode()) else self.job
+            )
+        return next(self.path.glob("mesh.h5"), None)
 
     def _acquire(self) -> None:
         deadline = time.monotonic() + _LOCK_PATIENCE
@@ -104,7 +117,7 @@ class RunDirectory:
         for file in self.run_files():
             file.unlink()
 
-    def prepare(self) -> None:
+    def prepare(self, job_text: str) -> None:
         """From here on the directory holds an unfinished run."""
         self.summary.unlink(missing_ok=True)
         for folder in (self.checkpoints, self.fields):
@@ -112,15 +125,11 @@ class RunDirectory:
         for pattern in _RUN_FILES:
             for leftover in self.path.glob(pattern.removesuffix("*") + ".partial"):
                 leftover.unlink()
+        write_whole(self.job, _MARK + job_text)
 
 
-def make_way(paths: list[Path], restart: bool, overwrite: bool) -> None:
-    """For runs that start later, with --restart. Nothing is cleared unless all directories are free."""
-    for clearing in (False, True) if overwrite else (False,):
-        for directory in map(RunDirectory, paths):
-            directory.claim(restart, overwrite)
-            try:
-                if clearing:
-                    directory.clear()
-            finally:
-                directory.release()
+def refuse_unless_free(paths: list[Path], restart: bool, overwrite: bool) -> None:
+    """For runs that start later. Each clears its own directory, once its set-up has succeeded."""
+    for directory in map(RunDirectory, paths):
+        directory.claim(restart, overwrite)
+        directory.release()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from hpcsim.support.errors import InputError, RunError
 from hpcsim.support.seal import is_intact
 
 # These leave the solution as it is. Files may move, for the mesh's fingerprint covers their content.
-_FREE_KEYS = ("format", "name", "start_from", "time.end", "mesh.file", "mesh.fat")
+_FREE_KEYS = ("format", "name", "time.end", "mesh.file", "mesh.fat")
 _FREE_TABLES = ("output.", "checkpoint.", "solver.", "electrodes.")
 
 
@@ -28,8 +29,16 @@ class Origin:
     passed_over: list[Path] = field(default_factory=list)  # newer checkpoints that are of no use
 
 
+def _comparable(job: Job) -> dict[str, Any]:
+    settings = dict(flattened(settings_of(job)))
+    settings["electrodes.grids"] = list(job.electrodes.grids)  # their order numbers the channels
+    if job.start_from is not None:
+        settings["start_from"] = job.start_from.name  # runs may move
+    return settings
+
+
 def differences(old: Job, new: Job) -> dict[str, str]:
-    before, after = (dict(flattened(settings_of(job))) for job in (old, new))
+    before, after = _comparable(old), _comparable(new)
     return {
         key: f"{key} was {before.get(key, 'not set')} and is now {after.get(key, 'not set')}"
         for key in before | after

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import signal
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,8 +19,9 @@ from hpcsim.run.directory import RunDirectory
 from hpcsim.run.fields import write_mesh
 from hpcsim.run.loop import TimeLoop
 from hpcsim.run.report import Reporter
+from hpcsim.support import signals
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.collective import Comm, on_root
+from hpcsim.support.collective import Comm, anywhere, on_root
 from hpcsim.support.errors import InputError, RunError
 from hpcsim.support.files import write_whole
 from hpcsim.support.hdf5 import has_parallel_hdf5
@@ -65,6 +67,7 @@ class Simulation:
         try:
             on_root(self._comm, self._protect_inputs)
             if request.restart and on_root(self._comm, lambda: restart.is_finished(directory, self._job)):
+                self._check_mesh_files()
                 self._reporter.say(f"{request.out} is finished already; a later time.end would continue it")
                 return
             with options.users_options(petsc_options):
@@ -81,6 +84,13 @@ class Simulation:
             if path in ours:
                 raise InputError(f"{key}: this run would replace {path}; choose another --out")
 
+    def _check_mesh_files(self) -> None:
+        """For a finished run. The job's keys do not tell whether these are still the same."""
+        if self._job.mesh.file is not None:
+            last = restart.newest_sound(self._comm, self._directory.checkpoints, self._reporter, None)
+            if last is not None:
+                restart.refuse_other_mesh(last, self._job, mesh_for(self._comm, self._job).fingerprint())
+
     def _find_origin(self) -> restart.Origin | None:
         """The checkpoint that gives the first state. Only this run's own also gives the time."""
         job, out = self._job, self._request.out
@@ -92,6 +102,8 @@ class Simulation:
                     reached = self._origin.header.step * job.time.step
                     raise InputError(f"time.end: the run in {out} has reached {reached:g} ms already")
                 return self._origin
+            if on_root(self._comm, self._directory.read_summary).get("status") in ("finished", "stopped"):
+                raise InputError(f"the checkpoints of {out} are gone; --overwrite starts again from zero")
             self._reporter.say(f"{out} has no checkpoint; starting from zero")
         return (
             None if job.start_from is None else restart.other_run(self._comm, job.start_from, self._reporter)
@@ -116,6 +128,8 @@ class Simulation:
         model = plan.build(self._clock)
         if first_state is not None:
             load_state(comm, first_state.path, model.state(), physical_only=self._origin is None)
+        if self._request.overwrite and anywhere(comm, signals.received() == signal.SIGINT):
+            raise RunError(f"interrupted during the set-up; {self._request.out} is as it was")
         self._clock.seconds["setup"] = time.monotonic() - self._request.began
         with self._clock("output"):
             on_root(comm, lambda: self._take_over_directory(blank.job))
@@ -127,8 +141,7 @@ class Simulation:
     def _take_over_directory(self, text: str) -> None:
         if self._origin is None:
             self._directory.clear()
-        self._directory.prepare()
-        write_whole(self._directory.job, text)
+        self._directory.prepare(text)
 
     def _step_through(self, loop: TimeLoop, petsc_options: dict[str, str | None]) -> None:
         request, reporter, dt = self._request, self._reporter, self._job.time.step

@@ -1,13 +1,14 @@
 """When to stop early, and when a checkpoint is due by the clock. All ranks get the same answer."""
 
+import math
 import signal
 import time
 
 from hpcsim.support import signals
 from hpcsim.support.collective import Comm, largest
 
-# Until one has been timed, a checkpoint is taken to cost this many steps.
-_STEPS_PER_CHECKPOINT = 20
+# Until one has been timed, this many steps are set aside for a checkpoint.
+_STEPS_PER_CHECKPOINT = 40
 # Seconds for the summary and for the ranks to exit.
 _CLOSING = 1.0
 
@@ -26,15 +27,14 @@ class WallClock:
         now = time.monotonic()
         self._steps, self._slowest_step = self._steps + 1, max(self._slowest_step, now - self._asked)
         self._asked = now
-        cost = self._checkpoint_cost or _STEPS_PER_CHECKPOINT * (now - self._began) / self._steps
-        is_late = (
-            self._deadline is not None and now + self._slowest_step + 2 * cost + _CLOSING > self._deadline
-        )
-        flags = [signals.received(), int(is_late), int(now - self._saved > self._every)]
-        number, is_late, is_due = largest(self._comm, flags)
-        return signal.Signals(number).name if number else "the wall-time limit" if is_late else None, bool(
-            is_due
-        )
+        spare = (self._deadline or math.inf) - now - self._slowest_step - _CLOSING
+        is_late = spare < 2 * (self._checkpoint_cost or 0.0)
+        is_due = now - self._saved > self._every
+        if self._checkpoint_cost is None:  # one is timed while there is surely room for it
+            is_due |= spare < _STEPS_PER_CHECKPOINT * (now - self._began) / self._steps
+        number, is_late, is_due = largest(self._comm, [signals.received(), int(is_late), int(is_due)])
+        reason = signal.Signals(number).name if number else "the wall-time limit" if is_late else None
+        return reason, bool(is_due)
 
     def note_checkpoint(self) -> None:
         now = time.monotonic()

@@ -43,6 +43,7 @@ class Anatomy:
 
 def lay_out(job: Job, source: MeshSlice) -> Anatomy:
     partitioner = choose_partitioner(job.solver.partitioner)
+    _refuse_flat_points(job, source.dimension)
     tags = muscle_tags(job, source.regions)
     fibres = map_fibres(source, job, tags)
     source = fibres.source
@@ -66,6 +67,18 @@ def lay_out(job: Job, source: MeshSlice) -> Anatomy:
         place_electrodes(job.electrodes, mesh, source),
         partitioner,
     )
+
+
+def _refuse_flat_points(job: Job, dimension: int) -> None:
+    points: dict[str, list[float] | None] = {}
+    points |= {
+        f"motor_units.{k}.territory.through": u.territory.through for k, u in enumerate(job.motor_units, 1)
+    }
+    points |= {f"electrodes.points.{k}": point for k, point in enumerate(job.electrodes.points, 1)}
+    points |= {f"electrodes.{key}.centre": grid.centre for key, grid in job.electrodes.grids_by_key.items()}
+    flat = [key for key, point in points.items() if point is not None and len(point) < dimension]
+    if flat:
+        raise InputError("\n".join(f"{key}: a point in a 3D mesh needs three coordinates" for key in flat))
 
 
 def _refuse_stray_territories(mesh: Mesh, muscle: list[CellBlock], units: list[MotorUnit]) -> None:
