@@ -53,7 +53,7 @@ header(
 for name, job, changes in (
     ("slab-three-units", "slab-three-units", ()),
     ("arm", "arm", ()),
-    ("arm, finer, 40 units", "arm", (spacing(0.2, 1), "pool.units=40", "pool.stagger=0")),
+    ("arm, finer, 56 units", "arm", (spacing(0.2, 1), "pool.units=56", "pool.stagger=0")),
 ):
     result = run(job, *changes, "time.end=2ms", "checkpoint.every=0.5ms", "output.every=1ms", ranks=2)
     summary, seconds = result.summary, result.summary["seconds"]
