@@ -15,7 +15,7 @@ from hpcsim.support.errors import InputError
 # Rounded up from benchmarks/memory.py.
 _IDLE_MB = 300
 _BYTES_PER_NODE = 1800
-_BYTES_PER_COMPARTMENT_UNKNOWN = {"tridiagonal": 200, "iterative": 2000}
+_BYTES_PER_COMPARTMENT_UNKNOWN = {"tridiagonal": 200, "iterative": 1200}
 # No mesh takes less, so no job that would fit is refused.
 _FEWEST_BYTES_PER_NODE = 800
 
