@@ -74,6 +74,8 @@ class RunDirectory:
 
     def _strangers_file(self) -> Path | None:
         """Users give their own jobs and meshes these names too."""
+        if self.log.exists() or self.summary.exists():
+            return None
         if self.job.exists():
             return (
                 None if self.job.is_file() and self.job.read_bytes().startswith(_MARK.encode()) else self.job
