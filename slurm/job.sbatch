@@ -6,7 +6,8 @@ ranks=
 cancelled=
 pass_on() {
     [ -n "$ranks" ] || return
-    while [ $((SECONDS - launched)) -lt 3 ]; do sleep 0.2; done  # until the ranks listen
+    # The signal would kill ranks that do not listen yet. They do once they hold the directory.
+    until [ -e "$out/.lock" ] || [ $((SECONDS - launched)) -ge 10 ]; do sleep 0.1; done
     kill -USR1 "$ranks" 2>/dev/null
 }
 trap pass_on USR1

@@ -43,7 +43,16 @@ def submit(cli, slurm, *arguments):
 
 
 def test_a_signalled_job_is_requeued_and_finishes_with_the_right_result(cli, slurm, tmp_path):
-    job = write_job(tmp_path / "my job's.toml", small_job({"time.end": "60 ms", "output.every": "10 ms"}))
+    job = write_job(
+        tmp_path / "my job's.toml",
+        small_job(
+            {
+                "time.end": "150 ms",
+                "motor_units.1.fires_at": [f"{15 * k} ms" for k in range(10)],
+                "output.every": "10 ms",
+            }
+        ),
+    )
     out = tmp_path / "runs" / "my job's"
     number = submit(cli, slurm, "submit", job, "-n", 2)
     wait_for(log_says(out, "of set-up"))
