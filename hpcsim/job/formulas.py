@@ -26,9 +26,11 @@ _ONE_ARGUMENT = (
     "log",
     "sqrt",
     "abs",
+    "floor",
+    "sign",
 )
 _FUNCTIONS: dict[str, tuple[Any, int]] = {
-    **{name: (getattr(np, name), 1) for name in (*_ONE_ARGUMENT, "floor", "sign")},
+    **{name: (getattr(np, name), 1) for name in _ONE_ARGUMENT},
     "atan2": (np.arctan2, 2),
     "min": (np.minimum, 2),
     "max": (np.maximum, 2),

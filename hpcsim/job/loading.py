@@ -1,6 +1,5 @@
 """From a file or a dictionary to a checked job, and back."""
 
-import copy
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -27,7 +26,7 @@ def load_job(path: str | Path, changes: Mapping[str, Any] | None = None) -> Job:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     settings = {"name": path.stem} | settings
     for key, value in (changes or {}).items():
-        _assign(settings, key, copy.deepcopy(value))
+        _assign(settings, key, value)
     return _checked(settings, path.parent, str(path))
 
 

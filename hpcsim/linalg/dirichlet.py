@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcsim.linalg.krylov import Krylov
-from hpcsim.linalg.matrices import Product, diagonal_matrix, hold_at_zero, to_petsc
+from hpcsim.linalg.matrices import Product, hold_at_zero, one_per_row, to_petsc
 from hpcsim.linalg.options import multigrid
 from hpcsim.support.arrays import Bools, Floats
 from hpcsim.support.collective import Comm, offsets
@@ -24,8 +24,8 @@ class DirichletProblem:
     def __init__(self, comm: Comm, name: str, K: csr_array, fixed: Bools, is_elliptic: bool = True) -> None:
         self._fixed = fixed
         self._product = Product(to_petsc(comm, K))
-        first = offsets(comm, len(fixed))[comm.rank]
-        matrix = to_petsc(comm, K + diagonal_matrix(fixed.astype(float), first, K.shape[1]))
+        rows = offsets(comm, len(fixed))[comm.rank] + np.arange(len(fixed))
+        matrix = to_petsc(comm, K + one_per_row(fixed.astype(float), rows, K.shape[1]))
         hold_at_zero(matrix, fixed, 1.0)
         defaults: dict[str, object] = {"ksp_rtol": 1e-10, "ksp_max_it": 20000}
         defaults |= {"ksp_type": "cg"} | multigrid(0.7) if is_elliptic else _FOR_ADVECTION

@@ -19,10 +19,10 @@ def renumbered(matrix: csr_array, columns: Ints, width: int) -> csr_array:
     return moved
 
 
-def diagonal_matrix(values: Floats, first: int, width: int) -> csr_array:
-    """`first` is the global number of this rank's first row. Zeros are stored too."""
-    rows = np.arange(len(values) + 1, dtype=PETSc.IntType)
-    return csr_array((values, rows[:-1] + int(first), rows), shape=(len(values), width))
+def one_per_row(values: Floats, columns: Ints, width: int) -> csr_array:
+    """Row i holds values[i] in column columns[i]. Zeros are stored too."""
+    pointers = np.arange(len(values) + 1, dtype=columns.dtype)
+    return csr_array((values, columns, pointers), shape=(len(values), width))
 
 
 def to_petsc(comm: Comm, matrix: csr_array, owned_columns: int | None = None) -> PETSc.Mat:

@@ -1,11 +1,10 @@
 """The block system as one matrix, for any PETSc solver. Its field splits are named V and phi."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov
-from hpcsim.linalg.matrices import hold_at_zero, to_petsc
+from hpcsim.linalg.matrices import hold_at_zero, one_per_row, to_petsc
 from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.potential import PotentialBlock
 from hpcsim.linalg.system import BlockSystem, History, Settings
@@ -74,7 +73,7 @@ class MonolithicSolver:
 def _assembled(system: BlockSystem, K_phi: PETSc.Mat) -> PETSc.Mat:
     comm, count = system.comm, len(system.node_of)
     columns = K_phi.getOwnershipRange()[0] + system.node_of
-    copies = csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, system.K_phi.shape[1]))
+    copies = one_per_row(np.ones(count), columns, system.K_phi.shape[1])
     P = to_petsc(comm, copies, len(system.grounded))
     upper = [to_petsc(comm, system.D + system.K_own), to_petsc(comm, system.K_own).matMult(P)]
     lower = [P.transposeMatMult(to_petsc(comm, system.K_v)), K_phi]

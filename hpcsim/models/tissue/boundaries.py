@@ -65,7 +65,7 @@ class Boundaries:
         for first, last in itertools.pairwise(switches):
             if last - first > 1e-9 * last:
                 for share in (0.13, 0.5, 0.79):
-                    self._sum(first + share * (last - first), None, InputError)
+                    self._sum(first + share * (last - first), None)
 
     @property
     def has_currents(self) -> bool:
@@ -74,13 +74,11 @@ class Boundaries:
     def currents(self, time: float, during: tuple[float, float] | None = None) -> Floats | None:
         """The current into each owned node. A pulse is averaged `during` a step, so its charge is exact."""
         try:
-            return self._sum(time, during, RunError)
+            return self._sum(time, during)
         except InputError as error:
             raise RunError(str(error)) from None
 
-    def _sum(
-        self, time: float, during: tuple[float, float] | None, failure: type[Exception]
-    ) -> Floats | None:
+    def _sum(self, time: float, during: tuple[float, float] | None) -> Floats | None:
         summed, gross = None, 0.0
         for source in self._sources:
             if during is None:
@@ -93,7 +91,7 @@ class Boundaries:
         if summed is not None and self._is_floating:
             net, size, gross = total(self._comm, [summed.sum(), np.abs(summed).sum(), gross])
             if abs(net) > _IMBALANCE * gross:
-                raise failure(
+                raise InputError(
                     f"boundaries: at {time:.4g} ms a net current of {net:.3g} uA has nowhere to go; "
                     'balance the currents, or give a boundary type = "ground"'
                 )

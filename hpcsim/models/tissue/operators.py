@@ -15,7 +15,7 @@ from hpcsim.fem.assembly import Conductivity, Integrand, load, mass, stiffness
 from hpcsim.fem.reference import Quadrature
 from hpcsim.job.schema import Job
 from hpcsim.job.varying import Tensor
-from hpcsim.linalg.matrices import renumbered
+from hpcsim.linalg.matrices import one_per_row, renumbered
 from hpcsim.linalg.system import BlockSystem
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.models.tissue.anatomy import Anatomy
@@ -100,10 +100,7 @@ class Discretisation:
             on_nodes.append(rows.weighted)
             if not is_symmetric:
                 K_own.append(renumbered(rows.own, columns, width))
-        count = len(layout.node_of)
-        P = csr_array(
-            (np.ones(count), layout.node_of, np.arange(count + 1, dtype=np.int32)), shape=(count, mesh.owned)
-        )
+        P = one_per_row(np.ones(len(layout.node_of)), layout.node_of, mesh.owned)
         K_phi = P.T.tocsr() @ _stacked(on_nodes)
         self._line_stiffness.clear()
         return_free_memory()
@@ -155,8 +152,7 @@ class Discretisation:
         return stiffness(self._mesh, terms)
 
     def _diagonal(self, values: Floats, nodes: Ints) -> csr_array:
-        pointers = np.arange(len(nodes) + 1, dtype=np.int32)
-        return csr_array((values, nodes, pointers), shape=(len(nodes), len(self._mesh.points)))
+        return one_per_row(values, nodes, len(self._mesh.points))
 
     def _rows(self, unit: int) -> _Rows:
         nodes = self.compartments.node_of[self.compartments.of(unit)]

@@ -117,9 +117,8 @@ def mid_section(mesh: Mesh, muscle: list[CellBlock], level: Floats) -> Floats:
             share = (level[cut[:, a]] / (level[cut[:, a]] - level[cut[:, b]]))[:, None]
             crossings.append((1 - share) * mesh.points[cut[:, a]] + share * mesh.points[cut[:, b]])
     points = np.unique(joined(mesh.comm, np.unique(np.concatenate(crossings), axis=0)), axis=0)
-    flat = (points - points.mean(axis=0)) @ np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[
-        2
-    ].T
+    centred = points - points.mean(axis=0)
+    flat = centred @ np.linalg.svd(centred, full_matrices=False)[2].T
     if mesh.dimension == 2:
         return points[np.sort([flat[:, 0].argmin(), flat[:, 0].argmax()])]
     return points[ConvexHull(flat[:, :2]).vertices]
