@@ -9,9 +9,11 @@ from helpers import as_meshio, box
 from mpi4py import MPI
 
 import hpcsim
-from hpcsim.fem.assembly import Conductivity, Integrand, load, mass, stiffness
+from hpcsim.fem.assembly import load, mass, stiffness
 from hpcsim.fem.geometry import count_inverted_cells, longest_edges
+from hpcsim.fem.integrands import Conductivity, Integrand
 from hpcsim.fem.probes import locate
+from hpcsim.fem.spaces import Space
 from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.foreign import read_foreign
 from hpcsim.mesh.fusiform import fusiform
@@ -30,12 +32,12 @@ def whole(source):
 
 def volume(mesh, region):
     return load(
-        mesh, [Integrand(block.subset(block.tags == mesh.regions[region])) for block in mesh.cells]
+        Space(mesh), [Integrand(block.subset(block.tags == mesh.regions[region])) for block in mesh.cells]
     ).sum()
 
 
 def area(mesh, boundary):
-    return load(mesh, [Integrand(block) for block in mesh.boundary(boundary)]).sum()
+    return load(Space(mesh), [Integrand(block) for block in mesh.boundary(boundary)]).sum()
 
 
 def assert_closed_and_sound(mesh):
@@ -58,13 +60,13 @@ def test_linear_fields_are_integrated_and_interpolated_exactly(dimension, cells)
     mesh, measure = whole(source), size[:dimension].prod()
     slope, fibre = np.array([1.0, -2.0, 0.5]) * (size > 0), np.array([0.6, 0.8, 0.0])
     u = mesh.points @ slope
-    K = stiffness(mesh, [(Integrand(mesh.cells[0]), Conductivity(3.0, 0.5, fibre))])
+    K = stiffness(Space(mesh), [(Integrand(mesh.cells[0]), Conductivity(3.0, 0.5, fibre))])
     assert u @ K @ u == pytest.approx(measure * (0.5 * slope @ slope + 2.5 * (fibre @ slope) ** 2))
     assert np.abs((K @ u)[is_inner[:, :dimension].all(axis=1)]).max() < 1e-12
     x = mesh.points[:, 0]
-    assert x @ mass(mesh, [Integrand(mesh.cells[0])]) @ x == pytest.approx(measure * 4 / 3, rel=1e-5)
+    assert x @ mass(Space(mesh), [Integrand(mesh.cells[0])]) @ x == pytest.approx(measure * 4 / 3, rel=1e-5)
     points = np.random.default_rng(1).uniform(0, 1, (20, 3)) * size
-    assert locate(mesh, points).read(u) == pytest.approx(points @ slope)
+    assert locate(Space(mesh), points).read(u) == pytest.approx(points @ slope)
 
 
 @pytest.mark.parametrize("cells", [None, "prisms", "tetrahedra"])

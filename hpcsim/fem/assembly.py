@@ -1,93 +1,64 @@
-"""Matrices and vectors of continuous linear elements: the owned rows, with columns for local nodes."""
+"""Matrices and vectors of a space: the owned rows, with columns for local unknowns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from hpcsim.fem import kernels
-from hpcsim.fem.reference import Quadrature, Table, tabulate
+from hpcsim.fem.integrands import Conductivity, Integrand
+from hpcsim.fem.interior_penalty import Penalty, add_faces
+from hpcsim.fem.reference import tabulate
+from hpcsim.fem.rows import empty_rows, finished
+from hpcsim.fem.spaces import Part, Space
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
-from hpcsim.support.arrays import Floats, Ints
+from hpcsim.support.arrays import Floats
 
 
-class Rows(NamedTuple):
-    """A sparse matrix under assembly, whose rows have room to grow."""
-
-    starts: Ints
-    ends: Ints
-    columns: Ints
-    values: Floats
-
-
-@dataclass
-class Integrand:
-    """Cells, the rule to integrate them with, and a factor for each cell or each quadrature point."""
-
-    cells: CellBlock
-    quadrature: Quadrature = "gauss"
-    factor: Floats | float = 1.0
-
-    @property
-    def table(self) -> Table:
-        return tabulate(self.cells.kind, self.quadrature)
-
-    def factors(self) -> Floats:
-        """As (cells, 1) or (cells, points)."""
-        if np.ndim(self.factor) == 2:
-            return np.ascontiguousarray(self.factor, dtype=float)
-        return np.full(len(self.cells), self.factor, dtype=float)[:, None].copy()
-
-    def measure(self, mesh: Mesh) -> Floats:
-        """factor |det J| w at each quadrature point."""
-        measure = np.abs(kernels.determinants(mesh.points, self.cells.nodes, self.table))
-        measure *= self.table.weights
-        measure *= self.factors()
-        return measure
+def stiffness(
+    space: Space,
+    terms: Sequence[tuple[Integrand, Conductivity]],
+    penalty: Penalty | None = None,
+    walls: Sequence[CellBlock] = (),
+) -> csr_array:
+    """K_ij = integral of factor grad N_i . sigma grad N_j. A discontinuous space adds its face terms."""
+    parts = [list(_parts(space, [integrand])) for integrand, _ in terms]
+    rows = empty_rows(space, [part for split in parts for part, _ in split], not space.is_continuous)
+    with_faces = []
+    for (integrand, conductivity), split in zip(terms, parts, strict=True):
+        whole = conductivity.material(integrand)
+        for part, own in split:
+            kind, basis, material = part.cells.kind, part.element, whole.subset(part.which)
+            # On a simplex the gradients are of lower degree.
+            quadrature = basis.degree if kind.is_simplex else own.quadrature
+            geometry = space.mesh.points, part.cells.nodes, tabulate(kind, quadrature)
+            kernels.add_stiffness(
+                rows, *geometry, part.dofs, basis.table(quadrature), material, not basis.is_modal
+            )
+            if basis.is_modal:
+                with_faces.append((part, material))
+    if with_faces:
+        add_faces(rows, space, with_faces, penalty or Penalty(), walls)
+    return finished(space, rows)
 
 
-@dataclass
-class Conductivity:
-    """sigma = across I + (along - across) a a^T in each cell. Without fibres, a follows the mesh's lines."""
-
-    along: Floats | float
-    across: Floats | float
-    fibres: Floats | None = None
-
-
-def stiffness(mesh: Mesh, terms: Sequence[tuple[Integrand, Conductivity]]) -> csr_array:
-    """K_ij = integral of factor grad N_i . sigma grad N_j."""
-    rows = _empty_rows(mesh, [integrand.cells for integrand, _ in terms])
-    for integrand, conductivity in terms:
-        cells = integrand.cells
-        sigma = np.empty((len(cells), 2))
-        sigma[:, 0], sigma[:, 1] = conductivity.along, conductivity.across
-        fibres = np.empty((0 if conductivity.fibres is None else len(cells), 3))
-        if conductivity.fibres is not None:
-            fibres[:] = conductivity.fibres
-        table = integrand.table
-        if cells.kind.is_simplex and np.ndim(integrand.factor) < 2:
-            table = tabulate(cells.kind, "centre")  # the gradients are constant
-        kernels.add_stiffness(rows, mesh.points, cells.nodes, table, sigma, fibres, integrand.factors())
-    return _finished(mesh, rows)
-
-
-def mass(mesh: Mesh, integrands: Sequence[Integrand]) -> csr_array:
+def mass(space: Space, integrands: Sequence[Integrand]) -> csr_array:
     """M_ij = integral of factor N_i N_j."""
-    rows = _empty_rows(mesh, [integrand.cells for integrand in integrands])
-    for integrand in integrands:
-        kernels.add_mass(rows, integrand.cells.nodes, integrand.table, integrand.measure(mesh))
-    return _finished(mesh, rows)
+    parts = list(_parts(space, integrands))
+    rows = empty_rows(space, [part for part, _ in parts])
+    for part, integrand in parts:
+        values = part.element.table(integrand.quadrature).values.T.copy()
+        kernels.add_mass(rows, part.dofs, values, integrand.measure(space.mesh))
+    return finished(space, rows)
 
 
-def load(mesh: Mesh, integrands: Sequence[Integrand]) -> Floats:
-    """b_i = integral of factor N_i, over cells or facets. These are also the lumped masses."""
-    vector = np.zeros(mesh.owned)
-    for integrand in integrands:
-        vector += summed_at_nodes(mesh, integrand.cells, integrand.measure(mesh) @ integrand.table.values)
+def load(space: Space, integrands: Sequence[Integrand]) -> Floats:
+    """b_i = integral of factor N_i. For linear elements these are the lumped masses."""
+    vector = np.zeros(space.owned)
+    for part, integrand in _parts(space, integrands):
+        local = integrand.measure(space.mesh) @ part.element.table(integrand.quadrature).values
+        vector += np.bincount(part.dofs.ravel(), local.ravel(), minlength=space.owned)[: space.owned]
     return vector
 
 
@@ -102,25 +73,15 @@ def centre_gradients(mesh: Mesh, cells: CellBlock) -> Floats:
     return kernels.first_gradients(mesh.points, cells.nodes, tabulate(cells.kind, "centre"))
 
 
-def quadrature_points(mesh: Mesh, integrand: Integrand) -> Iterator[Floats]:
-    """For each point of the rule, its place in every cell."""
-    corners = mesh.points[integrand.cells.nodes]
-    return (np.einsum("v,cvx->cx", values, corners) for values in integrand.table.values)
-
-
-def _empty_rows(mesh: Mesh, blocks: Sequence[CellBlock]) -> Rows:
-    room = np.zeros(mesh.owned, dtype=np.int64)
-    for block in blocks:
-        touching = np.bincount(block.nodes.ravel(), minlength=mesh.owned)[: mesh.owned]
-        room += touching * (block.nodes.shape[1] - 1) + (touching > 0)
-    starts = np.cumsum(room) - room
-    return Rows(starts, starts.copy(), np.empty(room.sum(), dtype=np.int32), np.empty(room.sum()))
-
-
-def _finished(mesh: Mesh, rows: Rows) -> csr_array:
-    values, columns, pointers = kernels.packed(rows)
-    if pointers[-1] < 2**31:
-        pointers = pointers.astype(np.int32)
-    matrix = csr_array((values, columns, pointers), shape=(mesh.owned, len(mesh.points)))
-    matrix.sort_indices()
-    return matrix
+def _parts(space: Space, integrands: Sequence[Integrand]) -> Iterator[tuple[Part, Integrand]]:
+    """Each with its share of the integrand, and a rule that suits its degree."""
+    for integrand in integrands:
+        for part in space.parts([integrand.cells]):
+            quadrature = part.element.quadrature if integrand.quadrature == "gauss" else integrand.quadrature
+            factor = integrand.factor
+            yield (
+                part,
+                Integrand(
+                    part.cells, quadrature, factor[part.which] if isinstance(factor, np.ndarray) else factor
+                ),
+            )

@@ -1,4 +1,8 @@
-"""Integrals over cells. `table` is a reference.Table, and `rows` an assembly.Rows."""
+"""Integrals over cells and faces.
+
+`table` is the reference.Table of a cell's map, and `basis` that of its element at the same points.
+`rows` is a rows.Rows, `material` an integrands.Material, and a side an interior_penalty.Side.
+"""
 
 from typing import Any
 
@@ -9,6 +13,8 @@ from hpcsim.support.jit import inlined, kernel
 
 # An entry this far below the cell's largest is round-off. Without them, stencils stay small.
 _NEGLIGIBLE = 1e-11
+# The same for modal bases, where no row sum makes up for what is left out.
+_ROUND_OFF = 1e-13
 
 
 @inlined
@@ -28,7 +34,12 @@ def _plus(a: Any, factor: float, b: Any) -> Any:
 
 @inlined
 def _unit(a: Any) -> Any:
-    return _plus((0.0, 0.0, 0.0), 1.0 / np.sqrt(_dot(a, a)), a)
+    return _plus((0.0, 0.0, 0.0), 1.0 / np.sqrt(_dot(a, a) + 1e-300), a)
+
+
+@inlined
+def _row(vectors: Floats, index: int) -> Any:
+    return vectors[index, 0], vectors[index, 1], vectors[index, 2]
 
 
 @inlined
@@ -51,11 +62,42 @@ def _frame(points: Floats, nodes: Ints, cell: int, table: Any, q: int) -> Any:
 
 
 @inlined
-def _gradient(frame: Any, table: Any, q: int, vertex: int) -> Any:
+def _pushed(frame: Any, reference: Any) -> Any:
+    """J^-T times a gradient or a normal in the reference cell."""
     a, b, c, determinant = frame
-    gradient = _plus((0.0, 0.0, 0.0), table.gradients[q, vertex, 0] / determinant, _cross(b, c))
-    gradient = _plus(gradient, table.gradients[q, vertex, 1] / determinant, _cross(c, a))
-    return _plus(gradient, table.gradients[q, vertex, 2] / determinant, _cross(a, b))
+    vector = _plus((0.0, 0.0, 0.0), reference[0] / determinant, _cross(b, c))
+    vector = _plus(vector, reference[1] / determinant, _cross(c, a))
+    return _plus(vector, reference[2] / determinant, _cross(a, b))
+
+
+@inlined
+def _gradient(frame: Any, table: Any, q: int, function: int) -> Any:
+    slopes = table.gradients
+    return _pushed(frame, (slopes[q, function, 0], slopes[q, function, 1], slopes[q, function, 2]))
+
+
+@inlined
+def _axes(material: Any, cell: int, frame: Any, dimension: int) -> Any:
+    """The fibre and the sheet, at right angles, and on a surface within it."""
+    fibre, sheet = frame[2] if dimension == 3 else frame[1], (0.0, 0.0, 0.0)
+    if len(material.fibres):
+        fibre = _row(material.fibres, cell)
+    if len(material.sheets):
+        sheet = _row(material.sheets, cell)
+    if dimension == 2:
+        fibre = _plus(fibre, -_dot(fibre, frame[2]), frame[2])
+        sheet = _plus(sheet, -_dot(sheet, frame[2]), frame[2])
+    fibre = _unit(fibre)
+    return fibre, _unit(_plus(sheet, -_dot(sheet, fibre), fibre))
+
+
+@inlined
+def _conducted(sigma: Floats, cell: int, axes: Any, vector: Any) -> Any:
+    """(across I + (along - across) a a^T + (sheet - across) s s^T) vector."""
+    across = sigma[cell, 1]
+    current = _plus((0.0, 0.0, 0.0), across, vector)
+    current = _plus(current, (sigma[cell, 0] - across) * _dot(axes[0], vector), axes[0])
+    return _plus(current, (sigma[cell, 2] - across) * _dot(axes[1], vector), axes[1])
 
 
 @inlined
@@ -95,63 +137,135 @@ def first_gradients(points: Floats, nodes: Ints, table: Any) -> Floats:
 
 
 @kernel
-def add_stiffness(
-    rows: Any, points: Floats, nodes: Ints, table: Any, sigma: Floats, fibres: Floats, factor: Floats
-) -> None:
-    """K_ij = integral of factor grad N_i . (across I + (along - across) a a^T) grad N_j.
+def field_gradients(points: Floats, nodes: Ints, table: Any, basis: Any, coefficients: Floats) -> Floats:
+    """Of the function with these coefficients in each cell: (cells, points, 3)."""
+    result = np.empty((len(nodes), len(table.weights), 3))
+    for cell in range(len(nodes)):
+        for q in range(len(table.weights)):
+            slope = (0.0, 0.0, 0.0)
+            for i in range(coefficients.shape[1]):
+                slope = _plus(slope, coefficients[cell, i], _row(basis.gradients[q], i))
+            x, y, z = _pushed(_frame(points, nodes, cell, table, q), slope)
+            result[cell, q, 0], result[cell, q, 1], result[cell, q, 2] = x, y, z
+    return result
 
-    `sigma` holds along and across for each cell, and `factor` has one column or one for each point.
-    The direction a is in `fibres`; if that is empty, it is the cell's last reference axis.
-    """
-    corners, active = nodes.shape[1], table.active.shape[1]
-    local, gradients = np.empty((corners, corners)), np.empty((active, 4))
+
+@kernel
+def face_jacobians(points: Floats, nodes: Ints, table: Any, normal: Floats) -> Floats:
+    """Area per reference area at each point of a face, by Nanson's formula."""
+    result = np.empty((len(nodes), len(table.weights)))
+    for cell in range(len(nodes)):
+        for q in range(len(table.weights)):
+            frame = _frame(points, nodes, cell, table, q)
+            outward = _pushed(frame, (normal[0], normal[1], normal[2]))
+            result[cell, q] = abs(frame[3]) * np.sqrt(_dot(outward, outward))
+    return result
+
+
+@kernel
+def add_stiffness(
+    rows: Any, points: Floats, nodes: Ints, table: Any, dofs: Ints, basis: Any, material: Any, is_nodal: bool
+) -> None:
+    """K_ij = integral of grad N_i . sigma grad N_j."""
+    size, active = dofs.shape[1], basis.active.shape[1]
+    local, currents = np.empty((size, size)), np.empty((active, 3))
     for cell in range(len(nodes)):
         local[:] = 0.0
         for q in range(len(table.weights)):
             frame = _frame(points, nodes, cell, table, q)
-            if len(fibres):
-                fibre = (fibres[cell, 0], fibres[cell, 1], fibres[cell, 2])
-            else:
-                fibre = _unit(frame[2] if table.dimension == 3 else frame[1])
-            weight = table.weights[q] * abs(frame[3]) * factor[cell, min(q, factor.shape[1] - 1)]
-            across, excess = weight * sigma[cell, 1], weight * (sigma[cell, 0] - sigma[cell, 1])
+            axes, weight = _axes(material, cell, frame, table.dimension), table.weights[q] * abs(frame[3])
             for i in range(active):
-                mine = _gradient(frame, table, q, table.active[q, i])
-                gradients[i, 0], gradients[i, 1], gradients[i, 2] = mine
-                gradients[i, 3] = _dot(mine, fibre)
-                for j in range(i):
-                    local[table.active[q, i], table.active[q, j]] += (
-                        across * _dot(mine, (gradients[j, 0], gradients[j, 1], gradients[j, 2]))
-                        + excess * gradients[i, 3] * gradients[j, 3]
-                    )
+                mine = _gradient(frame, basis, q, basis.active[q, i])
+                currents[i, 0], currents[i, 1], currents[i, 2] = _conducted(material.sigma, cell, axes, mine)
+                for j in range(i + 1):
+                    local[basis.active[q, i], basis.active[q, j]] += weight * _dot(mine, _row(currents, j))
         largest = 0.0
-        for i in range(corners):
+        for i in range(size):
             for j in range(i):
                 largest = max(largest, abs(local[i, j]))
-        # Diagonals come from the row sums, which keeps the constants in the null space.
-        for i in range(corners):
+            if is_nodal:
+                local[i, i] = 0.0
+            largest = max(largest, local[i, i])
+        # A nodal basis takes its diagonals from the row sums, which keeps the constants in the null space.
+        smallest = (_NEGLIGIBLE if is_nodal else _ROUND_OFF) * largest
+        for i in range(size):
             for j in range(i):
-                if abs(local[i, j]) > _NEGLIGIBLE * largest:
-                    _add(rows, nodes[cell, i], nodes[cell, j], local[i, j])
-                    _add(rows, nodes[cell, j], nodes[cell, i], local[i, j])
-                    local[i, i] -= local[i, j]
-                    local[j, j] -= local[i, j]
-        for i in range(corners):
+                if abs(local[i, j]) > smallest:
+                    _add(rows, dofs[cell, i], dofs[cell, j], local[i, j])
+                    _add(rows, dofs[cell, j], dofs[cell, i], local[i, j])
+                    if is_nodal:
+                        local[i, i] -= local[i, j]
+                        local[j, j] -= local[i, j]
+        for i in range(size):
             if local[i, i] != 0.0:
-                _add(rows, nodes[cell, i], nodes[cell, i], local[i, i])
+                _add(rows, dofs[cell, i], dofs[cell, i], local[i, i])
+
+
+@inlined
+def _normal_fluxes(points: Floats, side: Any, face: int, q: int, fluxes: Floats) -> Any:
+    """Sets n . sigma grad N_i. Returns n . sigma n, the face's Jacobian, and that over the cell's."""
+    frame = _frame(points, side.nodes, face, side.table, q)
+    outward = _pushed(frame, (side.normal[0], side.normal[1], side.normal[2]))
+    ratio, normal = np.sqrt(_dot(outward, outward)), _unit(outward)
+    sigma = side.material.sigma
+    current = _conducted(sigma, face, _axes(side.material, face, frame, side.table.dimension), normal)
+    for i in range(len(fluxes)):
+        fluxes[i] = _dot(current, _gradient(frame, side.basis, q, i))
+    conductivity = _dot(current, normal)
+    return conductivity if conductivity > _ROUND_OFF * sigma[face, 0] else 0.0, ratio * abs(frame[3]), ratio
 
 
 @kernel
-def add_mass(rows: Any, nodes: Ints, table: Any, measure: Floats) -> None:
-    """M_ij = sum over the quadrature points of measure N_i N_j."""
-    for cell in range(len(nodes)):
-        for i in range(nodes.shape[1]):
-            for j in range(nodes.shape[1]):
+def add_face_terms(rows: Any, points: Floats, mine: Any, theirs: Any, symmetry: float, is_wall: bool) -> None:
+    """The rows of the cells `mine` in the face terms of interior_penalty.py. Beyond a wall, u is zero."""
+    size, other_size = mine.dofs.shape[1], 0 if is_wall else theirs.dofs.shape[1]
+    local = np.empty((size, size + other_size))
+    fluxes, jumps = np.empty(size + other_size), np.empty(size + other_size)
+    for face in range(len(mine.nodes)):
+        local[:] = 0.0
+        for q in range(len(mine.table.weights)):
+            here, area, ratio = _normal_fluxes(points, mine, face, q, fluxes[:size])
+            there, _, other_ratio = _normal_fluxes(points, theirs, face, q, fluxes[size:])
+            if here == 0.0 or there == 0.0:
+                continue
+            share = 1.0 if is_wall else there / (here + there)
+            penalty = (
+                share**2 * here * mine.trace * ratio + (1 - share) ** 2 * there * theirs.trace * other_ratio
+            )
+            for j in range(size):
+                fluxes[j], jumps[j] = share * fluxes[j], mine.basis.values[q, j]
+            for j in range(other_size):
+                fluxes[size + j], jumps[size + j] = (share - 1) * fluxes[size + j], -theirs.basis.values[q, j]
+            weight = area * mine.table.weights[q]
+            for i in range(size):
+                of_jump, of_flux = weight * (penalty * jumps[i] - symmetry * fluxes[i]), weight * jumps[i]
+                for j in range(size + other_size):
+                    local[i, j] += of_jump * jumps[j] - of_flux * fluxes[j]
+        smallest = _ROUND_OFF * abs(local[0, 0])
+        for i in range(size):
+            row = mine.dofs[face, i]
+            for j in range(size):
+                if abs(local[i, j]) > smallest:
+                    _add(rows, row, mine.dofs[face, j], local[i, j])
+            for j in range(other_size):  # no other face has these columns
+                if abs(local[i, size + j]) > smallest:
+                    rows.columns[rows.ends[row]] = theirs.dofs[face, j]
+                    rows.values[rows.ends[row]] = local[i, size + j]
+                    rows.ends[row] += 1
+
+
+@kernel
+def add_mass(rows: Any, dofs: Ints, values: Floats, measure: Floats) -> None:
+    """M_ij = sum over the quadrature points of measure N_i N_j. `values` is (functions, points)."""
+    for cell in range(len(dofs)):
+        smallest = _ROUND_OFF * measure[cell].sum()
+        for i in range(dofs.shape[1]):
+            for j in range(dofs.shape[1]):
                 entry = 0.0
-                for q in range(len(table.weights)):
-                    entry += measure[cell, q] * table.values[q, i] * table.values[q, j]
-                if entry != 0.0:
-                    _add(rows, nodes[cell, i], nodes[cell, j], entry)
+                for q in range(values.shape[1]):
+                    entry += measure[cell, q] * values[i, q] * values[j, q]
+                if abs(entry) > smallest:
+                    _add(rows, dofs[cell, i], dofs[cell, j], entry)
 
 
 @kernel

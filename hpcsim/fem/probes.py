@@ -1,4 +1,4 @@
-"""The value of a nodal field at given points."""
+"""The value of a field at given points."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,73 +7,98 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.spatial import KDTree
 
+from hpcsim.fem.elements import element
 from hpcsim.fem.geometry import longest_edges
 from hpcsim.fem.reference import shape_functions, simplex_factors
+from hpcsim.fem.spaces import Part, Space
 from hpcsim.mesh.cells import CellBlock, CellKind
-from hpcsim.mesh.distributed import Mesh
-from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import Comm, joined, total
+from hpcsim.support.arrays import Floats, Ints
+from hpcsim.support.collective import Comm, joined, offsets, total
+from hpcsim.support.errors import InputError, format_point
 
 _NEWTON_STEPS = 8
 _CANDIDATES = 512  # cells tried for each point; stretched ones need many
+_TIE = 1e-9  # cm
 
 
 @dataclass
 class Probes:
-    """A point outside the cells is read at the nearest place inside."""
+    """A point outside the cells is read at the nearest place inside, and one between cells as their mean."""
 
     comm: Comm
-    weights: csr_array  # (points, owned nodes)
+    weights: csr_array  # (points, owned unknowns)
     places: Floats  # where each is read
     gaps: Floats  # how far that is from the point that was asked for
     cell_sizes: Floats  # the longest edge of the cell there
 
-    def read(self, owned: Floats) -> Floats:
-        return total(self.comm, self.weights @ owned)
+    def read(self, coefficients: Floats) -> Floats:
+        return total(self.comm, self.weights @ coefficients)
+
+    def refuse_strays(self, keys: Sequence[str], points: Floats, domain: str, allowed: float = 1.0) -> None:
+        """For the first points. Cells only approximate a curved surface, so a share of one is `allowed`."""
+        problems = [
+            f"{key}: {format_point(point)} lies {gap:.3g} cm outside the {domain}"
+            for key, point, gap, size in zip(keys, points, self.gaps, self.cell_sizes, strict=False)
+            if gap > allowed * size
+        ]
+        if problems:
+            raise InputError("\n".join(problems))
 
 
-def locate(mesh: Mesh, points: Floats, blocks: Sequence[CellBlock] | None = None) -> Probes:
-    """Collective. All ranks give the same points."""
-    # Columns: gap, cell size, place, 8 node ids, 8 weights.
-    best = np.zeros((len(points), 21))
-    best[:, 0] = np.inf
-    for block in mesh.cells if blocks is None else blocks:
-        if len(block) and len(points):
-            found = _nearest_in_block(mesh, block, points)
-            best = np.where(found[:, :1] < best[:, :1], found, best)
-    nearest = total(mesh.comm, best[:, 0], "min")
-    winner = total(mesh.comm, np.where(best[:, 0] == nearest, mesh.comm.rank, mesh.comm.size), "min")
-    mine = np.flatnonzero(winner == mesh.comm.rank)
-    best[joined(mesh.comm, mine)] = joined(mesh.comm, best[mine])
+def locate(
+    space: Space, points: Floats, blocks: Sequence[CellBlock] | None = None, of_values: bool = False
+) -> Probes:
+    """Collective. All ranks give the same points. The probes read coefficients, unless `of_values`."""
+    mesh, comm = space.mesh, space.mesh.comm
+    if not len(points):
+        return Probes(comm, csr_array((0, space.owned)), points, np.empty(0), np.empty(0))
+    owned = [
+        block.subset(block.nodes[:, 0] < mesh.owned) for block in (mesh.cells if blocks is None else blocks)
+    ]
+    found = [(part, *_nearest_cells(space, part, points)) for part in space.parts(owned) if len(part.cells)]
+    gaps = np.full(len(points), np.inf)
+    for _, numbers, _, _, distances in found:
+        np.minimum.at(gaps, numbers, distances)
+    gaps = total(comm, gaps, "min")
+    # Columns: the cells found, the sum of their sizes, and that of the places.
+    sums, entries = np.zeros((len(points), 5)), [np.empty((0, 3))]
+    for part, numbers, cells, reference, distances in found:
+        is_best = distances <= gaps[numbers] + _TIE
+        numbers, cells, reference = numbers[is_best], cells[is_best], reference[is_best]
+        corners = mesh.points[part.cells.nodes[cells]]
+        places = np.einsum("cv,cvx->cx", shape_functions(part.cells.kind, reference)[0], corners)
+        sizes = longest_edges(mesh.points, part.cells.subset(cells))
+        np.add.at(sums, numbers, np.column_stack([np.ones(len(cells)), sizes, places]))
+        basis = element(part.cells.kind, part.element.degree) if of_values else part.element
+        columns = np.broadcast_arrays(numbers[:, None], space.rows[part.dofs[cells]], basis.values(reference))
+        entries.append(np.stack(columns, axis=-1).reshape(-1, 3))
+    sums, (point, row, weight) = total(comm, sums), joined(comm, np.concatenate(entries)).T
+    point, row = point.astype(np.int64), row.astype(np.int64) - offsets(comm, space.owned)[comm.rank]
+    mine = (row >= 0) & (row < space.owned)
+    shares = (weight / sums[point, 0])[mine], (point[mine], row[mine])
+    weights = coo_array(shares, shape=(len(points), space.owned)).tocsr()
+    return Probes(comm, weights, sums[:, 2:] / sums[:, :1], gaps, sums[:, 1] / sums[:, 0])
 
-    ids, owned_ids = best[:, 5:13].astype(np.int64), mesh.node_ids[: mesh.owned]
-    point, corner = np.nonzero(np.isin(ids, owned_ids))
-    entries = (best[:, 13:][point, corner], (point, np.searchsorted(owned_ids, ids[point, corner])))
-    weights = coo_array(entries, shape=(len(points), mesh.owned)).tocsr()
-    return Probes(mesh.comm, weights, best[:, 2:5], best[:, 0], best[:, 1])
 
-
-def _nearest_in_block(mesh: Mesh, block: CellBlock, points: Floats) -> Floats:
-    tree = KDTree(block.mean(mesh.points), balanced_tree=False, compact_nodes=False)
-    found = np.zeros((len(points), 21))
-    corners = block.nodes.shape[1]
+def _nearest_cells(space: Space, part: Part, points: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """For each pair of a point and a nearest cell: their numbers, the reference coordinates, and the gap."""
+    block, nodes = part.cells, space.mesh.points
+    tree = KDTree(block.mean(nodes), balanced_tree=False, compact_nodes=False)
+    found, count = [], min(_CANDIDATES, len(block))
     for start in range(0, len(points), 32):
-        part = slice(start, start + 32)
-        near = tree.query(points[part], k=min(_CANDIDATES, len(block)))[1].reshape(len(points[part]), -1)
-        cells, wanted = block.subset(near.ravel()), np.repeat(points[part], near.shape[1], axis=0)
-        vertices = mesh.points[cells.nodes]
-        weights = _weights_of_nearest(block.kind, vertices, wanted)
-        places = np.einsum("cv,cvx->cx", weights, vertices)
-        gaps = np.linalg.norm(places - wanted, axis=1)
-        best = gaps.reshape(near.shape).argmin(axis=1) + near.shape[1] * np.arange(len(near))
-        found[part, 0], found[part, 1] = gaps[best], longest_edges(mesh.points, cells.subset(best))
-        found[part, 2:5] = places[best]
-        found[part, 5 : 5 + corners] = mesh.node_ids[cells.nodes[best]]
-        found[part, 13 : 13 + corners] = weights[best]
-    return found
+        numbers = np.repeat(np.arange(start, min(start + 32, len(points))), count)
+        near = np.ravel(tree.query(points[start : start + 32], k=count)[1])
+        vertices = nodes[block.nodes[near]]
+        reference = _nearest_within(block.kind, vertices, points[numbers])
+        places = np.einsum("cv,cvx->cx", shape_functions(block.kind, reference)[0], vertices)
+        gaps = np.linalg.norm(places - points[numbers], axis=1)
+        is_best = gaps <= np.repeat(gaps.reshape(-1, count).min(axis=1), count) + _TIE
+        found.append((numbers[is_best], near[is_best], reference[is_best], gaps[is_best]))
+    numbers, cells, reference, gaps = map(np.concatenate, zip(*found, strict=True))
+    return numbers, cells, reference, gaps
 
 
-def _weights_of_nearest(kind: CellKind, vertices: Floats, wanted: Floats) -> Floats:
+def _nearest_within(kind: CellKind, vertices: Floats, wanted: Floats) -> Floats:
     """Inverts each cell's map by Newton's method, without leaving the cell."""
     reference = np.tile(np.mean(kind.vertices, axis=0), (len(wanted), 1))
     for _ in range(1 if kind.is_simplex else _NEWTON_STEPS):
@@ -86,4 +111,4 @@ def _weights_of_nearest(kind: CellKind, vertices: Floats, wanted: Floats) -> Flo
         reference = np.maximum(reference, 0)
         for axes in simplex_factors(kind):
             reference[:, axes] /= np.maximum(1, reference[:, axes].sum(axis=1, keepdims=True))
-    return shape_functions(kind, reference)[0]
+    return reference

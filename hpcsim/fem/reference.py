@@ -1,16 +1,17 @@
 """Linear shape functions and quadrature rules on the reference cells."""
 
 import functools
-import itertools
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hpcsim.mesh.cells import CellKind
-from hpcsim.support.arrays import Floats, Ints
+from hpcsim.fem.polynomials import gauss_rule
+from hpcsim.mesh.cells import LINE, QUADRILATERAL, TRIANGLE, CellKind
+from hpcsim.support.arrays import Floats, Ints, in_3d
 
-# "nodal" integrates at the vertices, "centre" with one point, and "gauss" is exact for a mass matrix.
-Quadrature = Literal["nodal", "centre", "gauss"]
+# "nodal" integrates at the vertices, "centre" with one point, and "gauss" is exact for a linear mass matrix.
+# A number asks for that many Gauss points along each axis.
+Quadrature = Literal["nodal", "centre", "gauss"] | int
 
 
 class Table(NamedTuple):
@@ -18,9 +19,9 @@ class Table(NamedTuple):
 
     dimension: int
     weights: Floats  # (points,)
-    values: Floats  # (points, vertices)
-    gradients: Floats  # (points, vertices, 3)
-    active: Ints  # (points, n): the vertices whose gradient is not zero there
+    values: Floats  # (points, functions)
+    gradients: Floats  # (points, functions, 3)
+    active: Ints  # (points, n): the functions whose gradient is not zero there
 
 
 def simplex_factors(kind: CellKind) -> list[list[int]]:
@@ -44,23 +45,44 @@ def shape_functions(kind: CellKind, points: Floats) -> tuple[Floats, Floats]:
     return values, gradients
 
 
-def _points(kind: CellKind, quadrature: Quadrature) -> Floats:
-    """Rules with equal weights. A Gauss point is a vertex drawn towards the centre."""
-    vertices = np.array(kind.vertices, dtype=float)
-    centre = vertices.mean(axis=0)
-    if quadrature == "centre":
-        return centre[None]
-    if quadrature == "gauss":
+@functools.cache
+def rule(kind: CellKind, quadrature: Quadrature) -> tuple[Floats, Floats]:
+    """Points and weights."""
+    if isinstance(quadrature, int):
+        points, weights = np.zeros((1, 0)), np.ones(1)
         for axes in simplex_factors(kind):
-            vertices[:, axes] = centre[axes] + (vertices[:, axes] - centre[axes]) / np.sqrt(len(axes) + 2)
-    return vertices
+            more, masses = gauss_rule(len(axes), quadrature)
+            points = np.hstack([np.repeat(points, len(more), axis=0), np.tile(more, (len(points), 1))])
+            weights = np.outer(weights, masses).ravel()
+        return points, weights
+    points = np.array(kind.vertices, dtype=float)
+    centre = points.mean(axis=0)
+    if quadrature == "centre":
+        points = centre[None]
+    elif quadrature == "gauss":  # each vertex, drawn towards the centre
+        for axes in simplex_factors(kind):
+            points[:, axes] = centre[axes] + (points[:, axes] - centre[axes]) / np.sqrt(len(axes) + 2)
+    return points, np.full(len(points), rule(kind, 1)[1][0] / len(points))
+
+
+def table_at(kind: CellKind, points: Floats, weights: Floats) -> Table:
+    active = np.tile(np.arange(len(kind.vertices)), (len(points), 1))
+    return Table(kind.dimension, weights, *shape_functions(kind, points), active)
 
 
 @functools.cache
 def tabulate(kind: CellKind, quadrature: Quadrature) -> Table:
-    points = _points(kind, quadrature)
-    counts = itertools.chain(*(range(1, len(axes) + 1) for axes in simplex_factors(kind)))
-    volume = 1 / np.prod(list(counts))
-    values, gradients = shape_functions(kind, points)
-    active = np.array([np.flatnonzero(at_point.any(axis=1)) for at_point in gradients])
-    return Table(kind.dimension, np.full(len(points), volume / len(points)), values, gradients, active)
+    table = table_at(kind, *rule(kind, quadrature))
+    return table._replace(active=np.array([np.flatnonzero(row.any(axis=1)) for row in table.gradients]))
+
+
+@functools.cache
+def face_rule(kind: CellKind, corners: tuple[int, ...], count: int) -> tuple[Floats, Floats, Floats]:
+    """Points and weights on the face with these corners, and its outward normal, as long as its Jacobian."""
+    shape = {2: LINE, 3: TRIANGLE, 4: QUADRILATERAL}[len(corners)]
+    on_face, weights = rule(shape, count)
+    vertices = in_3d(kind.vertices)
+    face = vertices[list(corners)]
+    normal = np.cross(face[1] - face[0], (0, 0, 1) if shape is LINE else face[-1] - face[0])
+    normal *= np.sign(normal @ (face[0] - vertices.mean(axis=0)))
+    return shape_functions(shape, on_face)[0] @ face[:, : kind.dimension], weights, normal

@@ -10,6 +10,7 @@ from hpcsim.job.units import Length, Quantity, Rule, conversion
 from hpcsim.job.varying import check_keys, read_entry
 
 _LENGTH = Quantity("cm")
+_HIGHEST_DEGREE = 8
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,40 @@ class MeshSection(Section):
             raise ValueError("each layer needs a name of its own, other than 'muscle'")
 
 
+class _DegreeRule(Rule):
+    """One degree, or a table by region."""
+
+    def read(self, value: Any) -> int | dict[str, int]:
+        for degree in value.values() if isinstance(value, dict) and value else [value]:
+            if type(degree) is not int or not 1 <= degree <= _HIGHEST_DEGREE:
+                raise ValueError(f"expected a whole number from 1 to {_HIGHEST_DEGREE}, not {degree!r}")
+        return dict(value) if isinstance(value, dict) else int(value)
+
+    def write(self, value: int | dict[str, int]) -> Any:
+        return value
+
+
 class SpaceSection(Section):
-    family: Literal["cg"] = "cg"
-    degree: Literal[1] = 1
+    family: Literal["cg", "dg"] = "cg"
+    degree: Annotated[int | dict[str, int], _DegreeRule()] = 1
     mass: Literal["auto", "lumped", "consistent"] = "auto"
+    potential: Literal["cg", "dg"] | None = None
+    form: Literal["sipg", "iipg", "nipg"] | None = None
+    penalty: Annotated[float, Field(ge=1, le=1000)] | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.family == "cg" and self.degree == 1
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.family == "dg":
+            for key, default in (("potential", "cg"), ("form", "sipg"), ("penalty", 1.5)):
+                self.fill(key, default)
+        else:
+            self.check_keys("family 'cg'", refused=["form", "penalty"])
+            if isinstance(self.degree, dict) or self.potential == "dg":
+                raise ValueError("a 'degree' by region, or potential = 'dg', needs family = 'dg'")
+        if self.mass == "lumped" and not self.is_linear:
+            raise ValueError("only family 'cg' of degree 1 has a lumped mass")
+        return self

@@ -1,4 +1,4 @@
-"""A whole job, and its tables for time, solver and output. docs/jobs.md describes every key."""
+"""A whole job, and its tables for time, solver and checkpoints. docs/jobs.md describes every key."""
 
 import math
 import re
@@ -7,24 +7,38 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from hpcsim.job.conflicts import conflicts
+from hpcsim.job.currents import BoundarySection, StimulusSection
+from hpcsim.job.membrane import Cell
 from hpcsim.job.mesh import MeshSection, SpaceSection
+from hpcsim.job.recording import Column, EcgSection, ElectrodesSection, OutputSection
 from hpcsim.job.section import Count, JobPath, Name, Point, Section
-from hpcsim.job.tissue import BodySection, BoundarySection, MotorUnitSection, PoolSection, TissueSection
-from hpcsim.job.units import Duration, Length, Rate, WallTime
+from hpcsim.job.tissue import BodySection, MotorUnitSection, PoolSection, TissueSection
+from hpcsim.job.units import Duration, WallTime
 from hpcsim.membrane.codegen import CellScheme
 
 FORMAT = 1
 _MOST_STEPS = 10**10
 _DEFAULT_FRAMES = 20
+_DEFAULT_FIELDS = {
+    "multidomain": ["phi", "Vm"],
+    "bidomain": ["phi", "Vm", "activation", "repolarisation"],
+    "monodomain": ["Vm", "activation", "repolarisation"],
+}
 
 
 class TimeSection(Section):
     end: Duration
     step: Duration
-    scheme: Literal["strang", "godunov"] = "strang"
-    theta: Annotated[float, Field(ge=0.5, le=1)] | None = None
+    scheme: Literal["strang", "godunov", "theta", "semi-implicit", "quasi-implicit"] = "strang"
+    theta: Annotated[float, Field(ge=0, le=1)] | None = None
     cell_step: CellScheme | None = None
     cell_substeps: Count = 1
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the cell models take steps of their own."""
+        return self.scheme in ("strang", "godunov")
 
     @property
     def steps(self) -> int:
@@ -40,8 +54,12 @@ class TimeSection(Section):
             raise ValueError(f"'step' ({self.step:g} ms) is longer than 'end' ({self.end:g} ms)")
         if self.end > _MOST_STEPS * self.step:
             raise ValueError(f"this would take {self.end / self.step:.3g} steps; check the units")
-        self.fill("theta", 0.5)
-        self.fill("cell_step", "midpoint" if self.scheme == "strang" else "euler")
+        if not self.is_split:
+            self.check_keys(f"scheme '{self.scheme}'", refused=["cell_step"])
+        if self.scheme.endswith("implicit") and self.theta not in (None, 1):
+            raise ValueError(f"scheme '{self.scheme}' has theta = 1; scheme 'theta' takes others")
+        if self.is_split and self.theta is not None and self.theta < 0.5:
+            raise ValueError(f"scheme '{self.scheme}' needs a 'theta' of at least 0.5")
         return self
 
 
@@ -57,50 +75,6 @@ class SolverSection(Section):
     partitioner: Literal["auto", "scotch", "metis", "blocks"] = "auto"
     petsc_options: Annotated[list[str], BeforeValidator(_words)] = Field(default_factory=list)
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        self.fill("rtol", 2e-3 if self.method == "schur" else 1e-7)
-        return self
-
-
-class Grid(Section):
-    rows: Annotated[int, Field(ge=1, le=256)]
-    columns: Annotated[int, Field(ge=1, le=256)]
-    spacing: Length
-    centre: Point
-
-
-class ElectrodesSection(Section):
-    rate: Rate = 10.0
-    reference: str = "none"
-    points: list[Point] = Field(default_factory=list)
-    grid: Grid | None = None
-    grids: dict[str, Grid] = Field(default_factory=dict)
-
-    @property
-    def grids_by_key(self) -> dict[str, Grid]:
-        first = {} if self.grid is None else {"grid": self.grid}
-        return first | {f"grids.{name}": grid for name, grid in self.grids.items()}
-
-    @property
-    def channels(self) -> list[str]:
-        count = len(self.points) + sum(grid.rows * grid.columns for grid in self.grids_by_key.values())
-        return [f"e{number}" for number in range(1, count + 1)]
-
-    @model_validator(mode="after")
-    def _has_its_reference(self) -> Self:
-        if self.reference not in ("none", "average", *self.channels):
-            raise ValueError(
-                f"'reference' is 'none', 'average' or one of the {len(self.channels)} channels such as 'e1', "
-                f"not '{self.reference}'"
-            )
-        return self
-
-
-class OutputSection(Section):
-    every: Duration | None = None
-    fields: list[str] = Field(default=["phi", "Vm"])
-
 
 class CheckpointSection(Section):
     every: Duration | None = None
@@ -111,7 +85,7 @@ class CheckpointSection(Section):
 class Job(Section):
     format: int = FORMAT
     name: Name = "job"
-    model: Literal["multidomain"]
+    model: Literal["multidomain", "bidomain", "monodomain"]
     coupling: Literal["two-way", "one-way"] = "two-way"
     weighting: Literal["conservative", "source"] = "conservative"
     start_from: JobPath | None = None
@@ -122,15 +96,28 @@ class Job(Section):
     motor_units: list[MotorUnitSection] = Field(default_factory=list)
     pool: PoolSection | None = None
     boundaries: dict[str, BoundarySection] = Field(default_factory=dict)
+    stimuli: list[StimulusSection] = Field(default_factory=list)
     time: TimeSection
-    solver: SolverSection = SolverSection()
+    solver: SolverSection = Field(default_factory=SolverSection)
     electrodes: ElectrodesSection = ElectrodesSection()
+    ecg: EcgSection | None = None
+    probes: dict[Column, Point] = Field(default_factory=dict)
     output: OutputSection = Field(default_factory=OutputSection)
     checkpoint: CheckpointSection = CheckpointSection()
 
     @property
     def unit_count(self) -> int:
         return len(self.motor_units) + (self.pool.units if self.pool else 0)
+
+    @property
+    def has_potential(self) -> bool:
+        return self.model != "monodomain"
+
+    @property
+    def cells(self) -> list[Cell]:
+        """Every cell model that the job names."""
+        choices = [self.tissue.membrane, *(unit.membrane for unit in self.motor_units if unit.membrane)]
+        return [cell for choice in choices for cell in choice.by_region.values()]
 
     @field_validator("name")
     @classmethod
@@ -141,19 +128,30 @@ class Job(Section):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        problems = []
-        if not self.unit_count:
-            problems.append("motor_units: give at least one [[motor_units]], or a [pool]")
-        if self.tissue.min_fraction == 0 and self.weighting != "source":
-            problems.append("tissue.min_fraction: 0 makes the system singular unless weighting = 'source'")
-        for name in self.output.fields:
-            unit = re.fullmatch(r"Vm_([1-9]\d*)", name)
-            if name not in ("phi", "Vm") and not (unit and int(unit[1]) <= self.unit_count):
-                problems.append(f"output.fields: '{name}' is none of phi, Vm, Vm_1 to Vm_{self.unit_count}")
-        if self.electrodes.rate * self.time.step > 100:
-            problems.append("electrodes.rate: more than 100 samples in each time step; check the units")
+        if "fields" not in self.output.model_fields_set:
+            self.output.fields.extend(_DEFAULT_FIELDS[self.model])
+            self.output.model_fields_set.add("fields")
+        problems = list(conflicts(self))
         if problems:
             raise ValueError("\n".join(problems))
         stride = self.time.steps_in(self.time.end / _DEFAULT_FRAMES)
         self.output.fill("every", float(f"{stride * self.time.step:.15g}"))
+        self._fill_scheme()
         return self
+
+    def _fill_scheme(self) -> None:
+        time = self.time
+        is_backward = time.scheme.endswith("implicit") or (time.scheme, self.model) == ("godunov", "bidomain")
+        time.fill("theta", 1.0 if is_backward else 0.5)
+        if time.scheme == "strang":
+            time.fill("cell_step", "midpoint")
+        elif time.scheme == "godunov":
+            time.fill(
+                "cell_step", "rush-larsen" if any(cell.model.is_stiff for cell in self.cells) else "euler"
+            )
+        if self.model == "monodomain":
+            self.solver.fill("rtol", 1e-4)
+        elif self.solver.method == "monolithic":
+            self.solver.fill("rtol", 1e-7)
+        else:
+            self.solver.fill("rtol", 2e-3 if time.is_split else 1e-5)

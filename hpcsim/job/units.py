@@ -23,6 +23,7 @@ _KINDS = {
     "1/cm": "an area per volume",
     "uF/cm^2": "a capacitance per area",
     "uA/cm^2": "a current per area",
+    "uA/cm^3": "a current per volume",
 }
 
 
@@ -49,6 +50,10 @@ def conversion(unit: Any, target: str) -> float:
         expected = f"{_KINDS[target]}, such as {target}" if target in _KINDS else f"a unit like {target}"
         raise ValueError(f"wrong unit '{unit}': expected {expected}")
     return float(one.to(target).magnitude)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def parse_quantity(value: Any, unit: str, example: str | None = None) -> float:
@@ -100,17 +105,19 @@ class Rule:
 
 @dataclass(frozen=True)
 class Quantity(Rule):
-    unit: str
+    unit: str  # empty for a pure number
     sign: Literal["any", "positive", "not negative"] = "positive"
 
     def read(self, value: Any) -> float:
-        number = parse_quantity(value, self.unit)
+        if not (self.unit or is_number(value)):
+            raise ValueError(f"expected a number without a unit, not {value!r}")
+        number = parse_quantity(value, self.unit) if self.unit else float(value)
         if not self.allows(number):
             raise ValueError(f"{value!r} {self.demand}")
         return number
 
-    def write(self, value: float) -> str:
-        return format_quantity(value, self.unit)
+    def write(self, value: float) -> str | float:
+        return format_quantity(value, self.unit) if self.unit else value
 
     def allows(self, numbers: Any) -> Any:
         """Elementwise. NaN is never allowed."""

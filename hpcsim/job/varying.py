@@ -31,7 +31,12 @@ class Varying:
 @dataclass(frozen=True)
 class Tensor:
     along: Varying
-    across: Varying
+    across: Varying  # with a sheet, normal to it
+    sheet: Varying | None = None
+
+    @property
+    def is_isotropic(self) -> bool:
+        return self.along == self.across and self.sheet in (None, self.along)
 
 
 def check_keys(table: Mapping[str, Any], required: Iterable[str], optional: Iterable[str] = ()) -> None:
@@ -61,6 +66,8 @@ class VaryingRule(Rule):
         if not isinstance(value, dict):
             constant = quantity.read(value)
             return Varying(quantity, quantity.write(constant), constant=constant)
+        if not quantity.unit and value.keys() & {"field", "formula"}:
+            value = {"unit": ""} | value
         if "field" in value:
             check_keys(value, ["field", "unit"])
             return Varying(
@@ -88,12 +95,16 @@ class VaryingRule(Rule):
 
 @dataclass(frozen=True)
 class TensorRule(Rule):
-    """One conductivity, or one along the fibres and one across them."""
+    """One conductivity; one along the fibres and one across them; or those of fibre, sheet and normal."""
 
     along: VaryingRule
     across: VaryingRule
 
     def read(self, value: Any) -> Tensor:
+        if isinstance(value, dict) and "along" in value and value.keys() & {"sheet", "normal"}:
+            check_keys(value, ["along", "sheet", "normal"])
+            normal, sheet = (read_entry(self.across, value, key) for key in ("normal", "sheet"))
+            return Tensor(read_entry(self.along, value, "along"), normal, sheet)
         if isinstance(value, dict) and value.keys() & {"along", "across"}:
             check_keys(value, ["along", "across"])
             return Tensor(read_entry(self.along, value, "along"), read_entry(self.across, value, "across"))
@@ -101,6 +112,12 @@ class TensorRule(Rule):
         return Tensor(both, both)
 
     def write(self, value: Tensor) -> Any:
+        if value.sheet is not None:
+            return {
+                "along": value.along.spelling,
+                "sheet": value.sheet.spelling,
+                "normal": value.across.spelling,
+            }
         return {"along": value.along.spelling, "across": value.across.spelling}
 
 
@@ -110,3 +127,5 @@ ExtracellularTensor = Annotated[Tensor, TensorRule(_POSITIVE, _POSITIVE)]
 IntracellularTensor = Annotated[Tensor, TensorRule(_POSITIVE, VaryingRule(Quantity("mS/cm", "not negative")))]
 Potential = Annotated[Varying, VaryingRule(Quantity("mV", "any"))]
 AppliedCurrent = Annotated[Varying, VaryingRule(Quantity("uA/cm^2", "any"), in_time=True)]
+VolumeCurrent = Annotated[Varying, VaryingRule(Quantity("uA/cm^3", "any"), in_time=True)]
+CellState = Annotated[Varying, VaryingRule(Quantity("", "any"))]

@@ -1,16 +1,23 @@
 """The compartments' block A = D + K_own: directly along lines, or else by an inner iteration."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from hpcsim.linalg import kernels
-from hpcsim.linalg.krylov import Krylov
-from hpcsim.linalg.matrices import Product, to_petsc
-from hpcsim.linalg.system import BlockSystem
+from hpcsim.linalg.krylov import Krylov, matrix_free
+from hpcsim.linalg.matrices import Product, in_blocks, to_petsc
+from hpcsim.linalg.multilevel import Preconditioner, multilevel
+from hpcsim.linalg.system import BlockSystem, Settings
 from hpcsim.support.arrays import Floats
 from hpcsim.support.collective import anywhere, offsets
+from hpcsim.support.petsc import PETSc
+
+Action = Callable[[Floats], Floats]
+# A residual that an error of this size (mV) would leave counts as zero. Tissue at rest needs that.
+_NEGLIGIBLE_POTENTIAL = 1e-12
 
 
 class Elimination(Protocol):
@@ -29,8 +36,12 @@ class Elimination(Protocol):
         """u, where A u = r - K_own P phi. None stands for zero."""
 
 
-def eliminate(system: BlockSystem, rtol: float) -> Elimination:
-    return Lines(system) if is_tridiagonal(system) else Iterative(system, rtol)
+def eliminate(system: BlockSystem, settings: Settings, varying: Action | None = None) -> Elimination:
+    if varying is None and is_tridiagonal(system):
+        return Lines(system)
+    # Far below the outer tolerance, for the outer iteration takes this solve to be exact.
+    rtol = max(1e-13, min(1e-6, 1e-3 * settings.rtol))
+    return Iterative(system, settings, {"ksp_rtol": rtol, "ksp_atol": 1e-30, "ksp_max_it": 10_000}, varying)
 
 
 def is_tridiagonal(system: BlockSystem) -> bool:
@@ -39,7 +50,7 @@ def is_tridiagonal(system: BlockSystem) -> bool:
 
 
 def _first_row(system: BlockSystem) -> int:
-    return int(offsets(system.comm, len(system.node_of))[system.comm.rank])
+    return int(offsets(system.comm, len(system.P.dof_of))[system.comm.rank])
 
 
 def _is_banded(matrix: csr_array, first: int, width: int) -> bool:
@@ -63,10 +74,10 @@ class Lines:
 
     def __init__(self, system: BlockSystem) -> None:
         first = _first_row(system)
-        self._node_of = system.node_of
+        self._node_of = system.P.dof_of
         self._mass = _band(system.D, first)
         self._own = _band(system.K_own, first + 1)
-        self._coupling = self._own if system.is_symmetric else _band(system.K_v, first + 1)
+        self._coupling = self._own if system.has_one_stiffness else _band(system.K_v, first + 1)
         self._inverse_pivots, self._lower = self._mass + _band(system.K_own, first), self._own.copy()
         kernels.factorise(self._inverse_pivots, self._lower)
 
@@ -92,35 +103,60 @@ class Lines:
 
 
 class Iterative:
-    """CG with incomplete Cholesky. The mass term keeps A well conditioned, whatever the cells' shapes."""
+    """A Krylov method. Where the mass keeps A well conditioned, an incomplete factorisation is enough.
+
+    `varying` is a further term of A that may change from solve to solve. The preconditioner leaves it out.
+    """
 
     name = "iterative"
 
-    def __init__(self, system: BlockSystem, rtol: float) -> None:
-        comm = system.comm
-        self._node_of = system.node_of
+    def __init__(
+        self,
+        system: BlockSystem,
+        settings: Settings,
+        options: dict[str, object],
+        varying: Action | None = None,
+    ) -> None:
+        comm, size = system.comm, system.u_levels.block_size
+        self._P, self._varying = system.P, varying
         self.mass_times = Product(to_petsc(comm, system.D))
-        self._coupling = self.stiffness_times if system.is_symmetric else Product(to_petsc(comm, system.K_v))
-        block = to_petsc(comm, system.D + system.K_own)
+        self._coupling = (
+            self.stiffness_times if system.has_one_stiffness else Product(in_blocks(comm, system.K_v, size))
+        )
+        block = in_blocks(comm, system.D + system.K_own, size)
         self._block_times = Product(block)
-        defaults = {
-            "ksp_type": "cg",
-            # Far below the outer tolerance, for the outer iteration takes this solve to be exact.
-            "ksp_rtol": max(1e-13, min(1e-6, 1e-3 * rtol)),
-            "ksp_atol": 1e-30,
-            "pc_type": "bjacobi",
-            "sub_pc_type": "icc",
+        if system.is_stiff:
+            preconditioner = multilevel(comm, block, system.u_levels, settings.strength_threshold)
+        else:
+            is_plain = not system.is_skewed and "baij" not in block.getType()
+            preconditioner = Preconditioner(
+                {"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu"}
+            )
+        defaults: dict[str, object] = {
+            "ksp_type": "gmres" if system.is_skewed else "cg",
+            "ksp_rtol": settings.rtol,
+            "ksp_atol": _NEGLIGIBLE_POTENTIAL * block.getDiagonal().norm(),
+            "ksp_max_it": settings.max_iterations,
         }
-        self._krylov = Krylov("compartments", block, block, defaults)
+        operator = block if varying is None else matrix_free(block, self._mult)
+        defaults |= preconditioner.defaults | options
+        self.krylov = Krylov("compartments", operator, block, defaults, preconditioner.prepare)
+
+    def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.times(x.array_r)
+
+    def times(self, u: Floats) -> Floats:
+        product = self._block_times(u)
+        return product if self._varying is None else product + self._varying(u)
 
     def stiffness_times(self, u: Floats) -> Floats:
         return self._block_times(u) - self.mass_times(u)  # a matrix of its own would double the memory
 
     def add_coupling(self, u: Floats, target: Floats) -> None:
-        target += np.bincount(self._node_of, self._coupling(u), minlength=len(target))
+        target += self._P.gathered(self._coupling(u))
 
     def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
-        u = np.zeros(len(self._node_of))
-        b = u.copy() if phi is None else -self.stiffness_times(phi[self._node_of])
-        self._krylov.solve(b if r is None else b + r, u, from_zero=True)
+        u = np.zeros(len(self._P.dof_of))
+        b = u.copy() if phi is None else -self.stiffness_times(self._P.spread(phi))
+        self.krylov.solve(b if r is None else b + r, u, from_zero=True)
         return u

@@ -4,9 +4,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcsim.support.arrays import Bools, Floats, Ints
-from hpcsim.support.collective import Comm
+from hpcsim.support.collective import Comm, total
 from hpcsim.support.errors import InputError
 from hpcsim.support.petsc import PETSc
+
+# Blocks need no index for each entry, and are smoothed whole. That pays from this share of non-zeros.
+_FILLED = 0.5
 
 
 def renumbered(matrix: csr_array, columns: Ints, width: int) -> csr_array:
@@ -34,10 +37,33 @@ def to_petsc(comm: Comm, matrix: csr_array, owned_columns: int | None = None) ->
     return PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
 
 
+def in_blocks(comm: Comm, matrix: csr_array, size: int) -> PETSc.Mat:
+    """A square matrix, stored in dense blocks of this size unless those would be mostly empty."""
+    if size > 1:
+        blocks = matrix.tobsr((size, size))
+        filled, stored = total(comm, [matrix.nnz, blocks.data.size])
+        if filled > _FILLED * stored:
+            blocks.sort_indices()
+            csr = (
+                blocks.indptr.astype(PETSc.IntType),
+                blocks.indices.astype(PETSc.IntType),
+                blocks.data.ravel(),
+            )
+            return PETSc.Mat().createBAIJ(((matrix.shape[0], None),) * 2, size, csr=csr, comm=comm)
+    return to_petsc(comm, matrix)
+
+
 def hold_at_zero(matrix: PETSc.Mat, fixed: Bools, diagonal: float) -> None:
     """Replaces these rows and columns by a multiple of the identity's."""
     rows = matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)
     matrix.zeroRowsColumns(rows.astype(PETSc.IntType), diagonal)
+
+
+def set_null_space(matrix: PETSc.Mat, owned: Floats) -> None:
+    vector = matrix.createVecRight()
+    vector.array_w[:] = owned
+    vector.normalize()
+    matrix.setNullSpace(PETSc.NullSpace().create(vectors=[vector], comm=matrix.comm))
 
 
 class Product:
@@ -51,3 +77,8 @@ class Product:
         self._x.array_w[:] = x
         self.matrix.mult(self._x, self._y)
         return np.array(self._y.array_r)
+
+    def transposed(self, y: Floats) -> Floats:
+        self._y.array_w[:] = y
+        self.matrix.multTranspose(self._y, self._x)
+        return np.array(self._x.array_r)

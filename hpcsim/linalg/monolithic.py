@@ -4,28 +4,27 @@ import numpy as np
 
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov
-from hpcsim.linalg.matrices import hold_at_zero, one_per_row, to_petsc
+from hpcsim.linalg.matrices import hold_at_zero, one_per_row, set_null_space, to_petsc
 from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.potential import PotentialBlock
 from hpcsim.linalg.system import BlockSystem, History, Settings
 from hpcsim.support.arrays import Floats
+from hpcsim.support.collective import offsets
 from hpcsim.support.petsc import PETSc
 
 
 class MonolithicSolver:
-    """Each rank's unknowns are its compartments and then its nodes."""
+    """Each rank's unknowns are its compartments and then those of phi."""
 
     def __init__(self, system: BlockSystem, block: PotentialBlock, settings: Settings) -> None:
-        self._split, self._grounded = len(system.node_of), block.grounded
+        self._split, self._grounded = len(system.P.dof_of), block.grounded
         size = self._split + len(system.grounded)
         operator = _assembled(system, to_petsc(system.comm, system.K_phi))
-        approximation = _assembled(system, block.approximation) if block.is_floating else operator
-        if block.is_floating:
-            constant = operator.createVecRight()
-            constant.array_w[:] = np.arange(size) >= self._split
-            constant.normalize()
-            operator.setNullSpace(PETSc.NullSpace().create(vectors=[constant], comm=system.comm))
+        if block.constant is not None:
+            approximation = _assembled(system, block.approximation.convert("aij", PETSc.Mat()))
+            set_null_space(operator, np.concatenate([np.zeros(self._split), block.constant]))
         else:
+            approximation = operator
             fixed = np.concatenate([np.zeros(self._split, dtype=bool), system.grounded])
             hold_at_zero(operator, fixed, block.ground_diagonal)
 
@@ -71,10 +70,11 @@ class MonolithicSolver:
 
 
 def _assembled(system: BlockSystem, K_phi: PETSc.Mat) -> PETSc.Mat:
-    comm, count = system.comm, len(system.node_of)
-    columns = K_phi.getOwnershipRange()[0] + system.node_of
-    copies = one_per_row(np.ones(count), columns, system.K_phi.shape[1])
-    P = to_petsc(comm, copies, len(system.grounded))
+    comm, dof_of, starts = system.comm, system.P.dof_of, offsets(system.comm, system.P.size)
+    copies = one_per_row(np.ones(len(dof_of)), starts[comm.rank] + dof_of, int(starts[-1]))
+    P = to_petsc(comm, copies, system.P.size)
+    if system.P.embedding is not None:
+        P = P.matMult(system.P.embedding.matrix)
     upper = [to_petsc(comm, system.D + system.K_own), to_petsc(comm, system.K_own).matMult(P)]
     lower = [P.transposeMatMult(to_petsc(comm, system.K_v)), K_phi]
     return PETSc.Mat().createNest([upper, lower], comm=comm).convert("aij")

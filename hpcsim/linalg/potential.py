@@ -4,8 +4,8 @@ import numpy as np
 
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov, borrowing, matrix_free
-from hpcsim.linalg.matrices import hold_at_zero, to_petsc
-from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.matrices import hold_at_zero, in_blocks, set_null_space
+from hpcsim.linalg.multilevel import Preconditioner, multilevel
 from hpcsim.linalg.system import BlockSystem, Settings
 from hpcsim.support.arrays import Floats
 from hpcsim.support.collective import anywhere
@@ -21,15 +21,16 @@ class PotentialBlock:
     def __init__(self, system: BlockSystem) -> None:
         self.comm = system.comm
         self.grounded = np.flatnonzero(system.grounded)
-        self.is_floating = not anywhere(self.comm, len(self.grounded))
-        self.approximation = to_petsc(self.comm, system.K_phi)
+        self.constant, self.is_floating = system.constant, system.constant is not None
+        self._levels, self._is_skewed = system.phi_levels, system.is_skewed
+        self.approximation = in_blocks(self.comm, system.K_phi, self._levels.block_size)
         self._shift = self.approximation.getDiagonal()
         self._work = self._shift.duplicate()
         self.atol = _NEGLIGIBLE_POTENTIAL * self._shift.norm()
         self.ground_diagonal = self._shift.sum() / self._shift.getSize()
         self._shift.scale(_SHIFT if self.is_floating else 0.0)
         self.approximation.setDiagonal(self._shift, PETSc.InsertMode.ADD)
-        if not self.is_floating:
+        if anywhere(self.comm, len(self.grounded)):
             hold_at_zero(self.approximation, system.grounded, self.ground_diagonal)
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -38,13 +39,16 @@ class PotentialBlock:
         y.axpy(-1.0, self._work)
 
     def declare_null_space(self, operator: PETSc.Mat) -> PETSc.Mat:
-        if self.is_floating:
-            operator.setNullSpace(PETSc.NullSpace().create(constant=True, comm=self.comm))
+        if self.constant is not None:
+            set_null_space(operator, self.constant)
         return operator
+
+    def preconditioner(self, settings: Settings) -> Preconditioner:
+        return multilevel(self.comm, self.approximation, self._levels, settings.strength_threshold)
 
     def krylov_defaults(self, settings: Settings) -> dict[str, object]:
         return {
-            "ksp_type": "cg",
+            "ksp_type": "fgmres" if self._is_skewed else "cg",
             "ksp_norm_type": "unpreconditioned",
             "ksp_rtol": settings.rtol,
             "ksp_atol": self.atol * min(1.0, settings.rtol / 1e-3),
@@ -59,11 +63,11 @@ class StaticSolver:
 
     def __init__(self, block: PotentialBlock, settings: Settings, lender: PETSc.PC | None) -> None:
         operator = block.declare_null_space(matrix_free(block.approximation, block.mult))
-        defaults = block.krylov_defaults(settings)
-        if lender is None:
-            defaults |= multigrid(settings.strength_threshold)
-        prepare = None if lender is None else borrowing(lender)
-        self._krylov = Krylov("static", operator, block.approximation, defaults, prepare)
+        cycle = (
+            block.preconditioner(settings) if lender is None else Preconditioner(prepare=borrowing(lender))
+        )
+        defaults = block.krylov_defaults(settings) | cycle.defaults
+        self._krylov = Krylov("static", operator, block.approximation, defaults, cycle.prepare)
         self._grounded = block.grounded
         self.guesses = Projection(block.comm, operator.getLocalSize()[0], settings.guess_depth)
 

@@ -11,7 +11,6 @@ import numpy as np
 from hpcsim.linalg.elimination import Elimination
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov, matrix_free
-from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.potential import PotentialBlock
 from hpcsim.linalg.system import BlockSystem, History, Settings
 from hpcsim.support.arrays import Floats
@@ -28,10 +27,11 @@ class SchurSolver:
     ) -> None:
         self._block, self._elimination = block, elimination
         operator = block.declare_null_space(matrix_free(block.approximation, self._mult))
-        defaults = block.krylov_defaults(settings) | multigrid(settings.strength_threshold)
+        cycle = block.preconditioner(settings)
+        defaults = block.krylov_defaults(settings) | cycle.defaults
         if not system.is_symmetric:
             defaults["ksp_type"] = "fgmres"
-        self._krylov = Krylov("schur", operator, block.approximation, defaults)
+        self._krylov = Krylov("schur", operator, block.approximation, defaults, cycle.prepare)
         self.preconditioner = self._krylov.ksp.getPC()
         self._guesses = Projection(system.comm, len(system.grounded), settings.guess_depth)
 

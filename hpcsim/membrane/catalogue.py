@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
@@ -13,6 +13,12 @@ from hpcsim.support.errors import InputError, suggest
 
 _LIBRARY = Path(__file__).parent / "library"
 _BASE_UNITS = ("g", "m", "s", "A", "K", "cd", "mol")
+# Further names, for a model of the library with other defaults.
+_VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
+    "ten-tusscher-2006-epi": ("ten-tusscher-2006", {}),
+    "ten-tusscher-2006-mid": ("ten-tusscher-2006", {"gKs": 0.098}),
+    "ten-tusscher-2006-endo": ("ten-tusscher-2006", {"gto": 0.073, "endocardial": 1.0}),
+}
 
 
 class Parameter(NamedTuple):
@@ -29,17 +35,23 @@ class CellModel:
     parameters: dict[str, Parameter]
     capacitance: str | None  # the parameter that the tissue's Cm replaces
     sources: dict[CellScheme, str]
+    is_stiff: bool  # too stiff for Euler's method at a tissue's time step
+    upstroke: float | None  # roughly its conductance, in mS/cm^2, which sets the length of a wave front
 
 
 def built_in_names() -> list[str]:
-    return sorted(path.stem for path in _LIBRARY.glob("*.mmt"))
+    return sorted([*(path.stem for path in _LIBRARY.glob("*.mmt")), *_VARIANTS])
 
 
 @functools.cache
 def load_cell_model(name: str) -> CellModel:
     if name not in built_in_names():
         raise InputError(f"unknown cell model '{name}'; {suggest(name, built_in_names())}")
-    return describe(name, import_myokit().load_model(str(_LIBRARY / f"{name}.mmt")))
+    if name not in _VARIANTS:
+        return describe(name, import_myokit().load_model(str(_LIBRARY / f"{name}.mmt")))
+    model, changes = load_cell_model(_VARIANTS[name][0]), _VARIANTS[name][1]
+    changed = {key: model.parameters[key]._replace(default=value) for key, value in changes.items()}
+    return replace(model, parameters=model.parameters | changed)
 
 
 def describe(name: str, model: Any) -> CellModel:
@@ -52,6 +64,8 @@ def describe(name: str, model: Any) -> CellModel:
         parameters={names[variable]: _parameter(variable) for variable in variables},
         capacitance=names.get(model.label("membrane_capacitance")),
         sources={scheme: generate(model, scheme) for scheme in get_args(CellScheme)},
+        is_stiff=model.meta.get("stiff") != "no",
+        upstroke=float(model.meta["upstroke"]) if "upstroke" in model.meta else None,
     )
 
 

@@ -23,11 +23,11 @@ _NUDGE = 1e-4
 _TEMPLATE = """\
 import numpy as np
 
-from hpcsim.membrane.kernels import exp, exprel
+from hpcsim.membrane.kernels import exp, exprel, log
 from hpcsim.support.jit import kernel
 
 
-def starting_values(p, exp=np.exp):
+def starting_values(p, exp=np.exp, log=np.log):
 {constants}
     return [{initial}], {threshold}
 

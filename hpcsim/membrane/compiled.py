@@ -24,7 +24,7 @@ class Membrane:
         values = {name: parameter.default for name, parameter in model.parameters.items()} | dict(changes)
         if model.capacitance is not None:
             values[model.capacitance] = Cm
-        self.model = model
+        self.model, self.parameters = model, values
         self._Cm = Cm
         self._parameters = np.array(list(values.values()), dtype=float)
         self._module = _imported(model.sources[scheme])

@@ -10,6 +10,7 @@ from hpcsim.support.jit import inlined
 
 _LOG2_E = 1.4426950408889634
 _LN_2 = 0.6931471805599453
+_SQRT_2 = 1.4142135623730951
 # Added to a small whole number, this leaves its biased exponent in the lowest bits.
 _BIAS = 2.0**52 + 1023
 
@@ -20,6 +21,17 @@ def _low_bits_as_exponent(_context: Any, _value: Any) -> Any:
         bits = builder.bitcast(arguments[0], context.get_value_type(types.int64))
         shifted = builder.shl(bits, context.get_constant(types.int64, 52))
         return builder.bitcast(shifted, context.get_value_type(types.float64))
+
+    return types.float64(types.float64), generate
+
+
+@intrinsic
+def _exponent_as_low_bits(_context: Any, _value: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], context.get_value_type(types.int64))
+        shifted = builder.lshr(bits, context.get_constant(types.int64, 52))
+        whole = builder.or_(shifted, context.get_constant(types.int64, (1023 + 52) << 52))
+        return builder.bitcast(whole, context.get_value_type(types.float64))
 
     return types.float64(types.float64), generate
 
@@ -57,3 +69,15 @@ def exprel(x: float) -> float:
     series = _series(r)
     far = (power * (1 + r * series) - 1) / x
     return series if power == 1.0 else far
+
+
+@inlined
+def log(x: float) -> float:
+    """k ln(2) + 2 atanh(s), with x = 2^k m and s = (m - 1) / (m + 1). NaN unless x is positive."""
+    k = np.floor(_exponent_as_low_bits(x * _SQRT_2) - _BIAS)
+    m = x / _low_bits_as_exponent(k + _BIAS)
+    s = (m - 1) / (m + 1)
+    s2 = s * s
+    high = 1 / 9 + s2 * (1 / 11 + s2 * (1 / 13 + s2 * (1 / 15)))
+    value = k * _LN_2 + 2 * s * (1 + s2 * (1 / 3 + s2 * (1 / 5 + s2 * (1 / 7 + s2 * high))))
+    return value if x > 0.0 else np.nan

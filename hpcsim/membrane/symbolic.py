@@ -50,7 +50,7 @@ def source(expression: Any, name: Namer) -> str:
     if form == "Power" and kind(expression[1]) == "Number" and expression[1].eval() in range(1, 9):
         return "(" + " * ".join([parts[0]] * int(expression[1].eval())) + ")"
     if form == "Log":
-        return f"np.log({parts[0]})" if len(parts) == 1 else f"(np.log({parts[0]}) / np.log({parts[1]}))"
+        return f"log({parts[0]})" if len(parts) == 1 else f"(log({parts[0]}) / log({parts[1]}))"
     if form in ("If", "Piecewise"):
         cases = [f"{value} if {test} else " for test, value in zip(parts[:-1:2], parts[1::2], strict=True)]
         return f"({''.join(cases)}{parts[-1]})"

@@ -58,13 +58,15 @@ class CellBlock:
     nodes: Ints
     tags: Ints  # the region of a cell, or the boundary of a facet
     fields: dict[str, Floats] = field(default_factory=dict)
+    ids: Ints | None = None  # rising, and the same on any rank count; only where a space needs them
 
     def __len__(self) -> int:
         return len(self.nodes)
 
     def subset(self, which: NDArray[Any] | slice) -> "CellBlock":
         fields = {name: values[which] for name, values in self.fields.items()}
-        return CellBlock(self.kind, self.nodes[which], self.tags[which], fields)
+        ids = None if self.ids is None else self.ids[which]
+        return CellBlock(self.kind, self.nodes[which], self.tags[which], fields, ids)
 
     def mean(self, nodal: Floats) -> Floats:
         """Each cell's mean of a quantity that is given on the nodes."""

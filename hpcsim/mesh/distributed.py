@@ -1,18 +1,21 @@
 """A partitioned mesh: each rank has its own nodes, every cell that touches one, and their ghosts.
 
-With that overlap a rank assembles the rows of its nodes without any message.
+With that overlap a rank assembles the rows of its nodes without any message. A cell belongs to the owner
+of its first node. For face terms, a rank may also have every cell that shares a face with one of its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.faces import keys_of
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.support.arrays import Floats, Ints
-from hpcsim.support.collective import Comm, offsets
+from hpcsim.support.collective import Comm, anywhere, offsets
+from hpcsim.support.errors import InputError
 from hpcsim.support.routing import Directory, Route
 
 
@@ -62,15 +65,22 @@ class Mesh:
         return self.with_ghosts(touched[: self.owned])
 
 
-def distribute(source: MeshSlice, owners: Ints) -> Mesh:
+def distribute(
+    source: MeshSlice, owners: Ints, numbered: bool = False, with_neighbours: bool = False
+) -> Mesh:
+    """`numbered` gives the cells their ids."""
     comm = source.comm
     to_owners = Route(comm, owners)
     owned_ids = to_owners.send(source.node_ids)
     row_starts = offsets(comm, len(owned_ids))
     rows_of_slice = to_owners.answer(row_starts[comm.rank] + np.arange(len(owned_ids)))
 
-    cells = [_sent_to_owners(source, block, owners) for block in source.cells]
-    facets = [_sent_to_owners(source, block, owners) for block in source.facets]
+    blocks = (_numbered(source) if numbered else source.cells) + source.facets
+    across = _owners_across_faces(source, owners) if with_neighbours else [[] for _ in blocks]
+    blocks = [
+        _sent_to_owners(source, block, owners, more) for block, more in zip(blocks, across, strict=True)
+    ]
+    cells, facets = blocks[: len(source.cells)], blocks[len(source.cells) :]
     touched = np.unique(np.concatenate([np.unique(block.nodes) for block in cells + facets]))
     node_ids = np.concatenate([owned_ids, np.setdiff1d(touched, owned_ids, assume_unique=True)])
     by_id = np.argsort(node_ids).astype(np.int32)
@@ -98,13 +108,53 @@ def distribute(source: MeshSlice, owners: Ints) -> Mesh:
     )
 
 
-def _sent_to_owners(source: MeshSlice, block: CellBlock, owners: Ints) -> CellBlock:
-    """Each cell goes to every rank that owns one of its nodes."""
-    ranks = np.column_stack([source.directory(corner).fetch(owners) for corner in block.nodes.T])
+def _numbered(source: MeshSlice) -> list[CellBlock]:
+    blocks, first = [], 0
+    for block in source.cells:
+        starts = first + offsets(source.comm, len(block))
+        blocks.append(replace(block, ids=starts[source.comm.rank] + np.arange(len(block))))
+        first = int(starts[-1])
+    return blocks
+
+
+def _owners_across_faces(source: MeshSlice, owners: Ints) -> list[list[Ints]]:
+    """For the cells and then the facets, columns with the owners of the cells on both sides of each face."""
+    comm = source.comm
+
+    def meeting(keys: NDArray[np.uint64]) -> Route:
+        return Route(comm, (keys % np.uint64(comm.size)).astype(np.int64))
+
+    keys = [[keys_of(block.nodes[:, face]) for face in block.kind.faces] for block in source.cells]
+    of_cells = [source.directory(block.nodes[:, 0]).fetch(owners) for block in source.cells]
+    faces = np.concatenate([column for columns in keys for column in columns])
+    route = meeting(faces)
+    ranks = route.send(
+        np.concatenate([np.tile(of, len(columns)) for of, columns in zip(of_cells, keys, strict=True)])
+    )
+    faces = route.send(faces)
+    order = np.argsort(faces)
+    faces, ranks = faces[order], np.append(ranks[order], 0)
+    if anywhere(comm, (faces[2:] == faces[:-2]).any()):
+        raise InputError('space.family: three or more cells of this mesh share a face; only "cg" allows that')
+
+    def both_sides(wanted: NDArray[np.uint64]) -> list[Ints]:
+        route = meeting(wanted)
+        asked = route.send(wanted)
+        first, last = np.searchsorted(faces, asked), np.searchsorted(faces, asked, "right") - 1
+        return [route.answer(ranks[first]), route.answer(ranks[last])]
+
+    keys += [[keys_of(block.nodes)] for block in source.facets]
+    return [[side for column in columns for side in both_sides(column)] for columns in keys]
+
+
+def _sent_to_owners(source: MeshSlice, block: CellBlock, owners: Ints, others: list[Ints]) -> CellBlock:
+    """Each cell goes to every rank that owns one of its nodes, and to the ranks in the columns `others`."""
+    ranks = np.column_stack([*(source.directory(corner).fetch(owners) for corner in block.nodes.T), *others])
     ranks.sort(axis=1)
     is_new = np.ones(ranks.shape, dtype=bool)
     is_new[:, 1:] = ranks[:, 1:] != ranks[:, :-1]
     copies = np.nonzero(is_new)[0]
     route = Route(source.comm, ranks[is_new])
     fields = {name: route.send(values[copies]) for name, values in block.fields.items()}
-    return CellBlock(block.kind, route.send(block.nodes[copies]), route.send(block.tags[copies]), fields)
+    ids = None if block.ids is None else route.send(block.ids[copies])
+    return CellBlock(block.kind, route.send(block.nodes[copies]), route.send(block.tags[copies]), fields, ids)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hpcsim.mesh.distributed import Mesh
-from hpcsim.support.arrays import Floats, scrambled, unit_vectors
+from hpcsim.mesh.faces import keys_of
+from hpcsim.support.arrays import Floats, unit_vectors
 from hpcsim.support.collective import joined
 
 _STRIDES = 16  # for each leg of a walk
@@ -31,9 +32,8 @@ class Skin:
 
 def find_skin(mesh: Mesh) -> Skin:
     """This rank's share of the faces that belong to one cell only."""
-    hashes = scrambled(mesh.node_ids)
     faces = [(block, list(face)) for block in mesh.cells for face in block.kind.faces]
-    keys = [hashes[block.nodes[:, face]].sum(axis=1) for block, face in faces]
+    keys = [keys_of(mesh.node_ids[block.nodes[:, face]]) for block, face in faces]
     every = np.sort(np.concatenate(keys))
     single = np.ones(len(every), dtype=bool)
     single[1:] &= every[1:] != every[:-1]

@@ -7,7 +7,7 @@ from hpcsim.models.meshing import build_mesh
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.support.collective import Comm
 
-_PLANS = {"multidomain": TissuePlan}
+_PLANS = {"multidomain": TissuePlan, "bidomain": TissuePlan, "monodomain": TissuePlan}
 
 
 def mesh_for(comm: Comm, job: Job) -> MeshSlice:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
+from hpcsim.fem.display import Display
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.clock import Stopwatch
@@ -38,17 +39,32 @@ class Trace:
     read: Callable[[int], Floats]  # after this many steps
 
 
+@dataclass
+class Crossings:
+    """A few numbers that are watched in every step. NAME.csv tells when each rises through its level."""
+
+    name: str
+    channels: list[str]
+    levels: Floats
+    read: Callable[[int], Floats]
+
+
 class Model(Protocol):
     mesh: Mesh
+    display: Display
     traces: list[Trace]
+    crossings: list[Crossings]
     field_units: dict[str, str]
-    iterations: int  # outer Krylov iterations since the model was built
+
+    @property
+    def iterations(self) -> int:
+        """Outer Krylov iterations since the model was built."""
 
     def step(self, done: int) -> None:
         """Takes the step that follows `done` steps."""
 
     def field(self, name: str, done: int) -> Floats:
-        """The values on the owned nodes. This leaves the state as it is."""
+        """The values at the display's owned points. This leaves the state as it is."""
 
     def state(self) -> State: ...
 
@@ -70,4 +86,4 @@ class Plan(Protocol):
     def build(self, clock: Stopwatch) -> Model: ...
 
     def static_fields(self) -> dict[str, Floats]:
-        """What does not change with time, on the owned nodes. Call it after `build`."""
+        """What does not change with time, at the display's owned points."""

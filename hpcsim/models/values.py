@@ -1,8 +1,10 @@
-"""A job's varying values, on cells and nodes. Errors here are local to a rank: call under `together`."""
+"""A job's varying values, on cells and unknowns. Errors here are local to a rank: call under `together`."""
+
+from collections.abc import Collection
 
 import numpy as np
 
-from hpcsim.fem.assembly import summed_at_nodes
+from hpcsim.fem.spaces import Space
 from hpcsim.job.formulas import evaluate
 from hpcsim.job.varying import Varying
 from hpcsim.mesh.cells import CellBlock
@@ -32,19 +34,34 @@ def on_cells(key: str, value: Varying, mesh: Mesh, cells: CellBlock) -> Floats |
     return _checked(key, value, value.scale * cells.mean(_node_field(key, value.field, mesh, cells)), centres)
 
 
-def on_nodes(key: str, value: Varying, mesh: Mesh, blocks: list[CellBlock], nodes: Ints) -> Floats:
-    """At owned nodes of these cells. What is given by cell is averaged around each node."""
+def on_unknowns(key: str, value: Varying, space: Space, blocks: list[CellBlock], dofs: Ints) -> Floats:
+    """At the points of owned unknowns of these cells. What is given by cell is averaged where cells meet."""
+    mesh = space.mesh
     if value.formula is not None:
-        return at_points(key, value, mesh.points[nodes])
+        return at_points(key, value, space.interpolated(mesh.points)[dofs])
     if value.field in mesh.node_fields:
-        return _checked(
-            key, value, value.scale * mesh.node_fields[str(value.field)][nodes], mesh.points[nodes]
-        )
-    sums, counts = np.zeros(mesh.owned), np.zeros(mesh.owned)
+        numbers = value.scale * space.interpolated(mesh.node_fields[str(value.field)])[dofs]
+        return _checked(key, value, numbers, space.interpolated(mesh.points)[dofs])
+    sums, counts = np.zeros(space.owned), np.zeros(space.owned)
     for cells in blocks:
-        sums += summed_at_nodes(mesh, cells, np.reshape(on_cells(key, value, mesh, cells), (-1, 1)))
-        counts += summed_at_nodes(mesh, cells, np.ones(1))
-    return sums[nodes] / counts[nodes]
+        sums += space.summed(cells, on_cells(key, value, mesh, cells))
+        counts += space.summed(cells, 1.0)
+    return sums[dofs] / counts[dofs]
+
+
+def check_regions(
+    key: str,
+    names: Collection[str],
+    regions: Collection[str],
+    needed: Collection[str] = (),
+    whose: str = "mesh",
+) -> None:
+    for name in names:
+        if name not in regions:
+            raise InputError(f"{key}: the {whose} has no region '{name}'; {suggest(name, regions)}")
+    for name in needed:
+        if name not in names:
+            raise InputError(f"{key}: there is no value for the region '{name}'")
 
 
 def missing_field(key: str, name: str, node_fields: dict[str, Floats], cells: CellBlock) -> InputError:
@@ -59,16 +76,11 @@ def _node_field(key: str, name: str, mesh: Mesh, cells: CellBlock) -> Floats:
 
 
 def _by_region(key: str, table: dict[str, float], mesh: Mesh, cells: CellBlock) -> Floats:
-    for name in table:
-        if name not in mesh.regions:
-            raise InputError(f"{key}: the mesh has no region '{name}'; {suggest(name, mesh.regions)}")
+    present = {name: tag for name, tag in mesh.regions.items() if (cells.tags == tag).any()}
+    check_regions(key, table, mesh.regions, present)
     values = np.empty(len(cells))
-    for name, tag in mesh.regions.items():
-        inside = cells.tags == tag
-        if inside.any():
-            if name not in table:
-                raise InputError(f"{key}: there is no value for the region '{name}'")
-            values[inside] = table[name]
+    for name, tag in present.items():
+        values[cells.tags == tag] = table[name]
     return values
 
 

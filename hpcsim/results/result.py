@@ -26,33 +26,60 @@ class Result:
         """The job as it was run, as `build_job` takes it."""
         return tomllib.loads((self.directory / "job.toml").read_text(encoding="utf-8"))
 
-    @cached_property
-    def _table(self) -> tuple[list[str], Floats]:
-        path = self.directory / "emg.csv"
+    def _rows(self, name: str, table: str) -> list[list[str]]:
+        path = self.directory / f"{name}.csv"
         if not path.is_file():
-            raise InputError(f"{self.directory} has no emg.csv; the job needs [electrodes]")
+            raise InputError(f"{self.directory} has no {path.name}; the job needs [{table}]")
         # The last piece is empty, or a row that a running or killed job has not finished.
-        header, *rows, _ = path.read_text(encoding="utf-8").split("\n")
-        names = header.split(",")
-        return names[1:], np.loadtxt(rows, delimiter=",", ndmin=2) if rows else np.empty((0, len(names)))
+        return [row.split(",") for row in path.read_text(encoding="utf-8").split("\n")[:-1]]
+
+    def _numbers(self, name: str, table: str) -> tuple[list[str], Floats]:
+        header, *rows = self._rows(name, table)
+        return header, np.array(rows, dtype=float).reshape(-1, len(header))
+
+    @cached_property
+    def _emg(self) -> tuple[list[str], Floats]:
+        return self._numbers("emg", "electrodes")
 
     @property
     def channels(self) -> list[str]:
-        return self._table[0]
+        return self._emg[0][1:]
 
     @property
     def time_ms(self) -> Floats:
-        return self._table[1][:, 0]
+        return self._emg[1][:, 0]
 
     @property
     def emg(self) -> Floats:
         """(samples, channels)."""
-        return self._table[1][:, 1:]
+        return self._emg[1][:, 1:]
+
+    @cached_property
+    def ecg(self) -> dict[str, Floats]:
+        """`time_ms`, and each lead by its name."""
+        names, table = self._numbers("ecg", "ecg")
+        return dict(zip(names, table.T, strict=True))
+
+    @cached_property
+    def probes(self) -> dict[str, Floats]:
+        """`time_ms`, and the membrane potential at each probe."""
+        names, table = self._numbers("probes", "probes")
+        return dict(zip(names, table.T, strict=True))
+
+    @cached_property
+    def activation(self) -> dict[str, Floats]:
+        """The times of each probe's beats."""
+        rows = self._rows("activation", "probes")[1:]
+        return {
+            name: np.array([float(row[2]) for row in rows if row[0] == name]) for name in self.job["probes"]
+        }
 
     @property
     def points(self) -> Floats:
-        """The mesh's nodes, as (nodes, 3)."""
-        return self._read(self.directory / "mesh.h5", "points")
+        """Where the fields have their values, as (points, 3). For linear continuous elements: the nodes."""
+        space = self.job["space"]
+        is_linear = (space["family"], space["degree"]) == ("cg", 1)
+        return self._read(self.directory / "mesh.h5", "points" if is_linear else "display/points")
 
     @cached_property
     def _frames(self) -> list[Path]:
@@ -68,7 +95,7 @@ class Result:
         return np.array(times, dtype=float)
 
     def field(self, name: str, frame: int = -1) -> Floats:
-        """One value for each node. Frames count as `field_times_ms` does."""
+        """One value for each of `points`. Frames count as `field_times_ms` does."""
         if not self._frames:
             raise InputError(f"{self.directory} has no fields; see output.fields")
         return self._read(self._frames[frame], name)

@@ -19,8 +19,7 @@ _RUN_FILES = (
     "checkpoints/*.h5*",
     "fields.xdmf",
     "fields/*.h5*",
-    "emg.csv",
-    "emg.until-*.csv",
+    *(f"{name}{part}.csv" for name in ("emg", "ecg", "probes", "activation") for part in ("", ".until-*")),
     "emg.png",
     "fields.png",
     "mesh.h5",
@@ -80,7 +79,9 @@ class RunDirectory:
             return (
                 None if self.job.is_file() and self.job.read_bytes().startswith(_MARK.encode()) else self.job
             )
-        return next(self.path.glob("mesh.h5"), None)
+        return next(
+            (file for name in ("mesh.h5", "probes.csv", "ecg.csv") for file in self.path.glob(name)), None
+        )
 
     def _acquire(self) -> None:
         deadline = time.monotonic() + _LOCK_PATIENCE

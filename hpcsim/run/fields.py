@@ -4,10 +4,11 @@ from pathlib import Path
 
 import h5py
 
+from hpcsim.fem.display import Display
 from hpcsim.mesh.native import write_native
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Model, Plan
-from hpcsim.run.xdmf import MESH_FILE, Index, mixed_topology
+from hpcsim.run.xdmf import MESH_FILE, Index, topology
 from hpcsim.support.collective import on_root
 from hpcsim.support.files import write_whole
 from hpcsim.support.hdf5 import write_file
@@ -16,9 +17,14 @@ FORMAT = "hpcsim-fields"
 VERSION = 1
 
 
-def write_mesh(directory: Path, source: MeshSlice, plan: Plan, job_text: str) -> None:
-    static = {f"static/{name}": plan.mesh.to_slice(values) for name, values in plan.static_fields().items()}
-    write_native(source, directory / MESH_FILE, job_text, static | mixed_topology(source))
+def write_mesh(directory: Path, source: MeshSlice, plan: Plan, display: Display, job_text: str) -> None:
+    extra = {f"static/{name}": display.ordered(values) for name, values in plan.static_fields().items()}
+    if not display.is_the_mesh:
+        extra |= {f"display/{name}": rows for name, rows in topology(display.cells()).items()}
+        extra["display/points"] = display.points()
+    elif len(source.cells) > 1:
+        extra |= {f"mixed/{name}": rows for name, rows in topology(source.cells).items()}
+    write_native(source, directory / MESH_FILE, job_text, extra)
 
 
 class FieldWriter:
@@ -52,7 +58,7 @@ class FieldWriter:
         model = self._model
         if not model.field_units:
             return
-        rows = {name: model.mesh.to_slice(model.field(name, done)) for name in model.field_units}
+        rows = {name: model.display.ordered(model.field(name, done)) for name in model.field_units}
         attributes = {"format": FORMAT, "version": VERSION, "job": self._job_text}
         attributes |= {"step": done, "time_ms": done * self._dt}
         write_file(self._comm, self._directory / _file_name(done), rows, attributes, units=model.field_units)

@@ -9,9 +9,10 @@ from hpcsim.run.checkpoints import Header, write_checkpoint
 from hpcsim.run.directory import RunDirectory
 from hpcsim.run.fields import FieldWriter
 from hpcsim.run.report import Reporter
-from hpcsim.run.restart import Origin, differences
+from hpcsim.run.restart import Origin, changed_table
 from hpcsim.run.stopping import WallClock
-from hpcsim.run.traces import TraceWriter, cut_back
+from hpcsim.run.tables import cut_back
+from hpcsim.run.traces import CrossingWriter, TraceWriter
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.collective import on_root
 from hpcsim.support.errors import RunError
@@ -30,7 +31,10 @@ class TimeLoop:
         """`blank` is what every checkpoint of this run says about the job and the mesh."""
         self._job, self._model, self._directory, self._blank = job, model, directory, blank
         self._reporter, self._clock, self._comm = reporter, clock, model.mesh.comm
-        self._traces = [TraceWriter(self._comm, directory.path, trace, job.time) for trace in model.traces]
+        self._traces: list[TraceWriter | CrossingWriter] = [
+            *(TraceWriter(self._comm, directory.path, trace, job.time) for trace in model.traces),
+            *(CrossingWriter(self._comm, directory.path, watched, job.time) for watched in model.crossings),
+        ]
         self._fields = FieldWriter(directory.path, model, job.time.step, blank.job)
         self.done, self.checkpoints = 0, 0
         self._iterations = {"sum": 0, "max": 0}
@@ -51,21 +55,24 @@ class TimeLoop:
 
     def _resume(self, origin: Origin) -> dict[str, Any]:
         self.done, self._iterations = origin.header.step, origin.header.progress["iterations"]
-        changed = differences(origin.job, self._job).keys() - {"electrodes.rate"}
-        continues = not any(key.startswith("electrodes.") for key in changed)
+        records = origin.header.progress["traces"]
+        changed = {name: changed_table(origin.job, self._job, name) for name in records}
 
-        def cut() -> list[str]:
+        def cut() -> dict[str, str]:
             for path in origin.passed_over:
                 path.replace(path.with_suffix(".h5.damaged"))
-            return [
-                cut_back(self._directory.path / f"{name}.csv", record, self.done, continues).name
-                for name, record in origin.header.progress["traces"].items()
-            ]
+            return {
+                name: cut_back(
+                    self._directory.path / f"{name}.csv", record, self.done, not changed[name]
+                ).name
+                for name, record in records.items()
+            }
 
-        for name in on_root(self._comm, cut):
-            if not continues:
-                self._reporter.warn(f"the electrodes have changed; the samples so far are in {name}")
-        return origin.header.progress["traces"] if continues else {}
+        for name, file in on_root(self._comm, cut).items():
+            if changed[name]:
+                table = "ECG leads" if name == "ecg" else changed[name]
+                self._reporter.warn(f"the {table} have changed; the samples so far are in {file}")
+        return {name: record for name, record in records.items() if not changed[name]}
 
     def run(self, deadline: float | None) -> str | None:
         """Returns the reason if it stops before the end."""

@@ -11,14 +11,16 @@ from hpcsim.job.schema import Job
 from hpcsim.run.checkpoints import Header, checkpoints_in, read_header
 from hpcsim.run.directory import RunDirectory
 from hpcsim.run.report import Reporter
-from hpcsim.run.traces import find_recorded
+from hpcsim.run.tables import find_recorded
 from hpcsim.support.collective import Comm, on_root
 from hpcsim.support.errors import InputError, RunError
 from hpcsim.support.seal import is_intact
 
 # These leave the solution as it is. Files may move, for the mesh's fingerprint covers their content.
 _FREE_KEYS = ("format", "name", "time.end", "mesh.file", "mesh.fat")
-_FREE_TABLES = ("output.", "checkpoint.", "solver.", "electrodes.")
+_FREE_TABLES = ("output.", "checkpoint.", "solver.", "electrodes.", "ecg.", "probes.")
+# The job's table that gives each CSV file its channels.
+_TABLE_OF = {"emg": "electrodes", "ecg": "ecg", "probes": "probes", "activation": "probes"}
 
 
 @dataclass
@@ -32,6 +34,8 @@ class Origin:
 def _comparable(job: Job) -> dict[str, Any]:
     settings = dict(flattened(settings_of(job)))
     settings["electrodes.grids"] = list(job.electrodes.grids)  # their order numbers the channels
+    settings["probes."] = list(job.probes)
+    settings["ecg."] = list(job.ecg.weights) if job.ecg else []
     if job.start_from is not None:
         settings["start_from"] = job.start_from.name  # runs may move
     return settings
@@ -44,6 +48,13 @@ def differences(old: Job, new: Job) -> dict[str, str]:
         for key in before | after
         if before.get(key) != after.get(key)
     }
+
+
+def changed_table(old: Job, new: Job, name: str) -> str | None:
+    """The table, if a change to it keeps NAME.csv from being continued."""
+    table = _TABLE_OF[name]
+    changed = differences(old, new).keys() - {"electrodes.rate", "ecg.rate"}
+    return table if any(key.startswith(f"{table}.") for key in changed) else None
 
 
 def refuse_changed_physics(old: Job, new: Job, directory: Path) -> None:

@@ -76,6 +76,8 @@ class Simulation:
             directory.release()
 
     def _outer_prefix(self) -> str:
+        if not self._job.has_potential:
+            return "compartments_"
         return "static_" if self._job.coupling == "one-way" else f"{self._job.solver.method}_"
 
     def _protect_inputs(self) -> None:
@@ -135,7 +137,7 @@ class Simulation:
             on_root(comm, lambda: self._take_over_directory(blank.job))
             reporter.log_to(self._directory.log)
             if model.field_units:
-                write_mesh(self._request.out, source, plan, blank.job)
+                write_mesh(self._request.out, source, plan, model.display, blank.job)
         return TimeLoop(job, model, self._directory, blank, reporter, self._clock)
 
     def _take_over_directory(self, text: str) -> None:

@@ -1,46 +1,20 @@
-"""Traces such as emg.csv: samples at 0, 1 / rate, ..., interpolated linearly between steps."""
+"""What is read at a few places: traces such as emg.csv, and the crossings in activation.csv.
+
+Both are interpolated linearly between steps.
+"""
 
 import math
-import os
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcsim.job.schema import TimeSection
-from hpcsim.models.interface import Trace
-from hpcsim.support.collective import Comm, on_root, together
+from hpcsim.models.interface import Crossings, Trace
+from hpcsim.run.tables import GrowingTable
+from hpcsim.support.collective import Comm
 
 _ROUND_OFF = 1e-6  # of a step
-
-
-def _aside(path: Path, step: int) -> Path:
-    return path.with_name(f"{path.stem}.until-{step}.csv")
-
-
-def _starts_as_recorded(path: Path, record: dict[str, Any]) -> bool:
-    left, checksum = record["bytes"], 0
-    if path.is_file():
-        with path.open("rb") as file:
-            while left and (chunk := file.read(min(left, 1 << 24))):
-                left, checksum = left - len(chunk), zlib.crc32(chunk, checksum)
-    return left == 0 and checksum == record["crc32"]
-
-
-def find_recorded(path: Path, record: dict[str, Any], step: int) -> Path | None:
-    """The file that still holds what a checkpoint recorded of this trace."""
-    candidates = [path, _aside(path, step), *path.parent.glob(f"{path.stem}.until-*.csv")]
-    return next((file for file in candidates if _starts_as_recorded(file, record)), None)
-
-
-def cut_back(path: Path, record: dict[str, Any], step: int, continues: bool) -> Path:
-    """A trace whose channels have changed is kept under another name, which is returned."""
-    found, target = find_recorded(path, record, step), path if continues else _aside(path, step)
-    assert found is not None
-    found.replace(target)
-    os.truncate(target, record["bytes"])
-    return target
 
 
 class TraceWriter:
@@ -48,20 +22,18 @@ class TraceWriter:
 
     def __init__(self, comm: Comm, directory: Path, trace: Trace, time: TimeSection) -> None:
         self.name = trace.name
-        self._comm, self._trace, self._path = comm, trace, directory / f"{trace.name}.csv"
+        self._trace, self._table = trace, GrowingTable(comm, directory / f"{trace.name}.csv")
         self._steps_per_sample = 1 / (trace.rate * time.step)
         self._last_sample = math.floor(time.end * trace.rate + _ROUND_OFF / self._steps_per_sample)
-        self._next_sample, self._bytes, self._checksum = 0, 0, 0
+        self._next_sample = 0
         self._readings = np.zeros((2, len(trace.channels)))  # a step ago, and now
 
     def start(self, done: int, record: dict[str, Any] | None) -> None:
         """`record` is from the checkpoint, if the file is being continued."""
+        self._table.start(["time_ms", *self._trace.channels], record)
         if record is None:
-            on_root(self._comm, lambda: self._path.write_bytes(b""))
-            self._append(",".join(["time_ms", *self._trace.channels]) + "\n")
             self._next_sample = math.ceil((done - _ROUND_OFF) / self._steps_per_sample)
         else:
-            self._bytes, self._checksum = record["bytes"], record["crc32"]
             self._next_sample = math.floor((done + _ROUND_OFF) / self._steps_per_sample) + 1
         if record is not None and record["rate"] == self._trace.rate:
             self._next_sample, self._readings[:] = record["next_sample"], record["readings"]
@@ -84,33 +56,42 @@ class TraceWriter:
             before, now = self._readings
             values = now if behind < _ROUND_OFF else now + behind * (before - now)
             time = self._next_sample / self._trace.rate
-            rows.append(",".join([f"{time:.12g}", *(f"{value + 0.0:.9g}" for value in values)]) + "\n")
+            rows.append([f"{time:.12g}", *(f"{value + 0.0:.9g}" for value in values)])
             self._next_sample += 1
-        if rows:
-            self._append("".join(rows))
-
-    def _append(self, text: str, sync: bool = False) -> None:
-        data = text.encode()
-
-        def write() -> None:
-            try:
-                with self._path.open("ab") as file:
-                    file.write(data)
-                    if sync:
-                        os.fsync(file.fileno())
-            except OSError as error:
-                raise OSError(error.errno, error.strerror, f"cannot write {self._path}") from None
-
-        together(self._comm, write if self._comm.rank == 0 else lambda: None)
-        self._bytes, self._checksum = self._bytes + len(data), zlib.crc32(data, self._checksum)
+        self._table.append(rows)
 
     def record(self) -> dict[str, Any]:
-        """Makes the file durable, and says how to continue it from here."""
-        self._append("", sync=True)
-        return {
-            "bytes": self._bytes,
-            "crc32": self._checksum,
+        progress = {
             "rate": self._trace.rate,
             "next_sample": self._next_sample,
             "readings": self._readings.tolist(),
         }
+        return self._table.record() | progress
+
+
+class CrossingWriter:
+    """A row for each upward crossing, in the order of time."""
+
+    def __init__(self, comm: Comm, directory: Path, crossings: Crossings, time: TimeSection) -> None:
+        self.name = crossings.name
+        self._crossings, self._dt = crossings, time.step
+        self._table = GrowingTable(comm, directory / f"{crossings.name}.csv")
+        self._beats, self._before = np.zeros(len(crossings.channels), dtype=int), crossings.levels
+
+    def start(self, done: int, record: dict[str, Any] | None) -> None:
+        self._table.start(["probe", "beat", "time_ms"], record)
+        self._before = self._crossings.read(done) if record is None else np.array(record["readings"])
+        self._beats[:] = 0 if record is None else record["beats"]
+
+    def observe(self, done: int) -> None:
+        levels, before, now = self._crossings.levels, self._before, self._crossings.read(done)
+        crossed = np.flatnonzero((before < levels) & (levels <= now))
+        times = self._dt * (done - (now - levels)[crossed] / (now - before)[crossed])
+        self._beats[crossed] += 1
+        self._before, events = now, sorted(zip(times, crossed, strict=True))
+        self._table.append(
+            [[self._crossings.channels[k], str(self._beats[k]), f"{time:.9g}"] for time, k in events]
+        )
+
+    def record(self) -> dict[str, Any]:
+        return self._table.record() | {"beats": self._beats.tolist(), "readings": self._before.tolist()}

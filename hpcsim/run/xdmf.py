@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.mesh.slices import MeshSlice
+from hpcsim.mesh.cells import CellBlock
 
 MESH_FILE = "mesh.h5"
 # XDMF's name and number for each kind of cell.
@@ -21,15 +21,16 @@ _TOPOLOGIES = {
 }
 
 
-def mixed_topology(source: MeshSlice) -> dict[str, NDArray[Any]]:
+def topology(blocks: list[CellBlock]) -> dict[str, NDArray[Any]]:
     """XDMF wants cells of several kinds in one list, each led by its kind's number."""
-    if len(source.cells) == 1:
-        return {}
-    led = [
-        np.insert(block.nodes, 0, _TOPOLOGIES[block.kind.name][1], axis=1).ravel() for block in source.cells
-    ]
-    tags = np.concatenate([block.tags for block in source.cells])
-    return {"mixed/nodes": np.concatenate(led).astype(np.int64), "mixed/tags": tags.astype(np.int32)}
+    nodes = blocks[0].nodes
+    if len(blocks) > 1:
+        led = [np.insert(block.nodes, 0, _TOPOLOGIES[block.kind.name][1], axis=1) for block in blocks]
+        nodes = np.concatenate([rows.ravel() for rows in led])
+    return {
+        "nodes": nodes.astype(np.int64),
+        "tags": np.concatenate([block.tags for block in blocks]).astype(np.int32),
+    }
 
 
 def _add_data(parent: ElementTree.Element, file: str, name: str, shape: tuple[int, ...], dtype: Any) -> None:
@@ -58,16 +59,16 @@ class Index:
             _add_data(parent, MESH_FILE, dataset.name, dataset.shape, dataset.dtype)
 
         with h5py.File(directory / MESH_FILE, "r") as file:
-            kind = next(iter(file["cells"]))
-            topology, cells = (
-                ("Mixed", file["mixed"]) if "mixed" in file else (_TOPOLOGIES[kind][0], file["cells"][kind])
-            )
-            count, self._nodes = str(len(cells["tags"])), len(file["points"])
+            kinds = list(file["cells"])
+            shape = "Mixed" if len(kinds) > 1 else _TOPOLOGIES[kinds[0]][0]
+            cells = next(file[name] for name in ("display", "mixed", f"cells/{kinds[0]}") if name in file)
+            points = file.get("display", file)["points"]
+            count, self._nodes = str(len(cells["tags"])), len(points)
             refer(
-                ElementTree.SubElement(self._mesh, "Topology", TopologyType=topology, NumberOfElements=count),
+                ElementTree.SubElement(self._mesh, "Topology", TopologyType=shape, NumberOfElements=count),
                 cells["nodes"],
             )
-            refer(ElementTree.SubElement(self._mesh, "Geometry", GeometryType="XYZ"), file["points"])
+            refer(ElementTree.SubElement(self._mesh, "Geometry", GeometryType="XYZ"), points)
             refer(_attribute(self._mesh, "region", "Cell", False), cells["tags"])
             for name, dataset in file.get("static", {}).items():
                 refer(_attribute(self._mesh, name, "Node", dataset.ndim == 2), dataset)

@@ -7,20 +7,22 @@ import numpy as np
 
 from hpcsim.fem.geometry import refuse_inverted_cells
 from hpcsim.fem.probes import Probes, locate
+from hpcsim.fem.spaces import Space
 from hpcsim.job.schema import Job
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh, distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.models.tissue.boundaries import Boundaries
 from hpcsim.models.tissue.electrodes import place_electrodes
 from hpcsim.models.tissue.fibres import map_fibres
+from hpcsim.models.tissue.grounds import Grounds, find_grounds
 from hpcsim.models.tissue.motor_units import MotorUnit, motor_units
 from hpcsim.models.tissue.regions import muscle_tags, tagged
+from hpcsim.models.tissue.spaces import Spaces, choose_spaces
 from hpcsim.models.tissue.territories import Territories
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.collective import on_root
-from hpcsim.support.errors import InputError, format_point
+from hpcsim.support.errors import InputError
 
 # The cost of a compartment's unknown in a step, relative to that of a node.
 COMPARTMENT_WORK = 0.7
@@ -31,12 +33,14 @@ _FACETING = 0.25
 @dataclass
 class Anatomy:
     mesh: Mesh
+    spaces: Spaces
     muscle: list[CellBlock]
+    muscle_tags: list[int]
     on_lines: bool
     units: list[MotorUnit]
     peaks: list[float]
     fractions: Callable[[int], Floats]  # of a unit, on the local nodes
-    boundaries: Boundaries
+    grounds: Grounds
     electrodes: Probes
     partitioner: str
 
@@ -52,19 +56,25 @@ def lay_out(job: Job, source: MeshSlice) -> Anatomy:
     on_slice, work = territories.fractions(source.node_fields), np.ones(len(source.points))
     for unit in range(len(units)):
         work += COMPARTMENT_WORK * (on_slice(unit) > 0)
-    mesh = distribute(source, partition(source, work, partitioner))
+    owners = partition(source, work, partitioner)
+    mesh = distribute(
+        source, owners, numbered=not job.space.is_linear, with_neighbours=job.space.family == "dg"
+    )
     refuse_inverted_cells(mesh)
+    spaces = choose_spaces(job.space, mesh, job.has_potential)
     muscle = tagged(mesh.cells, tags)
     _refuse_stray_territories(mesh, muscle, units)
     return Anatomy(
         mesh,
+        spaces,
         muscle,
+        tags,
         fibres.on_lines,
         units,
         territories.peaks,
         territories.fractions(mesh.node_fields),
-        Boundaries(job.boundaries, mesh, job.time.end),
-        place_electrodes(job.electrodes, mesh, source),
+        find_grounds(job.boundaries, spaces.outer),
+        place_electrodes(job.electrodes, spaces.outer, source),
         partitioner,
     )
 
@@ -76,6 +86,13 @@ def _refuse_flat_points(job: Job, dimension: int) -> None:
     }
     points |= {f"electrodes.points.{k}": point for k, point in enumerate(job.electrodes.points, 1)}
     points |= {f"electrodes.{key}.centre": grid.centre for key, grid in job.electrodes.grids_by_key.items()}
+    points |= {f"probes.{name}": point for name, point in job.probes.items()}
+    points |= {
+        f"ecg.electrodes.{name}": point for name, point in (job.ecg.electrodes if job.ecg else {}).items()
+    }
+    for number, stimulus in enumerate(job.stimuli, start=1):
+        points[f"stimuli.{number}.box"] = stimulus.box[0] if stimulus.box else None
+        points[f"stimuli.{number}.sphere.centre"] = stimulus.sphere.centre if stimulus.sphere else None
     flat = [key for key, point in points.items() if point is not None and len(point) < dimension]
     if flat:
         raise InputError("\n".join(f"{key}: a point in a 3D mesh needs three coordinates" for key in flat))
@@ -84,11 +101,5 @@ def _refuse_flat_points(job: Job, dimension: int) -> None:
 def _refuse_stray_territories(mesh: Mesh, muscle: list[CellBlock], units: list[MotorUnit]) -> None:
     placed = [unit for unit in units if unit.territory.through is not None and not unit.in_pool]
     points = np.array([in_3d(unit.territory.through) for unit in placed]).reshape(-1, 3)
-    found = locate(mesh, points, muscle)
-    problems = [
-        f"{unit.key}.territory.through: {format_point(point)} lies {gap:.3g} cm outside the muscle"
-        for unit, point, gap, size in zip(placed, points, found.gaps, found.cell_sizes, strict=True)
-        if gap > _FACETING * size
-    ]
-    if problems:
-        raise InputError("\n".join(problems))
+    keys = [f"{unit.key}.territory.through" for unit in placed]
+    locate(Space(mesh), points, muscle).refuse_strays(keys, points, "muscle", _FACETING)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from hpcsim.fem.probes import Probes, locate
-from hpcsim.job.schema import ElectrodesSection, Grid
+from hpcsim.fem.spaces import Space
+from hpcsim.job.recording import ElectrodesSection, Grid
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.skin import Patch, Skin, find_skin
 from hpcsim.mesh.slices import MeshSlice
@@ -12,22 +13,18 @@ from hpcsim.support.arrays import Floats, in_3d, unit_vectors
 from hpcsim.support.errors import InputError, format_point
 
 
-def place_electrodes(section: ElectrodesSection, mesh: Mesh, source: MeshSlice) -> Probes:
-    """A point just outside is read on the surface, because cells only approximate a curved skin."""
+def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice) -> Probes:
+    mesh = space.mesh
     places = [np.array([in_3d(point) for point in section.points]).reshape(-1, 3)]
     if section.grids_by_key:
         skin = find_skin(mesh)
         places += [
             _lay(f"electrodes.{key}", grid, skin, mesh, source) for key, grid in section.grids_by_key.items()
         ]
-    probes = locate(mesh, np.vstack(places))
-    problems = [
-        f"electrodes.points.{k + 1}: {format_point(point)} lies {probes.gaps[k]:.3g} cm outside the body"
-        for k, point in enumerate(places[0])
-        if probes.gaps[k] > probes.cell_sizes[k]
-    ]
-    if problems:
-        raise InputError("\n".join(problems))
+    probes = locate(space, np.vstack(places))
+    probes.refuse_strays(
+        [f"electrodes.points.{k + 1}" for k in range(len(section.points))], places[0], "body"
+    )
     return probes
 
 

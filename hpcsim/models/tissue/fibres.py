@@ -17,7 +17,7 @@ from hpcsim.models.tissue import streamlines
 from hpcsim.models.tissue.regions import check_boundary, tagged
 from hpcsim.models.values import missing_field
 from hpcsim.support.arrays import Bools, Floats, in_3d, unit_vectors
-from hpcsim.support.collective import anywhere, least
+from hpcsim.support.collective import anywhere, together
 from hpcsim.support.errors import InputError, format_point
 
 # Names of node fields. A mesh file's own have no colon.
@@ -38,6 +38,9 @@ class FibreMap:
 def map_fibres(source: MeshSlice, job: Job, tags: list[int]) -> FibreMap:
     fibres = job.tissue.fibres
     inside = source.sum_around_nodes([np.isin(block.tags, tags) for block in source.cells]) > 0
+    if source.nodes_per_line == 1 and fibres == Fibres() and _needs_no_fibres(job):
+        anyway = {DIRECTION: np.tile([1.0, 0.0, 0.0], (len(inside), 1)), INSIDE: inside}
+        return FibreMap(dataclasses.replace(source, node_fields=source.node_fields | anyway), False, True)
     fields = _from_lines(source, fibres, inside)
     on_lines, outline = fields is not None, source.outline
     if fields is None:
@@ -55,6 +58,11 @@ def map_fibres(source: MeshSlice, job: Job, tags: list[int]) -> FibreMap:
     return FibreMap(mapped, on_lines, fibres.vector is not None)
 
 
+def _needs_no_fibres(job: Job) -> bool:
+    tensors = (job.tissue.sigma_i, job.tissue.sigma_e)
+    return not job.unit_count and all(tensor is None or tensor.is_isotropic for tensor in tensors)
+
+
 def cell_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres, on_lines: bool) -> Floats | None:
     """As `Conductivity` takes them."""
     if on_lines and not cells.kind.is_simplex:
@@ -65,9 +73,13 @@ def cell_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres, on_lines: bool
             on_line = line[:, a] == line[:, b]
             directions[on_line] = mesh.points[cells.nodes[on_line, a]] - mesh.points[cells.nodes[on_line, b]]
         return unit_vectors(directions)
+    return given_directions(mesh, cells, fibres)
+
+
+def given_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres) -> Floats:
     if fibres.field in cells.fields:
         return unit_vectors(in_3d(cells.fields[str(fibres.field)]))
-    return unit_vectors(cells.mean(mesh.node_fields[DIRECTION]))
+    return unit_vectors(_mean_axis(cells, mesh.node_fields[DIRECTION]))
 
 
 def _from_lines(source: MeshSlice, fibres: Fibres, inside: Bools) -> dict[str, Floats] | None:
@@ -104,7 +116,10 @@ def _from_directions(mesh: Mesh, muscle: list[CellBlock], job: Job) -> dict[str,
             raise InputError("tissue.fibres: the vector leaves the plane of this 2D mesh")
         per_cell = [np.tile(fibres.vector, (len(cells), 1)) for cells in muscle]
     else:
-        per_cell = [_field_directions(mesh, cells, str(fibres.field)) for cells in muscle]
+        name = str(fibres.field)
+        per_cell = together(
+            mesh.comm, lambda: [field_directions("tissue.fibres", mesh, c, name) for c in muscle]
+        )
     direction = np.zeros((mesh.owned, 3))
     for cells, vectors in zip(muscle, per_cell, strict=True):
         direction += np.column_stack([summed_at_nodes(mesh, cells, part[:, None]) for part in vectors.T])
@@ -140,14 +155,23 @@ def _end_nodes(mesh: Mesh, names: tuple[str, str], inside: Bools) -> tuple[Bools
     return ends[0], ends[1]
 
 
-def _field_directions(mesh: Mesh, cells: CellBlock, name: str) -> Floats:
+def field_directions(key: str, mesh: Mesh, cells: CellBlock, name: str) -> Floats:
+    """Errors are local to a rank."""
     if name not in cells.fields and name not in mesh.node_fields:
-        raise missing_field("tissue.fibres", name, mesh.node_fields, cells)
-    vectors = cells.fields[name] if name in cells.fields else cells.mean(mesh.node_fields[name])
-    if vectors.shape[1:] not in ((2,), (3,)):
-        raise InputError(f"tissue.fibres: the field '{name}' holds no vectors")
-    bad = cells.subset(~(np.linalg.norm(vectors, axis=1) > 0))
-    first = least(mesh.comm, (tuple(bad.mean(mesh.points)[0]),) if len(bad) else None)
-    if first is not None:
-        raise InputError(f"tissue.fibres: the field '{name}' has no direction at {format_point(first[0])}")
+        raise missing_field(key, name, mesh.node_fields, cells)
+    given = cells.fields[name] if name in cells.fields else mesh.node_fields[name]
+    if given.shape[1:] not in ((2,), (3,)):
+        raise InputError(f"{key}: the field '{name}' holds no vectors")
+    vectors = given if name in cells.fields else _mean_axis(cells, given)
+    for centre in cells.subset(~(np.linalg.norm(vectors, axis=1) > 0)).mean(mesh.points)[:1]:
+        raise InputError(f"{key}: the field '{name}' has no direction at {format_point(centre)}")
     return unit_vectors(in_3d(vectors))
+
+
+def _mean_axis(cells: CellBlock, on_nodes: Floats) -> Floats:
+    """A fibre has no sign, so vectors that oppose the others in a cell are turned round."""
+    summed = on_nodes[cells.nodes[:, 0]].astype(float)
+    for corner in cells.nodes.T[1:]:
+        vectors = on_nodes[corner]
+        summed += np.where((vectors * summed).sum(axis=1, keepdims=True) < 0, -vectors, vectors)
+    return summed

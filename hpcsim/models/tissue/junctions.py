@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from hpcsim.mesh.distributed import Mesh
+from hpcsim.models.tissue.compartments import Compartments
 from hpcsim.models.tissue.fibres import ALONG, LENGTH
 from hpcsim.models.tissue.motor_units import MotorUnit
-from hpcsim.models.tissue.operators import Compartments
 from hpcsim.support.arrays import Bools, Floats, Ints
 from hpcsim.support.collective import largest, total
 
@@ -18,7 +17,8 @@ _SILENT = 0.05
 
 
 class Junctions:
-    def __init__(self, mesh: Mesh, units: list[MotorUnit], layout: Compartments) -> None:
+    def __init__(self, units: list[MotorUnit], layout: Compartments) -> None:
+        space, mesh = layout.space, layout.space.mesh
         self._comm, self._units, self._layout = mesh.comm, units, layout
         self._unit_of = np.repeat(np.arange(len(units)), [len(unit.fires_at) for unit in units])
         self._starts = np.array([time for unit in units for time in unit.fires_at], dtype=float)
@@ -26,15 +26,16 @@ class Junctions:
         self._currents = np.array([unit.junction.current for unit in units])
         self._switches = np.sort(np.concatenate([self._starts, self._ends]))
         self.answered = np.zeros(len(self._starts), dtype=np.int8)
-        self.shape = np.zeros(len(layout.node_of))
+        self.shape = np.zeros(len(layout.dof_of))
         watched = []
+        if len(self._starts):
+            alongs, lengths = (space.interpolated(mesh.node_fields[name]) for name in (ALONG, LENGTH))
         for number, unit in enumerate(units):
             if unit.fires_at:
-                nodes = layout.node_of[layout.of(number)]
-                along, length = mesh.node_fields[ALONG][nodes], mesh.node_fields[LENGTH][nodes]
-                widths = np.abs(along - unit.junction.at * length) / unit.junction.width
+                dofs = layout.dof_of[layout.of(number)]
+                widths = np.abs(alongs[dofs] - unit.junction.at * lengths[dofs]) / unit.junction.width
                 self.shape[layout.of(number)] = np.exp(-0.5 * np.minimum(widths, 30) ** 2)
-                watched += [(number, index) for index in self._sentinel(number, widths, mesh.node_ids[nodes])]
+                watched += [(number, index) for index in self._sentinel(number, widths, space.ids[dofs])]
         self._watched_units, self._sentinels = np.array(watched, dtype=np.int64).reshape(-1, 2).T
 
     def _sentinel(self, unit: int, widths: Floats, node_ids: Ints) -> list[int]:

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from hpcsim.job.membrane import Cells
 from hpcsim.job.schema import Job
-from hpcsim.job.tissue import Cell, Junction, Territory
+from hpcsim.job.tissue import Junction, MotorUnitSection, Territory
 from hpcsim.job.varying import Tensor, Varying
 from hpcsim.models.tissue.pool import draw_pool
 from hpcsim.support.arrays import Floats
@@ -16,16 +17,23 @@ class MotorUnit:
     Am: float
     Cm: float
     sigma_i: Tensor
-    membrane: Cell
+    membrane: Cells
     initial_Vm: Varying | None
     territory: Territory
     junction: Junction
     fires_at: list[float]
+    section: MotorUnitSection  # as it was given
+
+    def owner_of(self, key: str) -> str:
+        """The table that gave this key."""
+        return "tissue" if getattr(self.section, key) is None else self.key
 
 
 def motor_units(job: Job, outline: Floats | None) -> list[MotorUnit]:
     pooled = [] if job.pool is None or outline is None else draw_pool(job.pool, outline)
-    tissue, written = job.tissue, len(job.motor_units)
+    # The monodomain and the bidomain are one unit that fills the tissue.
+    given = job.motor_units if job.unit_count else [MotorUnitSection()]
+    tissue, written = job.tissue, len(given)
     return [
         MotorUnit(
             key=f"pool (unit {number})" if number > written else f"motor_units.{number}",
@@ -38,6 +46,7 @@ def motor_units(job: Job, outline: Floats | None) -> list[MotorUnit]:
             territory=unit.territory,
             junction=unit.junction,
             fires_at=sorted(set(unit.fires_at)),
+            section=unit,
         )
-        for number, unit in enumerate([*job.motor_units, *pooled], start=1)
+        for number, unit in enumerate([*given, *pooled], start=1)
     ]

@@ -1,9 +1,10 @@
-"""The multidomain equations as a block system. Compartment k has unknowns only where f_k > 0.
+"""The tissue's equations as a block system. Compartment k has unknowns only where f_k > 0.
 
     f_k Am_k Cm_k dV_k/dt = div(f_k sigma_i_k grad(V_k + phi))
     div(sigma_e grad phi) + sum_k div(f_k sigma_i_k grad(V_k + phi)) = 0
 
-With `weighting = "source"`, f_k is left out of the first equation.
+With `weighting = "source"`, f_k is left out of the first equation. The bidomain has one compartment with
+f = 1. The monodomain has the first equation alone, without phi, and with sigma_i and sigma_e in series.
 """
 
 from dataclasses import dataclass
@@ -11,115 +12,122 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
-from hpcsim.fem.assembly import Conductivity, Integrand, load, mass, stiffness
+from hpcsim.fem.assembly import load, mass, stiffness
+from hpcsim.fem.integrands import Conductivity, Integrand
 from hpcsim.fem.reference import Quadrature
+from hpcsim.fem.spaces import Space, embedding
 from hpcsim.job.schema import Job
-from hpcsim.job.varying import Tensor
 from hpcsim.linalg.matrices import one_per_row, renumbered
-from hpcsim.linalg.system import BlockSystem
-from hpcsim.mesh.cells import CellBlock
+from hpcsim.linalg.multilevel import Levels
+from hpcsim.linalg.system import BlockSystem, Transfer
 from hpcsim.models.tissue.anatomy import Anatomy
-from hpcsim.models.tissue.fibres import INSIDE, cell_directions
+from hpcsim.models.tissue.compartments import arrange
+from hpcsim.models.tissue.conductivities import conductivity, in_series
+from hpcsim.models.tissue.fibres import INSIDE
 from hpcsim.models.tissue.regions import tagged
+from hpcsim.models.tissue.spaces import levels_of, numbered_in_turn
 from hpcsim.models.values import on_cells
 from hpcsim.support.arrays import Floats, Ints
-from hpcsim.support.collective import offsets, together, total
-from hpcsim.support.errors import InputError
+from hpcsim.support.collective import together, total
 from hpcsim.support.memory import return_free_memory
 
-
-@dataclass
-class Compartments:
-    """A rank's unknowns, unit by unit and then node by node."""
-
-    starts: Ints
-    node_of: Ints
-    fractions: Floats
-    counts: Ints  # of each unit, on all ranks
-
-    def of(self, unit: int) -> slice:
-        return slice(self.starts[unit], self.starts[unit + 1])
+# Beyond this ratio of the stiffness's diagonal to the mass's, multigrid is faster than a factorisation.
+_STIFF = 30.0
+Terms = list[tuple[Integrand, Conductivity]]
 
 
 @dataclass
 class _Rows:
-    """One unit's rows, with columns for local nodes."""
+    """One unit's rows, with columns for local unknowns."""
 
     mass: csr_array
     own: csr_array
     weighted: csr_array
-    fractions: Floats
 
 
 class Discretisation:
     def __init__(self, job: Job, anatomy: Anatomy) -> None:
         self._job, self._anatomy, self._mesh = job, anatomy, anatomy.mesh
-        self._is_lumped = anatomy.on_lines if job.space.mass == "auto" else job.space.mass == "lumped"
+        self._inner, self._outer = anatomy.spaces.inner, anatomy.spaces.outer
+        # Lumping slows a wave that crosses the fibres far more than one that follows them.
+        may_lump = anatomy.on_lines and job.model == "multidomain" and self._inner.is_linear
+        self._is_lumped = may_lump if job.space.mass == "auto" else job.space.mass == "lumped"
         # At the vertices of cells that follow the fibres, a stiffness along them couples only along lines.
         self.quadrature: Quadrature = "nodal" if anatomy.on_lines and self._is_lumped else "gauss"
         self._fractions_follow_lines = all(unit.territory.field is None for unit in anatomy.units)
-        self._muscle_volumes = load(
-            self._mesh, [Integrand(cells, self.quadrature) for cells in anatomy.muscle]
-        )
+        self._muscle_sizes = self._sizes([Integrand(cells, self.quadrature) for cells in anatomy.muscle])
         self._line_stiffness: dict[str, csr_array] = {}
-        nodes = [self._support(unit) for unit in range(len(anatomy.units))]
-        counts = total(self._mesh.comm, [len(part) for part in nodes])
-        problems = [
-            f"{unit.key}: the territory holds no node of the muscle; widen it, or refine the mesh"
-            for unit, count in zip(anatomy.units, counts, strict=True)
-            if count == 0
-        ]
-        if problems:
-            raise InputError("\n".join(problems[:10]))
-        node_of = np.concatenate(nodes)
-        starts = np.concatenate([[0], np.cumsum([len(part) for part in nodes])])
-        self.compartments = Compartments(starts, node_of, np.zeros(len(node_of)), counts)
+        units = range(len(anatomy.units))
+        self.compartments = layout = arrange(anatomy, [self._support(unit) for unit in units])
+        for unit in units:
+            layout.fractions[layout.of(unit)] = self._fractions(unit, self._dofs(unit))
+        embedded = None
+        if self._outer is not self._inner:
+            embedded = renumbered(embedding(self._outer, self._inner), self._outer.rows, self._outer.count)
+        self.transfer = Transfer(self._mesh.comm, layout.dof_of, self._outer.owned, embedded)
 
     @property
     def has_compact_stencil(self) -> bool:
         return self.quadrature == "nodal" or all(cells.kind.is_simplex for cells in self._mesh.cells)
 
     def volumes(self) -> Floats:
-        return load(self._mesh, [Integrand(cells, self.quadrature) for cells in self._mesh.cells])
+        """The integral of each of phi's basis functions."""
+        return load(self._outer, [Integrand(cells, self.quadrature) for cells in self._mesh.cells])
 
     def system(self, implicit_step: float) -> BlockSystem:
-        """D is f Am Cm M / implicit_step. This also fills in the compartments' fractions."""
-        mesh, layout = self._mesh, self.compartments
-        ranks = offsets(mesh.comm, len(layout.node_of))
-        first, width = int(ranks[mesh.comm.rank]), int(ranks[-1])
-        is_symmetric = self._job.weighting == "conservative"
-        D, K_own, K_v, on_nodes = [], [], [], []
-        for number, unit in enumerate(self._anatomy.units):
-            part, columns = layout.of(number), np.full(mesh.owned, -1)
-            columns[layout.node_of[part]] = first + np.arange(part.start, part.stop)
-            columns = mesh.with_ghosts(columns)
-            rows = together(mesh.comm, lambda number=number: self._rows(number))  # type: ignore[misc]
-            layout.fractions[part] = rows.fractions
-            D.append(renumbered(rows.mass * (unit.Am * unit.Cm / implicit_step), columns, width))
+        """D is f Am Cm M / implicit_step."""
+        comm, units = self._mesh.comm, self._anatomy.units
+        has_one_stiffness = self._job.weighting == "conservative"
+        D, K_own, K_v, unnumbered, diagonals = [], [], [], [], np.zeros(2)
+        numbering = numbered_in_turn(self._inner, [self._dofs(unit) for unit in range(len(units))])
+        for number, (columns, width) in enumerate(numbering):
+            rows = together(comm, lambda number=number: self._rows(number))  # type: ignore[misc]
+            rows.mass *= units[number].Am * units[number].Cm / implicit_step
+            D.append(renumbered(rows.mass, columns, width))
             K_v.append(renumbered(rows.weighted, columns, width))
-            on_nodes.append(rows.weighted)
-            if not is_symmetric:
+            if not has_one_stiffness:
                 K_own.append(renumbered(rows.own, columns, width))
-        P = one_per_row(np.ones(len(layout.node_of)), layout.node_of, mesh.owned)
-        K_phi = P.T.tocsr() @ _stacked(on_nodes)
+            if self._job.has_potential and self._outer is self._inner:
+                unnumbered.append(rows.weighted)
+            if self._conducts_across(number):
+                dofs = self._dofs(number)
+                diagonals += [matrix[np.arange(len(dofs)), dofs].sum() for matrix in (rows.own, rows.mass)]
         self._line_stiffness.clear()
-        return_free_memory()
-        K_phi = renumbered(K_phi + together(mesh.comm, self._extracellular), mesh.rows, mesh.node_count)
-        coupling = _stacked(K_v)
+        diagonals, coupling = total(comm, diagonals), _stacked(K_v)
+        is_stiff = bool(diagonals[0] > _STIFF * diagonals[1])
+        grounds, has_phi = self._anatomy.grounds, self._job.has_potential
         return BlockSystem(
-            mesh.comm,
+            comm,
             D=_stacked(D),
-            K_own=coupling if is_symmetric else _stacked(K_own),
+            K_own=coupling if has_one_stiffness else _stacked(K_own),
             K_v=coupling,
-            K_phi=K_phi,
-            node_of=layout.node_of,
-            grounded=self._anatomy.boundaries.grounded,
+            K_phi=self._potential_block(unnumbered) if has_phi else csr_array((0, 0)),
+            P=self.transfer,
+            grounded=grounds.unknowns,
+            constant=self._outer.constant() if grounds.is_floating else None,
+            u_levels=self._compartment_levels() if is_stiff else Levels(self._inner.block_size),
+            phi_levels=levels_of(self._outer, [np.arange(self._outer.owned)], [grounds.free_nodes])
+            if has_phi
+            else Levels(),
+            is_stiff=is_stiff,
+            is_skewed=self._anatomy.spaces.penalty.symmetry != 1,
         )
+
+    def intracellular_stiffness(self) -> csr_array:
+        """With sigma_i itself, for a tissue of one compartment."""
+        terms = self._intracellular(0, self._kept_cells(0))
+        return stiffness(self._inner, terms)[self._dofs(0)]
+
+    def _dofs(self, unit: int) -> Ints:
+        return self.compartments.dof_of[self.compartments.of(unit)]
+
+    def _conducts_across(self, unit: int) -> bool:
+        sigma = self._anatomy.units[unit].sigma_i
+        return any(part is not None and part.constant != 0 for part in (sigma.across, sigma.sheet))
 
     def _is_on_lines(self, unit: int) -> bool:
         """Whether the unit's lines are independent cables, each with its own constant f."""
-        conducts_across = self._anatomy.units[unit].sigma_i.across.constant != 0
-        return self.quadrature == "nodal" and self._fractions_follow_lines and not conducts_across
+        return self.quadrature == "nodal" and self._fractions_follow_lines and not self._conducts_across(unit)
 
     def _kept_cells(self, unit: int) -> list[Integrand]:
         """Each with its mean f. A factor that vanished inside a cell could make the block singular."""
@@ -131,73 +139,103 @@ class Discretisation:
         return kept
 
     def _support(self, unit: int) -> Ints:
-        if self._is_on_lines(unit):
-            present = self._anatomy.fractions(unit) >= self._job.tissue.min_fraction
-            present &= self._mesh.node_fields[INSIDE].astype(bool)
-        else:
-            present = np.zeros(len(self._mesh.points), dtype=bool)
-            for integrand in self._kept_cells(unit):
-                present[integrand.cells.nodes] = True
+        if not self._is_on_lines(unit):
+            return self._inner.support([part.cells for part in self._kept_cells(unit)])
+        present = self._anatomy.fractions(unit) >= self._job.tissue.min_fraction
+        present &= self._mesh.node_fields[INSIDE].astype(bool)
         return np.flatnonzero(present[: self._mesh.owned]).astype(np.int32)
 
-    def _conductivity(self, key: str, sigma: Tensor, cells: CellBlock) -> Conductivity:
-        directions = cell_directions(self._mesh, cells, self._job.tissue.fibres, self._anatomy.on_lines)
-        along, across = (on_cells(key, part, self._mesh, cells) for part in (sigma.along, sigma.across))
-        return Conductivity(along, across, directions)
+    def _sizes(self, integrands: list[Integrand]) -> Floats:
+        """Weights for means around an unknown. Only linear basis functions all have a positive integral."""
+        if self._inner.is_linear:
+            return load(self._inner, integrands)
+        return np.sum([self._inner.summed(part.cells, part.factor) for part in integrands], axis=0)
+
+    def _fractions(self, unit: int, dofs: Ints) -> Floats:
+        if self._is_on_lines(unit):
+            return self._anatomy.fractions(unit)[dofs]
+        return self._sizes(self._kept_cells(unit))[dofs] / self._muscle_sizes[dofs]
+
+    def _intracellular(self, unit: int, integrands: list[Integrand]) -> Terms:
+        own = self._anatomy.units[unit]
+        key = f"{own.owner_of('sigma_i')}.sigma_i"
+        return [
+            (part, conductivity(self._job, self._anatomy, key, own.sigma_i, part.cells))
+            for part in integrands
+        ]
+
+    def _extracellular(self, integrands: list[Integrand]) -> Terms:
+        sigma = self._job.tissue.sigma_e
+        assert sigma is not None
+        return [
+            (part, conductivity(self._job, self._anatomy, "tissue.sigma_e", sigma, part.cells))
+            for part in integrands
+        ]
 
     def _stiffness(self, unit: int, integrands: list[Integrand]) -> csr_array:
-        sigma = self._anatomy.units[unit].sigma_i
-        owner = "tissue" if sigma == self._job.tissue.sigma_i else self._anatomy.units[unit].key
-        terms = [(part, self._conductivity(f"{owner}.sigma_i", sigma, part.cells)) for part in integrands]
-        return stiffness(self._mesh, terms)
+        terms = self._intracellular(unit, integrands)
+        if not self._job.has_potential and self._job.tissue.sigma_e is not None:
+            pairs = zip(terms, self._extracellular(integrands), strict=True)
+            terms = [(part, in_series(inside, outside)) for (part, inside), (_, outside) in pairs]
+        return stiffness(self._inner, terms, self._anatomy.spaces.penalty)
 
     def _diagonal(self, values: Floats, nodes: Ints) -> csr_array:
         return one_per_row(values, nodes, len(self._mesh.points))
 
     def _rows(self, unit: int) -> _Rows:
-        nodes = self.compartments.node_of[self.compartments.of(unit)]
-        is_weighted = self._job.weighting == "conservative"
+        dofs, is_weighted = self._dofs(unit), self._job.weighting == "conservative"
         if self._is_on_lines(unit):
             name = repr(self._anatomy.units[unit].sigma_i)
             if name not in self._line_stiffness:
                 whole = [Integrand(cells, "nodal") for cells in self._anatomy.muscle]
                 self._line_stiffness = {name: self._stiffness(unit, whole)}
-            fractions, plain = self._anatomy.fractions(unit)[nodes], self._line_stiffness[name][nodes]
-            volumes = self._muscle_volumes[nodes] * (fractions if is_weighted else 1.0)
-            weighted = csr_array(diags_array(fractions) @ plain) if len(nodes) else plain
-            return _Rows(self._diagonal(volumes, nodes), plain, weighted, fractions)
+            fractions, plain = self._anatomy.fractions(unit)[dofs], self._line_stiffness[name][dofs]
+            volumes = self._muscle_sizes[dofs] * (fractions if is_weighted else 1.0)
+            weighted = csr_array(diags_array(fractions) @ plain) if len(dofs) else plain
+            return _Rows(self._diagonal(volumes, dofs), plain, weighted)
         kept = self._kept_cells(unit)
-        weighted = self._stiffness(unit, kept)[nodes]
-        fractions = load(self._mesh, kept)[nodes] / self._muscle_volumes[nodes]
+        weighted = self._stiffness(unit, kept)[dofs]
         if not is_weighted:
             kept = [Integrand(part.cells, part.quadrature) for part in kept]
         masses = (
-            self._diagonal(load(self._mesh, kept)[nodes], nodes)
+            self._diagonal(load(self._inner, kept)[dofs], dofs)
             if self._is_lumped
-            else mass(self._mesh, kept)[nodes]
+            else mass(self._inner, kept)[dofs]
         )
-        return _Rows(
-            masses, weighted if is_weighted else self._stiffness(unit, kept)[nodes], weighted, fractions
-        )
+        return _Rows(masses, weighted if is_weighted else self._stiffness(unit, kept)[dofs], weighted)
 
-    def _extracellular(self) -> csr_array:
-        mesh = self._mesh
-        terms = [
-            (
-                Integrand(cells, self.quadrature),
-                self._conductivity("tissue.sigma_e", self._job.tissue.sigma_e, cells),
-            )
-            for cells in self._anatomy.muscle
-        ]
-        for name, body in self._job.body.items():
-            for cells in tagged(mesh.cells, [mesh.regions[name]]):
-                sigma = on_cells(f"body.{name}.sigma", body.sigma, mesh, cells)
-                terms.append((Integrand(cells, self.quadrature), Conductivity(sigma, sigma)))
-        return stiffness(mesh, terms)
+    def _potential_block(self, weighted: list[csr_array]) -> csr_array:
+        """If the units' `weighted` rows are of another space, their terms are assembled anew in phi's."""
+        mesh, outer, layout = self._mesh, self._outer, self.compartments
+
+        def assemble() -> csr_array:
+            terms = self._extracellular([Integrand(cells, self.quadrature) for cells in self._anatomy.muscle])
+            for name, body in self._job.body.items():
+                for cells in tagged(mesh.cells, [mesh.regions[name]]):
+                    sigma = on_cells(f"body.{name}.sigma", body.sigma, mesh, cells)
+                    terms.append((Integrand(cells, self.quadrature), Conductivity(sigma, sigma)))
+            block = stiffness(outer, terms, self._anatomy.spaces.penalty, self._anatomy.grounds.facets)
+            if outer is not self._inner:
+                for unit in range(len(self._anatomy.units)):
+                    block = block + stiffness(outer, self._intracellular(unit, self._kept_cells(unit)))
+            return block
+
+        if not weighted:
+            return renumbered(together(mesh.comm, assemble), outer.rows, outer.count)
+        summed = one_per_row(np.ones(len(layout.dof_of)), layout.dof_of, outer.owned).T.tocsr() @ _stacked(
+            weighted
+        )
+        return_free_memory()
+        return renumbered(summed + together(mesh.comm, assemble), outer.rows, outer.count)
+
+    def _compartment_levels(self) -> Levels:
+        units, linear = range(len(self._anatomy.units)), Space(self._mesh)
+        nodes = [linear.support([part.cells for part in self._kept_cells(unit)]) for unit in units]
+        return levels_of(self._inner, [self._dofs(unit) for unit in units], nodes)
 
 
 def _stacked(parts: list[csr_array]) -> csr_array:
     """Empties the list, so that its memory is free at once."""
-    whole = vstack(parts, format="csr")
+    whole = parts[0] if len(parts) == 1 else vstack(parts, format="csr")
     parts.clear()
     return whole

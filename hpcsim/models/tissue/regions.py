@@ -16,9 +16,10 @@ def muscle_tags(job: Job, regions: dict[str, int]) -> list[int]:
         if name not in regions
     ]
     rest = [name for name in regions if name not in job.body]
-    muscle = job.tissue.regions or (["muscle"] if "muscle" in regions else rest if len(rest) == 1 else [])
+    is_plain = len(rest) == 1 or not job.has_potential
+    muscle = job.tissue.regions or (["muscle"] if "muscle" in regions else rest if is_plain else [])
     problems += [f"body.{name}: this region is the muscle" for name in muscle if name in job.body]
-    if not problems:
+    if not problems and (job.has_potential or job.tissue.regions is None):
         problems = [
             f"body.{name}: the mesh has this region; give its sigma, or list it in tissue.regions"
             for name in rest

@@ -4,7 +4,9 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.spatial import ConvexHull
 
-from hpcsim.fem.assembly import Conductivity, Integrand, centre_gradients, stiffness, summed_at_nodes
+from hpcsim.fem.assembly import centre_gradients, stiffness, summed_at_nodes
+from hpcsim.fem.integrands import Conductivity, Integrand
+from hpcsim.fem.spaces import Space
 from hpcsim.linalg.dirichlet import DirichletProblem
 from hpcsim.linalg.matrices import renumbered
 from hpcsim.mesh.cells import CellBlock
@@ -26,7 +28,9 @@ def _outside(mesh: Mesh, muscle: list[CellBlock]) -> Bools:
 def _problem(
     mesh: Mesh, muscle: list[CellBlock], sigmas: list[Conductivity], fixed: Bools
 ) -> DirichletProblem:
-    K = stiffness(mesh, [(Integrand(cells), sigma) for cells, sigma in zip(muscle, sigmas, strict=True)])
+    K = stiffness(
+        Space(mesh), [(Integrand(cells), sigma) for cells, sigma in zip(muscle, sigmas, strict=True)]
+    )
     return DirichletProblem(
         mesh.comm, "fibres", renumbered(K, mesh.rows, mesh.node_count), fixed | _outside(mesh, muscle)
     )
@@ -103,7 +107,7 @@ def sharpened(
             csr_array((v.ravel(), *layout), shape=(len(cells), len(mesh.points))) for v in (shares, slopes)
         )
         matrix = matrix + (test.T @ trial).tocsr()[: mesh.owned]
-    matrix = renumbered(matrix + stiffness(mesh, terms), mesh.rows, mesh.node_count)
+    matrix = renumbered(matrix + stiffness(Space(mesh), terms), mesh.rows, mesh.node_count)
     problem = DirichletProblem(mesh.comm, "labels", matrix, start | _outside(mesh, muscle), is_elliptic=False)
     return np.column_stack([problem.solve(inflow * label, label) for label in labels.T])
 

@@ -1,0 +1,89 @@
+"""Mistakes between a job's tables, each of which is sound by itself."""
+
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from hpcsim.support.errors import suggest
+
+if TYPE_CHECKING:
+    from hpcsim.job.schema import Job
+
+
+def conflicts(job: "Job") -> Iterator[str]:
+    yield from _with_the_model(job)
+    yield from _within_the_tissue(job)
+    yield from _with_the_scheme(job)
+    yield from _with_the_output(job)
+
+
+def _with_the_model(job: "Job") -> Iterator[str]:
+    if job.model == "multidomain":
+        if not job.unit_count:
+            yield "motor_units: give at least one [[motor_units]], or a [pool]"
+    elif job.unit_count:
+        yield f"{'motor_units' if job.motor_units else 'pool'}: only model = 'multidomain' has motor units"
+    if job.has_potential:
+        if job.tissue.sigma_e is None:
+            yield "tissue.sigma_e: this key is missing"
+        return
+    needs = "the monodomain has no extracellular potential; model = 'bidomain' has"
+    yield from (
+        f"boundaries.{name}.type: {needs}" for name, b in job.boundaries.items() if b.type == "ground"
+    )
+    yield from (
+        f"stimuli.{k}.type: {needs}" for k, s in enumerate(job.stimuli, 1) if s.type == "extracellular"
+    )
+    if job.electrodes.channels:
+        yield f"electrodes: {needs}, and [ecg] records leads from either"
+    if job.solver.method != "schur":
+        yield "solver.method: the monodomain has only one field; PETSc options choose its solver"
+
+
+def _within_the_tissue(job: "Job") -> Iterator[str]:
+    tissue = job.tissue
+    if tissue.min_fraction == 0 and job.weighting != "source":
+        yield "tissue.min_fraction: 0 makes the system singular unless weighting = 'source'"
+    tensors = [tissue.sigma_i, tissue.sigma_e, *(unit.sigma_i for unit in job.motor_units)]
+    if tissue.sheets is None:
+        if any(tensor is not None and tensor.sheet is not None for tensor in tensors):
+            yield "tissue.sheets: a conductivity has a 'sheet' part; give a vector or { field = NAME }"
+    elif tissue.sheets.vector is None and tissue.sheets.field is None:
+        yield "tissue.sheets: expected a vector or { field = NAME }"
+    states = dict.fromkeys(gate for cell in job.cells for gate in cell.model.gates)
+    for name in tissue.initial_states or {}:
+        if name not in states:
+            yield f"tissue.initial_states.{name}: the cell model has no such state; {suggest(name, states)}"
+
+
+def _with_the_scheme(job: "Job") -> Iterator[str]:
+    if job.time.is_split:
+        return
+    scheme = f"time.scheme: '{job.time.scheme}'"
+    if job.model == "multidomain":
+        yield f"{scheme} is for the monodomain and the bidomain"
+    elif any(cell.model.name != "fitzhugh-nagumo" for cell in job.cells):
+        yield f"{scheme} needs a current c(V) V + w, as in membrane = 'fitzhugh-nagumo'; 'strang' takes any"
+    if job.has_potential and job.solver.method == "monolithic":
+        yield f"{scheme} changes the matrix in each step, and needs solver.method = 'schur'"
+    if job.has_potential and job.time.theta is not None and job.time.theta < 0.5:
+        yield "time.theta: the bidomain needs at least 0.5"
+    if job.space.mass == "lumped" or job.time.cell_substeps > 1:
+        yield f"{scheme} takes neither a lumped mass nor cell_substeps"
+
+
+def _with_the_output(job: "Job") -> Iterator[str]:
+    known = ["phi"] * job.has_potential + ["Vm", "activation", "repolarisation"]
+    for name in job.output.fields:
+        unit = re.fullmatch(r"Vm_([1-9]\d*)", name)
+        if name not in known and not (unit and int(unit[1]) <= job.unit_count):
+            units = f", Vm_1 to Vm_{job.unit_count}" if job.unit_count else ""
+            yield f"output.fields: '{name}' is none of {', '.join(known)}{units}"
+    rates = {"electrodes.rate": job.electrodes.rate * bool(job.electrodes.channels)}
+    rates |= {
+        "ecg.rate": job.ecg.rate if job.ecg else 0,
+        "output.probe_rate": job.output.probe_rate * bool(job.probes),
+    }
+    for key, rate in rates.items():
+        if rate * job.time.step > 100:
+            yield f"{key}: more than 100 samples in each time step; check the units"

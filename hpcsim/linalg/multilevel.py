@@ -1,0 +1,69 @@
+"""Preconditioners whose iterations do not grow as the mesh is refined.
+
+Linear continuous elements get algebraic multigrid. Any other space is smoothed, cell by cell if it is
+discontinuous, and corrected in the linear continuous space, where algebraic multigrid takes over.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpcsim.linalg.matrices import to_petsc
+from hpcsim.linalg.options import multigrid
+from hpcsim.support.collective import Comm
+from hpcsim.support.petsc import PETSc
+
+# Between continuous functions the face terms cancel, to this share of the diagonal.
+_CANCELLED = 1e-11
+_SMOOTHER = {
+    "ksp_type": "chebyshev",
+    "ksp_max_it": 2,
+    "pc_type": "sor",
+    "ksp_chebyshev_esteig": "0,0.2,0,1.1",
+}
+
+
+@dataclass
+class Levels:
+    """What a preconditioner has to know of a space."""
+
+    block_size: int = 1
+    interpolation: csr_array | None = None  # from the linear space, unless this is that space
+    linear_owned: int = 0
+
+
+@dataclass
+class Preconditioner:
+    """PETSc options, and what has to be done before they apply."""
+
+    defaults: dict[str, object] = field(default_factory=dict)
+    prepare: Callable[[PETSc.PC], None] | None = None
+
+
+def multilevel(comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float) -> Preconditioner:
+    if levels.interpolation is None:
+        return Preconditioner(multigrid(threshold))
+    interpolation = to_petsc(comm, levels.interpolation, levels.linear_owned)
+    plain = matrix.convert("aij", PETSc.Mat()) if "baij" in matrix.getType() else matrix
+    coarse = _pruned(comm, plain.ptap(interpolation))
+
+    def prepare(preconditioner: PETSc.PC) -> None:
+        preconditioner.setType("mg")
+        preconditioner.setUseAmat(False)
+        preconditioner.setMGLevels(2)
+        preconditioner.setMGInterpolation(1, interpolation)
+        preconditioner.getMGCoarseSolve().setOperators(coarse)
+
+    defaults: dict[str, object] = {f"mg_levels_{name}": value for name, value in _SMOOTHER.items()}
+    defaults |= {f"mg_coarse_{name}": value for name, value in multigrid(threshold).items()}
+    return Preconditioner(defaults, prepare)
+
+
+def _pruned(comm: Comm, matrix: PETSc.Mat) -> PETSc.Mat:
+    pointers, columns, values = matrix.getValuesCSR()
+    values[np.abs(values) < _CANCELLED * np.repeat(matrix.getDiagonal().array_r, np.diff(pointers))] = 0.0
+    rows = csr_array((values, columns, pointers), shape=(len(pointers) - 1, matrix.getSize()[1]))
+    rows.eliminate_zeros()
+    return to_petsc(comm, rows)

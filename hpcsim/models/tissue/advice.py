@@ -1,0 +1,64 @@
+"""Warnings about a job that will run, but may not give what its user wants."""
+
+import numpy as np
+
+from hpcsim.job.schema import Job
+from hpcsim.models.tissue.anatomy import Anatomy
+from hpcsim.models.tissue.currents import Currents
+from hpcsim.models.tissue.fibres import INSIDE, LENGTH, given_directions
+from hpcsim.support.collective import total
+
+# Each of these slows a plane wave by 3 to 4%.
+_COARSE_FRONT_LENGTHS = 2.5
+_COARSE_STEP = 0.1
+
+
+def advice(job: Job, anatomy: Anatomy, currents: Currents) -> list[str]:
+    units, found = anatomy.units, []
+    degree = min(anatomy.spaces.inner.degrees[tag] for tag in anatomy.muscle_tags)
+    spacing, front = _spacing_along_fibres(job, anatomy), degree * _front_length(anatomy)
+    if spacing > _COARSE_FRONT_LENGTHS * front:
+        found.append(
+            f"the mesh is too coarse for the wave: cells are {10 * spacing:.2g} mm along the fibres, "
+            f"and an accurate velocity needs about {10 * front:.2g} mm, or a higher space.degree"
+        )
+    if job.time.step > _COARSE_STEP and any(cell.model.upstroke for cell in job.cells):
+        found.append(f"time.step: {job.time.step:g} ms is too long for the upstroke; try 0.025 ms")
+    if (job.time.theta or 0) < 0.5:
+        found.append("time.theta: below 0.5 the scheme is stable only for short steps")
+    if any(unit.fires_at and unit.junction.width < spacing / degree / 2 for unit in units):
+        found.append("a junction is narrower than half a cell, so its strength depends on the mesh")
+    is_driven = currents.start_before(job.time.end) or job.start_from is not None or job.tissue.initial_states
+    if not is_driven and not any(
+        u.initial_Vm or min(u.fires_at, default=np.inf) < job.time.end for u in units
+    ):
+        found.append("nothing fires before time.end, so the tissue stays at rest")
+    if job.electrodes.reference == "average" and len(job.electrodes.channels) == 1:
+        found.append("electrodes.reference: one channel less the average of all is zero")
+    return found
+
+
+def _front_length(anatomy: Anatomy) -> float:
+    """The shortest sqrt(sigma_i / (Am g)), with g the upstroke's conductance."""
+    lengths = [
+        np.sqrt(unit.sigma_i.along.constant / (unit.Am * cell.model.upstroke))
+        for unit in anatomy.units
+        for cell in unit.membrane.by_region.values()
+        if unit.sigma_i.along.constant and cell.model.upstroke
+    ]
+    return float(min(lengths, default=np.inf))
+
+
+def _spacing_along_fibres(job: Job, anatomy: Anatomy) -> float:
+    """The mean over the muscle."""
+    mesh, sums = anatomy.mesh, np.zeros(2)
+    if anatomy.on_lines:
+        lengths = mesh.node_fields[LENGTH][mesh.node_fields[INSIDE] > 0]
+        sums += lengths.sum() / (mesh.nodes_per_line - 1), len(lengths)
+    else:
+        for cells in anatomy.muscle:
+            directions = given_directions(mesh, cells, job.tissue.fibres)
+            heights = [(mesh.points[corner] * directions).sum(axis=1) for corner in cells.nodes.T]
+            sums += np.ptp(heights, axis=0).sum(), len(cells)
+    sums = total(mesh.comm, sums)
+    return float(sums[0] / sums[1])

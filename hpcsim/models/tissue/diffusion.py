@@ -1,0 +1,94 @@
+"""The linear part of a step, with the solver that suits the model, and the potential that it yields."""
+
+import dataclasses
+
+import numpy as np
+
+from hpcsim.job.schema import Job
+from hpcsim.linalg.elimination import Action, Elimination, eliminate
+from hpcsim.linalg.increments import IncrementSolver
+from hpcsim.linalg.monolithic import MonolithicSolver
+from hpcsim.linalg.potential import PotentialBlock, StaticSolver
+from hpcsim.linalg.schur import SchurSolver
+from hpcsim.linalg.system import BlockSolver, BlockSystem, History, Settings
+from hpcsim.support.arrays import Floats
+from hpcsim.support.memory import return_free_memory
+
+_GUESS_DEPTH = 6
+RECENT = 3  # potentials kept, for quadratic extrapolation to the end of a step
+_STATIC_RTOL = 1e-5
+
+
+class Diffusion:
+    def __init__(
+        self, job: Job, system: BlockSystem, strength_threshold: float, varying: Action | None
+    ) -> None:
+        wanted = job.solver
+        # A projection takes the matrix to be the same in every step.
+        depth = _GUESS_DEPTH if wanted.first_guess == "projection" and varying is None else 0
+        settings = Settings(wanted.rtol or 0.0, wanted.max_iterations, depth, strength_threshold)
+        self.iterations, self.is_coupled = 0, job.has_potential and job.coupling == "two-way"
+        self._solver: BlockSolver | None = None
+        self._alone: IncrementSolver | None = None
+        self.block: Elimination
+        return_free_memory()
+        if not job.has_potential:
+            self._alone = IncrementSolver(system, settings, varying)
+            self.block = self._alone.block
+            system.release()
+            return
+        self.block = eliminate(system, settings, varying)
+        potential, lender = PotentialBlock(system), None
+        if wanted.method == "schur":
+            system.release()  # before multigrid takes its memory
+        if self.is_coupled:
+            if wanted.method == "schur":
+                self._solver = SchurSolver(system, potential, self.block, settings)
+                lender = self._solver.preconditioner
+            else:
+                self._solver = MonolithicSolver(system, potential, settings)
+            depth = 0  # static solves are rare then, and start from the steps' potentials
+        static = dataclasses.replace(settings, rtol=min(settings.rtol, _STATIC_RTOL), guess_depth=depth)
+        self._static = StaticSolver(potential, static, lender)
+        self._recent = np.zeros((RECENT, len(system.grounded)))
+        system.release()
+        # Each kernel is called once, so that compiling counts as set-up.
+        phi = np.zeros(len(system.grounded))
+        self.block.add_coupling(self.block.solve(None, phi), phi)
+
+    def solve(self, r: Floats, g: Floats | None, before: Floats, done: int) -> Floats:
+        """u of the block system, in the step that follows `done`. It is near to `before`."""
+        if self._alone is not None:
+            u, iterations = self._alone.solve(r, before)
+        elif self._solver is not None:
+            phi = self._recent[done % RECENT]
+            phi[:] = self._recent[(done - 1) % RECENT]
+            u, iterations = self._solver.solve(r, g, phi)
+        else:
+            u, iterations = self.block.solve(r, None), 0
+        self.iterations += iterations
+        return u
+
+    def extrapolated(self, done: int, ahead: float) -> Floats:
+        """phi, this share of a step beyond the last one that was solved for."""
+        weights, x = np.zeros(RECENT), ahead
+        weights[(done - 1 - np.arange(3)) % RECENT] = (x + 1) * (x + 2) / 2, -x * (x + 2), x * (x + 1) / 2
+        return weights @ self._recent
+
+    def settle(self, phi: Floats, u: Floats, g: Floats | None, remember: bool) -> None:
+        """Improves phi until it is the potential of these compartments and currents."""
+        b = np.zeros_like(phi) if g is None else g
+        self.block.add_coupling(-u, b)
+        iterations = self._static.solve(b, phi, remember)
+        if not self.is_coupled and remember:
+            self.iterations += iterations
+
+    def history(self) -> History:
+        if self._alone is not None:
+            return self._alone.history()
+        if self._solver is None:
+            guesses = self._static.guesses
+            return History(nodes=guesses.vectors("static"), shared=guesses.scalars("static"))
+        history = self._solver.history()
+        history.nodes["phi"] = self._recent
+        return history

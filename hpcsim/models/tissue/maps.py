@@ -1,0 +1,32 @@
+"""When each point was last activated, and when that beat repolarised. Until then the maps hold NaN."""
+
+import numpy as np
+
+from hpcsim.models import kernels
+from hpcsim.models.tissue.compartments import Compartments
+from hpcsim.models.tissue.membranes import Membranes
+from hpcsim.support.arrays import Floats
+
+NAMES = ("activation", "repolarisation")
+_LEFT_AT_REPOLARISATION = 0.1
+
+
+class Maps:
+    def __init__(self, layout: Compartments, membranes: Membranes) -> None:
+        self._layout, self._V = layout, membranes.V
+        self._levels = membranes.at_each("rest"), membranes.at_each("threshold")
+        self.memory = np.full((4, len(membranes.V)), np.nan)
+        self.note_step(0.0, 0.0)  # compiles
+
+    def note_step(self, start: float, dt: float) -> None:
+        kernels.note_crossings(self._V, *self._levels, self.memory, start, dt, _LEFT_AT_REPOLARISATION)
+
+    def note_start(self) -> None:
+        """The state may have come from elsewhere."""
+        self.memory[0] = self._V
+
+    def field(self, name: str) -> Floats:
+        """Of several units, the latest."""
+        times = np.full(self._layout.space.owned, np.nan)
+        np.fmax.at(times, self._layout.dof_of, self.memory[2 + NAMES.index(name)])
+        return times

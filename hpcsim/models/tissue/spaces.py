@@ -1,0 +1,62 @@
+"""The two spaces of a tissue: the membranes' and the potential's."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from hpcsim.fem.interior_penalty import Penalty
+from hpcsim.fem.spaces import BrokenSpace, Space, continuous_space, embedding
+from hpcsim.job.mesh import SpaceSection
+from hpcsim.linalg.matrices import renumbered
+from hpcsim.linalg.multilevel import Levels
+from hpcsim.mesh.distributed import Mesh
+from hpcsim.models.values import check_regions
+from hpcsim.support.arrays import Ints
+from hpcsim.support.collective import offsets
+
+_SYMMETRY = {"sipg": 1.0, "iipg": 0.0, "nipg": -1.0}
+
+
+@dataclass
+class Spaces:
+    inner: Space  # of V
+    outer: Space  # of phi: the same, or a continuous subspace
+    penalty: Penalty
+
+
+def choose_spaces(section: SpaceSection, mesh: Mesh, has_potential: bool) -> Spaces:
+    given = section.degree
+    if isinstance(given, dict):
+        check_regions("space.degree", given, mesh.regions, needed=mesh.regions)
+    degrees = {tag: given[name] if isinstance(given, dict) else given for name, tag in mesh.regions.items()}
+    if section.family == "cg":
+        space = continuous_space(mesh, min(degrees.values()))
+        return Spaces(space, space, Penalty())
+    inner, is_mixed = BrokenSpace(mesh, degrees), has_potential and section.potential == "cg"
+    penalty = Penalty(_SYMMETRY[str(section.form)], section.penalty or 1.0)
+    return Spaces(inner, continuous_space(mesh, min(degrees.values())) if is_mixed else inner, penalty)
+
+
+def numbered_in_turn(space: Space, subsets: Sequence[Ints]) -> Iterator[tuple[Ints, int]]:
+    """Lays sets of owned unknowns end to end. For each: the local unknowns' rows, and how many in all."""
+    ranks = offsets(space.mesh.comm, sum(map(len, subsets)))
+    first = int(ranks[space.mesh.comm.rank])
+    for subset in subsets:
+        rows = np.full(space.owned, -1)
+        rows[subset] = first + np.arange(len(subset))
+        yield space.with_ghosts(rows), int(ranks[-1])
+        first += len(subset)
+
+
+def levels_of(space: Space, subsets: Sequence[Ints], nodes: Sequence[Ints]) -> Levels:
+    """For sets of unknowns that lie end to end, each with the owned nodes of its linear space."""
+    if space.is_linear:
+        return Levels()
+    linear = Space(space.mesh)
+    whole, parts = embedding(linear, space), []
+    for subset, (rows, width) in zip(subsets, numbered_in_turn(linear, nodes), strict=True):
+        kept = np.flatnonzero(rows >= 0)
+        parts.append(renumbered(csr_array(whole[subset][:, kept]), rows[kept], width))
+    return Levels(space.block_size, vstack(parts, format="csr"), sum(map(len, nodes)))

@@ -1,0 +1,111 @@
+"""The time schemes. C(h) is the cell models' step, and T(h) the theta method for the block system.
+
+strang     C(dt / 2), T(dt), C(dt / 2). T solves for u = theta V' + (1 - theta) V, so its phi
+           belongs to the time t + theta dt.
+godunov    C(dt), T(dt). T solves for V' and phi at the end of the step.
+the others T(dt) as in strang, with the ionic current inside it: see linearised.py.
+"""
+
+from hpcsim.job.schema import Job
+from hpcsim.models.tissue.anatomy import Anatomy
+from hpcsim.models.tissue.currents import Currents
+from hpcsim.models.tissue.diffusion import RECENT, Diffusion
+from hpcsim.models.tissue.junctions import Junctions
+from hpcsim.models.tissue.linearised import LinearisedCurrent
+from hpcsim.models.tissue.membranes import Membranes
+from hpcsim.models.tissue.operators import Discretisation
+from hpcsim.support.arrays import Floats
+from hpcsim.support.clock import Stopwatch
+
+# The mass is divided by theta. This much changes the explicit method by a millionth of its own error.
+_LEAST_THETA = 1e-6
+
+
+class Stepper:
+    def __init__(
+        self, job: Job, anatomy: Anatomy, discretisation: Discretisation, currents: Currents, clock: Stopwatch
+    ) -> None:
+        self._scheme, self._dt, self._theta = (
+            job.time.scheme,
+            job.time.step,
+            max(job.time.theta or 0, _LEAST_THETA),
+        )
+        self._currents, self._clock, self._P = currents, clock, discretisation.transfer
+        layout = discretisation.compartments
+        self.membranes = Membranes(job, anatomy, layout)
+        self.junctions = Junctions(anatomy.units, layout)
+        self._ionic = None if job.time.is_split else LinearisedCurrent(job, anatomy, layout, self.membranes)
+        with clock("assembly"):
+            system = discretisation.system(self._theta * self._dt)
+        with clock("preconditioner"):
+            threshold = 0.25 if discretisation.has_compact_stencil else 0.7
+            self.diffusion = Diffusion(job, system, threshold, self._ionic.times if self._ionic else None)
+        if job.time.is_split:
+            self.membranes.compile()
+
+    def step(self, done: int) -> None:
+        start, end = done * self._dt, (done + 1) * self._dt
+        V, thresholds = self.membranes.V, self.membranes.thresholds
+        was_excited = self.junctions.excited(V, thresholds)
+        if self._scheme == "strang":
+            self._react(start, (start + end) / 2)
+            self._diffuse_through_midpoint(done)
+            self._react((start + end) / 2, end)
+        elif self._scheme == "godunov":
+            needs_phi = self.diffusion.is_coupled and self._theta < 1
+            phi = self.potential(done, remember=False) if needs_phi else None
+            self._react(start, end)
+            self._diffuse_to_end(done, phi)
+        else:
+            self._diffuse_through_midpoint(done)
+            self.membranes.refuse_runaway()
+        self.junctions.credit(self.junctions.excited(V, thresholds) & ~was_excited, end)
+
+    def potential(self, done: int, remember: bool) -> Floats:
+        """phi after `done` steps, up to a constant."""
+        time = done * self._dt
+        if self._scheme == "godunov":
+            phi, is_known = self.diffusion.extrapolated(done, 0.0), done > 0
+        else:
+            phi, lately = self.diffusion.extrapolated(done, 1 - self._theta), (time - RECENT * self._dt, time)
+            # Where a stimulus switches, phi has a kink that no polynomial follows.
+            has_kink = self.junctions.switches_within(*lately) or self._currents.switch_within(*lately)
+            is_known = done >= RECENT and not has_kink
+        if not self.diffusion.is_coupled or not is_known or self._currents.drive_phi:
+            self.diffusion.settle(phi, self.membranes.deviation(), self._currents.loads(time).g, remember)
+        return phi
+
+    def _react(self, start: float, end: float) -> None:
+        with self._clock("membrane"):
+            self.membranes.advance(self.junctions.shape, self.junctions.currents(start, end), end - start)
+        self.membranes.refuse_runaway()
+
+    def _diffuse_through_midpoint(self, done: int) -> None:
+        deviation = self.membranes.deviation()
+        r = self.diffusion.block.mass_times(deviation)
+        if self._ionic is not None:
+            with self._clock("membrane"):
+                r -= self._ionic.begin(deviation)
+        change = self._solve(r, deviation, done, self._theta)
+        change -= deviation
+        change /= self._theta
+        self.membranes.V += self.membranes.to_values(change)
+        if self._ionic is not None:
+            self._ionic.end()
+
+    def _diffuse_to_end(self, done: int, phi: Floats | None) -> None:
+        deviation = self.membranes.deviation()
+        r = self.diffusion.block.mass_times(deviation)
+        if self._theta < 1:
+            inside = deviation if phi is None else deviation + self._P.spread(phi)
+            r -= (1 - self._theta) / self._theta * self.diffusion.block.stiffness_times(inside)
+        self.membranes.set_deviation(self._solve(r, deviation, done, 1.0))
+
+    def _solve(self, r: Floats, before: Floats, done: int, share_of_step: float) -> Floats:
+        """For the unknowns at this share of the step, where the currents are taken too."""
+        during = (done * self._dt, (done + 1) * self._dt)
+        loads = self._currents.loads((done + share_of_step) * self._dt, during)
+        if loads.r is not None:
+            r += share_of_step / self._theta * loads.r
+        with self._clock("solver"):
+            return self.diffusion.solve(r, loads.g, before, done)
