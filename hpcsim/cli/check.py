@@ -24,13 +24,15 @@ def check(job: JobFile, changes: Changes = None) -> None:
     lines += ["", f"steps: {checked.time.steps:,}", f"channels: {len(checked.electrodes.channels)}"]
     if facts:
         nodes, inside, path = facts["nodes"], facts["compartment_unknowns"], facts["solver"]["compartments"]
-        shared, each = estimate_mb(nodes, inside, path)
+        shared, each = estimate_mb(facts, max(len(cell.model.gates) for cell in checked.cells))
         frames = min(checked.time.steps, round(checked.time.end / (checked.output.every or 1))) + 1
+        values = facts["field_points"] * frames * len(checked.output.fields)
+        where = "in the motor units" if checked.unit_count else "of the membrane potential"
         lines += [
-            f"unknowns: {facts['unknowns']:,} ({nodes:,} nodes, {inside:,} in the motor units)",
+            f"unknowns: {facts['unknowns']:,} ({nodes:,} nodes, {inside:,} {where})",
             f"compartment solves: {path}" + (" (the fast path)" if path == "tridiagonal" else ""),
             f"memory: about {shared:,.0f} MB shared among the ranks, and {each:.0f} MB for each rank",
-            f"fields: about {8e-6 * nodes * frames * len(checked.output.fields):,.0f} MB on disk",
+            f"fields: about {8e-6 * values:,.0f} MB on disk",
         ]
     lines += [f"warning: {warning}" for warning in warnings]
     if comm.rank == 0:

@@ -47,7 +47,7 @@ def run(
             f"--{name}={value}" for name, value in (("out", out), ("max-wall", max_wall)) if value is not None
         ]
         flags += ["--restart"] * restart + ["--overwrite"] * overwrite
-        _become_launcher(ranks, ["run", *flags, "--", str(job), *(petsc_options or [])])
+        become_launcher(ranks, ["run", *flags, "--", str(job), *(petsc_options or [])])
     signals.listen()
     from mpi4py import MPI
 
@@ -75,7 +75,7 @@ def load_with_changes(path: Path, changes: list[str] | None, petsc_options: list
     return job.model_copy(update={"solver": solver})
 
 
-def _become_launcher(ranks: int, arguments: list[str]) -> None:
+def become_launcher(ranks: int, arguments: list[str]) -> None:
     """This process turns into mpiexec, so that signals and kills reach the job directly."""
     command, environment = [*mpi_command(ranks), *HPCSIM, *arguments], mpi_environment(ranks)
     if sys.stdout.isatty():

@@ -174,7 +174,7 @@ class BrokenSpace(Space):
         super().__init__(mesh)
         self.degrees = dict(degrees)
         self._cell_ids = _cell_ids(mesh.cells)
-        self._firsts = np.zeros(len(self._cell_ids), dtype=np.int32)
+        self._firsts: Ints = np.zeros(len(self._cell_ids), dtype=np.int32)
         self._runs: list[tuple[int, Element]] = []
         ids, owners, size = [], [], 0
         node_starts = offsets(mesh.comm, mesh.owned)
@@ -207,7 +207,7 @@ class BrokenSpace(Space):
         return np.searchsorted(self._cell_ids, _cell_ids([cells]))
 
     def _dofs(self, cells: CellBlock, basis: Element) -> Ints:
-        return self._firsts[self._positions(cells), None] + np.arange(basis.size, dtype=np.int32)
+        return np.add.outer(self._firsts[self._positions(cells)], np.arange(basis.size, dtype=np.int32))
 
     def conversion(self, dofs: Ints | None, to_values: bool) -> Callable[[Floats], Floats]:
         runs = np.searchsorted(
@@ -229,8 +229,7 @@ class BrokenSpace(Space):
 
 
 def _cell_ids(blocks: Sequence[CellBlock]) -> Ints:
-    ids: Ints = np.concatenate([block.ids for block in blocks if block.ids is not None], dtype=np.int64)
-    return ids
+    return np.concatenate([block.ids for block in blocks if block.ids is not None])
 
 
 def continuous_space(mesh: Mesh, degree: int) -> Space:

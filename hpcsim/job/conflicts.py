@@ -68,8 +68,8 @@ def _with_the_scheme(job: "Job") -> Iterator[str]:
         yield f"{scheme} changes the matrix in each step, and needs solver.method = 'schur'"
     if job.has_potential and job.time.theta is not None and job.time.theta < 0.5:
         yield "time.theta: the bidomain needs at least 0.5"
-    if job.space.mass == "lumped" or job.time.cell_substeps > 1:
-        yield f"{scheme} takes neither a lumped mass nor cell_substeps"
+    if job.time.cell_substeps > 1:
+        yield f"{scheme} takes no cell_substeps"
 
 
 def _with_the_output(job: "Job") -> Iterator[str]:

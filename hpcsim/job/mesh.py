@@ -121,7 +121,7 @@ class _DegreeRule(Rule):
 class SpaceSection(Section):
     family: Literal["cg", "dg"] = "cg"
     degree: Annotated[int | dict[str, int], _DegreeRule()] = 1
-    mass: Literal["auto", "lumped", "consistent"] = "auto"
+    mass: Literal["auto", "lumped", "blended", "consistent"] = "auto"
     potential: Literal["cg", "dg"] | None = None
     form: Literal["sipg", "iipg", "nipg"] | None = None
     penalty: Annotated[float, Field(ge=1, le=1000)] | None = None
@@ -139,6 +139,6 @@ class SpaceSection(Section):
             self.check_keys("family 'cg'", refused=["form", "penalty"])
             if isinstance(self.degree, dict) or self.potential == "dg":
                 raise ValueError("a 'degree' by region, or potential = 'dg', needs family = 'dg'")
-        if self.mass == "lumped" and not self.is_linear:
-            raise ValueError("only family 'cg' of degree 1 has a lumped mass")
+        if self.mass in ("lumped", "blended") and not self.is_linear:
+            raise ValueError(f"only family 'cg' of degree 1 has a {self.mass} mass")
         return self

@@ -1,18 +1,16 @@
 """The picture that a finished run leaves."""
 
-import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
 
+from hpcsim.results.figures import new_figure, save_figure
+from hpcsim.results.overview import overview
 from hpcsim.results.result import Result
 from hpcsim.support.arrays import Floats
-from hpcsim.support.files import partial_path, publish
 
 _MOST_COLUMNS = 8  # of a grid; of a wider one, evenly spread ones are drawn
-_MOST_DOTS = 100_000
 
 
 class _Panel(NamedTuple):
@@ -22,27 +20,13 @@ class _Panel(NamedTuple):
     colour: str = "black"
 
 
-def new_figure(width: float, height: float) -> Any:
-    """Without pyplot, which would look for a display."""
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), layout="constrained")
-
-
-def save_figure(figure: Any, path: Path) -> Path:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
-    partial_path(path).write_bytes(image.getvalue())
-    publish(path)
-    return path
-
-
 def draw_main_result(directory: Path, summary: dict[str, Any]) -> Path | None:
     result = Result(directory, summary)
     if (directory / "emg.csv").is_file() and len(result.time_ms):
         return save_figure(_emg_figure(result), directory / "emg.png")
-    if result.job["output"]["fields"] and len(result.field_times_ms):
-        return save_figure(_field_figure(result), directory / "fields.png")
+    traces = {name: getattr(result, name) for name in ("probes", "ecg") if result.job.get(name)}
+    if traces or (result.job["output"]["fields"] and len(result.field_times_ms)):
+        return save_figure(overview(result, traces), directory / "fields.png")
     return None
 
 
@@ -87,29 +71,4 @@ def _emg_figure(result: Result) -> Any:
             axes.set_yticks(levels, panel.labels, fontsize="small")
             axes.set_title(panel.title, fontsize="medium", parse_math=False)
             axes.set(xlabel="time (ms)", ylim=(-1.2 * gap, len(row[0].labels) * gap + 0.2 * gap), xmargin=0)
-    return figure
-
-
-def _field_figure(result: Result) -> Any:
-    """The last frame, seen along the body's thinnest axis. Large meshes are thinned as they are read."""
-    names = result.job["output"]["fields"]
-    last = max(result.directory.glob("fields/*.h5"), key=lambda path: (len(path.stem), path.stem))
-    with h5py.File(result.directory / "mesh.h5", "r") as mesh, h5py.File(last, "r") as frame:
-        stride = len(mesh["points"]) // _MOST_DOTS + 1
-        points, time = mesh["points"][::stride], frame.attrs["time_ms"]
-        fields = {
-            name: (frame[name][::stride], frame[name].attrs["units"]) for name in names if name in frame
-        }
-    across, up = np.argsort(-np.ptp(points, axis=0), kind="stable")[:2]
-    figure = new_figure(9, 3.2 * max(1, len(fields)))
-    figure.suptitle(f"{result.job['name']} at {time:g} ms", parse_math=False)
-    for index, (name, (values, unit)) in enumerate(fields.items(), start=1):
-        order = np.argsort(np.abs(values - np.median(values)))  # the activity on top
-        axes = figure.add_subplot(
-            len(fields), 1, index, xlabel=f"{'xyz'[across]} (cm)", ylabel=f"{'xyz'[up]} (cm)"
-        )
-        dots = axes.scatter(
-            points[order, across], points[order, up], c=values[order], s=12, marker="s", linewidths=0
-        )
-        figure.colorbar(dots, label=f"{name} ({unit})")
     return figure

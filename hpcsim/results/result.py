@@ -82,23 +82,24 @@ class Result:
         return self._read(self.directory / "mesh.h5", "points" if is_linear else "display/points")
 
     @cached_property
-    def _frames(self) -> list[Path]:
+    def frames(self) -> list[Path]:
+        """The files in fields/, in the order of time."""
         found = [path for path in self.directory.glob("fields/*.h5") if path.stem.isdecimal()]
         return sorted(found, key=lambda path: int(path.stem))
 
     @property
     def field_times_ms(self) -> Floats:
         times = []
-        for path in self._frames:
+        for path in self.frames:
             with h5py.File(path, "r") as file:
                 times.append(file.attrs["time_ms"])
         return np.array(times, dtype=float)
 
     def field(self, name: str, frame: int = -1) -> Floats:
         """One value for each of `points`. Frames count as `field_times_ms` does."""
-        if not self._frames:
+        if not self.frames:
             raise InputError(f"{self.directory} has no fields; see output.fields")
-        return self._read(self._frames[frame], name)
+        return self._read(self.frames[frame], name)
 
     def _read(self, path: Path, name: str) -> Floats:
         if not path.is_file():

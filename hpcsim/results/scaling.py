@@ -5,7 +5,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from hpcsim.results.pictures import new_figure, save_figure
+from hpcsim.results.figures import new_figure, save_figure
 from hpcsim.support.files import write_whole
 
 _PHASES = ("setup", "stepping", "membrane", "solver", "output", "total")

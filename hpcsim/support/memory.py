@@ -5,7 +5,9 @@ import ctypes
 import os
 import re
 import resource
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -16,6 +18,7 @@ from hpcsim.support.errors import InputError
 _IDLE_MB = 300
 _BYTES_PER_NODE = 1800
 _BYTES_PER_COMPARTMENT_UNKNOWN = {"tridiagonal": 200, "iterative": 1200}
+_BYTES_PER_MATRIX_ENTRY = 65  # rules at higher degrees
 # No mesh takes less, so no job that would fit is refused.
 _FEWEST_BYTES_PER_NODE = 800
 
@@ -24,10 +27,11 @@ class BeyondMemory(InputError):
     """The mesh cannot fit on these ranks, though it may on more."""
 
 
-def estimate_mb(nodes: int, compartment_unknowns: int, elimination: str) -> tuple[float, float]:
-    """What the ranks share, and what each needs besides."""
-    each = _BYTES_PER_COMPARTMENT_UNKNOWN[elimination]
-    return (nodes * _BYTES_PER_NODE + compartment_unknowns * each) / 1e6, _IDLE_MB
+def estimate_mb(facts: Mapping[str, Any], gates: int) -> tuple[float, float]:
+    """From a plan's facts: what the ranks share, and what each needs besides."""
+    each = _BYTES_PER_COMPARTMENT_UNKNOWN[facts["solver"]["compartments"]] + 8 * gates
+    linear = facts["nodes"] * _BYTES_PER_NODE + facts["compartment_unknowns"] * each
+    return max(linear, facts["matrix_entries"] * _BYTES_PER_MATRIX_ENTRY) / 1e6, _IDLE_MB
 
 
 def peak_mb() -> float:

@@ -33,6 +33,7 @@ from hpcsim.support.memory import return_free_memory
 
 # Beyond this ratio of the stiffness's diagonal to the mass's, multigrid is faster than a factorisation.
 _STIFF = 30.0
+_LUMPED_SHARE = {"consistent": 0.0, "blended": 0.125, "lumped": 1.0}
 Terms = list[tuple[Integrand, Conductivity]]
 
 
@@ -49,11 +50,9 @@ class Discretisation:
     def __init__(self, job: Job, anatomy: Anatomy) -> None:
         self._job, self._anatomy, self._mesh = job, anatomy, anatomy.mesh
         self._inner, self._outer = anatomy.spaces.inner, anatomy.spaces.outer
-        # Lumping slows a wave that crosses the fibres far more than one that follows them.
-        may_lump = anatomy.on_lines and job.model == "multidomain" and self._inner.is_linear
-        self._is_lumped = may_lump if job.space.mass == "auto" else job.space.mass == "lumped"
+        self._lumping = _LUMPED_SHARE[_choose_mass(job, anatomy)]
         # At the vertices of cells that follow the fibres, a stiffness along them couples only along lines.
-        self.quadrature: Quadrature = "nodal" if anatomy.on_lines and self._is_lumped else "gauss"
+        self.quadrature: Quadrature = "nodal" if anatomy.on_lines and self._lumping == 1 else "gauss"
         self._fractions_follow_lines = all(unit.territory.field is None for unit in anatomy.units)
         self._muscle_sizes = self._sizes([Integrand(cells, self.quadrature) for cells in anatomy.muscle])
         self._line_stiffness: dict[str, csr_array] = {}
@@ -197,12 +196,18 @@ class Discretisation:
         weighted = self._stiffness(unit, kept)[dofs]
         if not is_weighted:
             kept = [Integrand(part.cells, part.quadrature) for part in kept]
-        masses = (
-            self._diagonal(load(self._inner, kept)[dofs], dofs)
-            if self._is_lumped
-            else mass(self._inner, kept)[dofs]
+        own = weighted if is_weighted else self._stiffness(unit, kept)[dofs]
+        return _Rows(self._mass(kept, dofs), own, weighted)
+
+    def _mass(self, integrands: list[Integrand], dofs: Ints) -> csr_array:
+        if self._lumping == 0:
+            return mass(self._inner, integrands)[dofs]
+        lumped = self._diagonal(self._lumping * load(self._inner, integrands)[dofs], dofs)
+        return (
+            lumped
+            if self._lumping == 1
+            else lumped + (1 - self._lumping) * mass(self._inner, integrands)[dofs]
         )
-        return _Rows(masses, weighted if is_weighted else self._stiffness(unit, kept)[dofs], weighted)
 
     def _potential_block(self, weighted: list[csr_array]) -> csr_array:
         """If the units' `weighted` rows are of another space, their terms are assembled anew in phi's."""
@@ -232,6 +237,17 @@ class Discretisation:
         units, linear = range(len(self._anatomy.units)), Space(self._mesh)
         nodes = [linear.support([part.cells for part in self._kept_cells(unit)]) for unit in units]
         return levels_of(self._inner, [self._dofs(unit) for unit in units], nodes)
+
+
+def _choose_mass(job: Job, anatomy: Anatomy) -> str:
+    """Lumping slows a wave, most of all across the fibres. On simplices a consistent mass hurries it."""
+    if job.space.mass != "auto":
+        return job.space.mass
+    if not job.space.is_linear:
+        return "consistent"
+    if job.model == "multidomain":
+        return "lumped" if anatomy.on_lines else "consistent"
+    return "blended" if all(cells.kind.is_simplex for cells in anatomy.mesh.cells) else "consistent"
 
 
 def _stacked(parts: list[csr_array]) -> csr_array:

@@ -69,8 +69,7 @@ class TissuePlan:
         system = self._discretisation.system(self._job.time.step)
         is_direct = self._job.has_potential and self._job.time.is_split and is_tridiagonal(system)
         self.facts["solver"]["compartments"] = "tridiagonal" if is_direct else "iterative"
-        entries = [system.D.nnz + system.K_v.nnz, system.K_phi.nnz]
-        self.facts["matrix_entries"] = total(self.mesh.comm, entries).tolist()
+        self.facts["matrix_entries"] = int(total(self.mesh.comm, system.K_v.nnz + system.K_phi.nnz))
 
     def build(self, clock: Stopwatch) -> TissueModel:
         stepper = Stepper(self._job, self.anatomy, self._discretisation, self._currents, clock)

@@ -1,0 +1,65 @@
+"""Every case by name, and how one is run."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from functools import partial
+from typing import Any, NamedTuple
+
+from hpcsim.support.errors import InputError, RunError, suggest
+from hpcsim.verification import muscle, niederer, orders, pathmanathan_gray
+from hpcsim.verification.bench import Bench
+from hpcsim.verification.findings import Finding
+
+
+class Case(NamedTuple):
+    model: str
+    findings: Callable[[Bench], Iterator[Finding]]
+
+
+_CARDIAC = ("monodomain", "bidomain")
+CASES = {
+    "plane-wave": Case("multidomain", muscle.plane_wave),
+    "slab-under-fat": Case("multidomain", muscle.slab_under_fat),
+    "three-units": Case("multidomain", muscle.three_units),
+    "three-units-dg": Case("multidomain", muscle.three_units_discontinuous),
+    "dubiner": Case("monodomain", orders.dubiner_basis),
+    **{
+        f"space-{model}-{dimension}d": Case(model, partial(orders.in_space, model=model, dimension=dimension))
+        for model in _CARDIAC
+        for dimension in (2, 3)
+    },
+    "space-published": Case("bidomain", orders.with_published_numbers),
+    **{f"time-{model}": Case(model, partial(orders.in_time, model=model)) for model in _CARDIAC},
+    **{
+        f"pathmanathan-gray-{name}": Case(model, partial(pathmanathan_gray.converges, problem=name))
+        for name, model in zip((*_CARDIAC, "bath"), (*_CARDIAC, "bidomain"), strict=True)
+    },
+    "niederer": Case("monodomain", niederer.as_shipped),
+    "niederer-dg": Case("monodomain", niederer.discontinuous),
+    "niederer-fenicsx-beat": Case("monodomain", niederer.like_fenicsx_beat),
+}
+
+
+def chosen(names: list[str]) -> list[str]:
+    """A model's name stands for its cases, and no name for all."""
+    found = []
+    for name in names:
+        matches = [case for case, (model, _) in CASES.items() if name in (case, model)]
+        if not matches:
+            raise InputError(f"there is no case '{name}'; {suggest(name, CASES)}")
+        found += matches
+    return list(dict.fromkeys(found or CASES))
+
+
+def run_case(bench: Bench, name: str) -> dict[str, Any]:
+    """A run that fails is a miss."""
+    began, failure = time.monotonic(), {}
+    findings: list[dict[str, Any]] = []
+    try:
+        findings.extend(map(asdict, CASES[name].findings(bench)))
+    except RunError as error:
+        failure = {"error": str(error)}
+    passed = not failure and all(finding["passed"] for finding in findings)
+    report = {"case": name, "model": CASES[name].model, "passed": passed, "ranks": bench.comm.size}
+    return report | {"seconds": round(time.monotonic() - began, 1), "findings": findings, **failure}
