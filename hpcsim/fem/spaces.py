@@ -52,12 +52,12 @@ class Space:
         return self.is_continuous and max(self.degrees.values()) == 1
 
     @property
-    def block_size(self) -> int:
-        """The unknowns of a cell, if every cell has as many of its own. Otherwise 1."""
-        sizes = {
-            part.element.size for part in self.parts([block.subset(slice(0)) for block in self.mesh.cells])
-        }
-        return 1 if self.is_continuous or len(sizes) > 1 else sizes.pop()
+    def block_sizes(self) -> list[int]:
+        """Runs of unknowns that may be coupled densely: a cell's, or else its modes along the last axis."""
+        bases = {part.element for part in self.parts([block.subset(slice(0)) for block in self.mesh.cells])}
+        along = {basis.size if basis.kind.is_simplex else basis.degree + 1 for basis in bases}
+        choices = [] if self.is_continuous else [{basis.size for basis in bases}, along]
+        return list(dict.fromkeys(sizes.pop() for sizes in choices if len(sizes) == 1))
 
     def _dofs(self, cells: CellBlock, _element: Element) -> Ints:
         return cells.nodes

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from hpcsim.linalg import kernels
 from hpcsim.linalg.krylov import Krylov, matrix_free
 from hpcsim.linalg.matrices import Product, in_blocks, to_petsc
-from hpcsim.linalg.multilevel import Preconditioner, multilevel
+from hpcsim.linalg.multilevel import incomplete, multilevel
 from hpcsim.linalg.system import BlockSystem, Settings
 from hpcsim.support.arrays import Floats
 from hpcsim.support.collective import anywhere, offsets
@@ -117,21 +117,20 @@ class Iterative:
         options: dict[str, object],
         varying: Action | None = None,
     ) -> None:
-        comm, size = system.comm, system.u_levels.block_size
+        comm, sizes = system.comm, system.u_levels.block_sizes
         self._P, self._varying = system.P, varying
         self.mass_times = Product(to_petsc(comm, system.D))
         self._coupling = (
-            self.stiffness_times if system.has_one_stiffness else Product(in_blocks(comm, system.K_v, size))
+            self.stiffness_times if system.has_one_stiffness else Product(in_blocks(comm, system.K_v, sizes))
         )
-        block = in_blocks(comm, system.D + system.K_own, size)
+        block = in_blocks(comm, system.D + system.K_own, sizes)
         self._block_times = Product(block)
         if system.is_stiff:
-            preconditioner = multilevel(comm, block, system.u_levels, settings.strength_threshold)
-        else:
-            is_plain = not system.is_skewed and "baij" not in block.getType()
-            preconditioner = Preconditioner(
-                {"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu"}
+            preconditioner = multilevel(
+                comm, block, system.u_levels, settings.strength_threshold, system.is_skewed
             )
+        else:
+            preconditioner = incomplete(block, system.is_skewed)
         defaults: dict[str, object] = {
             "ksp_type": "gmres" if system.is_skewed else "cg",
             "ksp_rtol": settings.rtol,

@@ -1,5 +1,7 @@
 """Distributed matrices. Outside PETSc, a matrix is a rank's rows in CSR form with global columns."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -37,9 +39,9 @@ def to_petsc(comm: Comm, matrix: csr_array, owned_columns: int | None = None) ->
     return PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
 
 
-def in_blocks(comm: Comm, matrix: csr_array, size: int) -> PETSc.Mat:
-    """A square matrix, stored in dense blocks of this size unless those would be mostly empty."""
-    if size > 1:
+def in_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> PETSc.Mat:
+    """A square matrix, stored in dense blocks of the first size that leaves them not mostly empty."""
+    for size in sizes:
         blocks = matrix.tobsr((size, size))
         filled, stored = total(comm, [matrix.nnz, blocks.data.size])
         if filled > _FILLED * stored:

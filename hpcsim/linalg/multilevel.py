@@ -1,7 +1,7 @@
 """Preconditioners whose iterations do not grow as the mesh is refined.
 
-Linear continuous elements get algebraic multigrid. Any other space is smoothed, cell by cell if it is
-discontinuous, and corrected in the linear continuous space, where algebraic multigrid takes over.
+Linear continuous elements get algebraic multigrid. Any other space is smoothed by an incomplete
+factorisation, and corrected in the linear continuous space, where algebraic multigrid takes over.
 """
 
 from collections.abc import Callable
@@ -17,19 +17,15 @@ from hpcsim.support.petsc import PETSc
 
 # Between continuous functions the face terms cancel, to this share of the diagonal.
 _CANCELLED = 1e-11
-_SMOOTHER = {
-    "ksp_type": "chebyshev",
-    "ksp_max_it": 2,
-    "pc_type": "sor",
-    "ksp_chebyshev_esteig": "0,0.2,0,1.1",
-}
+# One sweep, damped by an estimate of the largest eigenvalue.
+_DAMPED = {"ksp_type": "chebyshev", "ksp_max_it": 1, "ksp_chebyshev_esteig": "0,0.2,0,1.1"}
 
 
 @dataclass
 class Levels:
     """What a preconditioner has to know of a space."""
 
-    block_size: int = 1
+    block_sizes: list[int] = field(default_factory=list)
     interpolation: csr_array | None = None  # from the linear space, unless this is that space
     linear_owned: int = 0
 
@@ -42,7 +38,15 @@ class Preconditioner:
     prepare: Callable[[PETSc.PC], None] | None = None
 
 
-def multilevel(comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float) -> Preconditioner:
+def incomplete(matrix: PETSc.Mat, is_skewed: bool) -> Preconditioner:
+    """A factorisation without fill on each rank. PETSc's Cholesky shifts bad pivots; cells' blocks have none."""
+    is_plain = not is_skewed and "baij" not in matrix.getType()
+    return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu"})
+
+
+def multilevel(
+    comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float, is_skewed: bool
+) -> Preconditioner:
     if levels.interpolation is None:
         return Preconditioner(multigrid(threshold))
     interpolation = to_petsc(comm, levels.interpolation, levels.linear_owned)
@@ -56,7 +60,8 @@ def multilevel(comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float) 
         preconditioner.setMGInterpolation(1, interpolation)
         preconditioner.getMGCoarseSolve().setOperators(coarse)
 
-    defaults: dict[str, object] = {f"mg_levels_{name}": value for name, value in _SMOOTHER.items()}
+    smoother = _DAMPED | incomplete(matrix, is_skewed).defaults
+    defaults = {f"mg_levels_{name}": value for name, value in smoother.items()}
     defaults |= {f"mg_coarse_{name}": value for name, value in multigrid(threshold).items()}
     return Preconditioner(defaults, prepare)
 

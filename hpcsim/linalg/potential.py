@@ -23,7 +23,7 @@ class PotentialBlock:
         self.grounded = np.flatnonzero(system.grounded)
         self.constant, self.is_floating = system.constant, system.constant is not None
         self._levels, self._is_skewed = system.phi_levels, system.is_skewed
-        self.approximation = in_blocks(self.comm, system.K_phi, self._levels.block_size)
+        self.approximation = in_blocks(self.comm, system.K_phi, self._levels.block_sizes)
         self._shift = self.approximation.getDiagonal()
         self._work = self._shift.duplicate()
         self.atol = _NEGLIGIBLE_POTENTIAL * self._shift.norm()
@@ -44,7 +44,9 @@ class PotentialBlock:
         return operator
 
     def preconditioner(self, settings: Settings) -> Preconditioner:
-        return multilevel(self.comm, self.approximation, self._levels, settings.strength_threshold)
+        return multilevel(
+            self.comm, self.approximation, self._levels, settings.strength_threshold, self._is_skewed
+        )
 
     def krylov_defaults(self, settings: Settings) -> dict[str, object]:
         return {

@@ -16,7 +16,7 @@ def new_figure(width: float, height: float) -> Any:
 
 def save_figure(figure: Any, path: Path) -> Path:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
+    figure.savefig(image, format="png", dpi=110, bbox_inches="tight")
     partial_path(path).write_bytes(image.getvalue())
     publish(path)
     return path

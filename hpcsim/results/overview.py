@@ -34,7 +34,7 @@ def overview(result: Result, traces: dict[str, dict[str, Floats]]) -> Any:
             axes.plot(channels["time_ms"], values, linewidth=1, label=channel)
         axes.set(xlabel="time (ms)", ylabel="ECG (mV)" if name == "ecg" else "Vm (mV)", xmargin=0)
         if len(channels) <= _MOST_LABELS + 1:
-            axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+            axes.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     return figure
 
 
@@ -77,13 +77,14 @@ class _View:
         self._is_outside = KDTree(flat).query(pixels)[0] > spacing
 
     def draw(self, axes: Any, name: str, values: Floats, unit: str) -> None:
+        from matplotlib.colors import CenteredNorm
+
         image = np.where(self._is_outside, np.nan, values[self._nearest])
         extent = np.column_stack([self._lowest, self._highest]).ravel()
         aspect = "equal" if 0.1 < self.aspect < 10 else "auto"
-        shown = axes.imshow(
-            image, origin="lower", extent=extent, aspect=aspect, cmap=_COLOURS.get(name, "viridis")
-        )
+        colours = {"cmap": _COLOURS.get(name, "viridis"), "norm": CenteredNorm() if name == "phi" else None}
+        shown = axes.imshow(image, origin="lower", extent=extent, aspect=aspect, **colours)
         axes.set(
             xlabel=f"{'xyz'[self._axes[0]]} (cm)", ylabel=f"{'xyz'[self._axes[1]]} (cm)", facecolor="0.9"
         )
-        axes.figure.colorbar(shown, label=f"{name} ({unit})")
+        axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=f"{name} ({unit})")

@@ -104,7 +104,7 @@ class Discretisation:
             P=self.transfer,
             grounded=grounds.unknowns,
             constant=self._outer.constant() if grounds.is_floating else None,
-            u_levels=self._compartment_levels() if is_stiff else Levels(self._inner.block_size),
+            u_levels=self._compartment_levels() if is_stiff else Levels(self._inner.block_sizes),
             phi_levels=levels_of(self._outer, [np.arange(self._outer.owned)], [grounds.free_nodes])
             if has_phi
             else Levels(),

@@ -59,4 +59,4 @@ def levels_of(space: Space, subsets: Sequence[Ints], nodes: Sequence[Ints]) -> L
     for subset, (rows, width) in zip(subsets, numbered_in_turn(linear, nodes), strict=True):
         kept = np.flatnonzero(rows >= 0)
         parts.append(renumbered(csr_array(whole[subset][:, kept]), rows[kept], width))
-    return Levels(space.block_size, vstack(parts, format="csr"), sum(map(len, nodes)))
+    return Levels(space.block_sizes, vstack(parts, format="csr"), sum(map(len, nodes)))
