@@ -1,9 +1,10 @@
 """Convergence to the spectral reference, and the arm's conduction velocity. About 10 minutes."""
 
 import numpy as np
-from common import JOBS, NO_FIELDS, header, iterations, row, run, spacing
+from common import NO_FIELDS, header, iterations, row, run, spacing
 
 import hpcsim
+from hpcsim.verification.muscle import reference_error
 
 
 def velocity(result: hpcsim.Result, unit: int) -> float:
@@ -21,17 +22,12 @@ def velocity(result: hpcsim.Result, unit: int) -> float:
     return 10 * (fronts[1] - fronts[0]) / 6
 
 
-def difference(found: np.ndarray, expected: np.ndarray) -> float:
-    return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
-
-
-reference = np.loadtxt(JOBS.parent / "tests/reference/slab-three-units.csv", delimiter=",", skiprows=1)[:, 1:]
 header("slab-three-units, spacing and step times", "error", "order", "iterations, mean / max")
 previous = None
 for factor in (2, 1, 0.5):
     changes = (spacing(0.2 * factor, factor), f"time.step={0.02 * factor}ms", NO_FIELDS)
     result = run("slab-three-units", *changes, ranks=2)
-    error = difference(result.emg, reference)
+    error = reference_error(result)
     row(
         factor,
         f"{error:.2%}",

@@ -3,8 +3,10 @@ from pathlib import Path
 
 import pytest
 from helpers import ROOT, run_command, small_job, write_job
+from mpi4py import MPI
 
 import hpcsim
+from hpcsim.verification.bench import Bench
 
 collect_ignore = [] if "PMI_SIZE" in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ else ["mpi"]
 
@@ -22,6 +24,11 @@ def run(tmp_path):
 
 
 @pytest.fixture
+def bench(tmp_path):
+    return Bench(MPI.COMM_SELF, tmp_path)
+
+
+@pytest.fixture
 def cli(tmp_path):
     return lambda *arguments, **options: run_command(*arguments, cwd=tmp_path, **options)
 
@@ -32,9 +39,17 @@ def job_file(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def opendihu_files():
-    folder = Path(os.environ.get("HPCSIM_TEST_DATA", ROOT.parent / "shared" / "data")) / "opendihu"
-    fibres = folder / "left_biceps_brachii_9x9fibers.bin"
-    if not fibres.exists():
-        pytest.skip("OpenDiHu's biceps is not there; set HPCSIM_TEST_DATA to the folder that holds opendihu/")
+def data_file():
+    def find(name):
+        path = Path(os.environ.get("HPCSIM_TEST_DATA", ROOT.parent / "shared" / "data")) / name
+        if not path.exists():
+            pytest.skip(f"{name} is not there; set HPCSIM_TEST_DATA to the folder that holds it")
+        return path
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def opendihu_files(data_file):
+    fibres = data_file("opendihu/left_biceps_brachii_9x9fibers.bin")
     return fibres, fibres.with_name(fibres.name + "_fat.bin")

@@ -15,6 +15,9 @@ from mpi4py import MPI
 from hpcsim.batch.launch import HPCSIM
 from hpcsim.mesh.slab import slab
 from hpcsim.mesh.sweep import build_slice
+from hpcsim.verification.bench import cm
+from hpcsim.verification.findings import difference as difference
+from hpcsim.verification.findings import fitted_order as fitted_order
 
 ROOT = Path(__file__).parent.parent
 TISSUE = {
@@ -22,10 +25,6 @@ TISSUE = {
     "sigma_i": {"along": "8.93 mS/cm", "across": "0 mS/cm"},
     "sigma_e": {"along": "6.7 mS/cm", "across": "3.35 mS/cm"},
 }
-
-
-def cm(*values):
-    return [f"{value} cm" for value in values]
 
 
 def changed(settings, changes):
@@ -75,6 +74,29 @@ def small_job(changes=None):
     return changed(settings, changes or {})
 
 
+def sheet_job(changes=None):
+    """A corner stimulus in a small anisotropic sheet, with a quick FitzHugh-Nagumo cell."""
+    settings = {
+        "model": "monodomain",
+        "mesh": {"shape": "slab", "size": cm(1, 0.5), "spacing": "1 mm", "cells": "triangles"},
+        "space": {"family": "dg", "degree": 2},
+        "tissue": {
+            "fibres": [2, 1],
+            "sigma_i": {"along": "6 mS/cm", "across": "2 mS/cm"},
+            "sigma_e": {"along": "8 mS/cm", "across": "6 mS/cm"},
+            "membrane": {
+                "name": "fitzhugh-nagumo",
+                "parameters": {"k": 4, "a": 0.1, "epsilon": 0.1, "gamma": 0.5},
+            },
+        },
+        "stimuli": [{"box": [cm(0, 0), cm(0.23, 0.27)], "current": "60 mA/cm^3", "duration": "0.75 ms"}],
+        "time": {"end": "6 ms", "step": "0.1 ms"},
+        "probes": {"near": cm(0.1, 0.1), "on a vertex": cm(0.5, 0.3)},
+        "output": {"every": "3 ms"},
+    }
+    return changed(settings, changes or {})
+
+
 def shipped_job(name, changes=None):
     return changed(tomllib.loads((ROOT / "jobs" / f"{name}.toml").read_text()), changes or {})
 
@@ -82,15 +104,6 @@ def shipped_job(name, changes=None):
 def write_job(path, settings):
     path.write_text(tomli_w.dumps(settings))
     return path
-
-
-def difference(found, expected):
-    assert np.shape(found) == np.shape(expected)
-    return np.linalg.norm(np.subtract(found, expected)) / np.linalg.norm(expected)
-
-
-def fitted_order(steps, errors):
-    return np.polyfit(np.log(steps), np.log(errors), 1)[0]
 
 
 def first_crossing(times, values, level):

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from helpers import fitted_order
+from numba import njit
 from scipy.integrate import solve_ivp
 from scipy.special import exprel
 
-from hpcsim.membrane.catalogue import load_cell_model
+from hpcsim.membrane.catalogue import import_myokit, load_cell_model
 from hpcsim.membrane.compiled import Membrane
+from hpcsim.membrane.kernels import log
 
 
 def hodgkin_huxley_rates(V):
@@ -63,3 +65,52 @@ def test_removable_singularities_give_the_limit():
     rates = (stepped(cell, V, 0, 1e-3, 1)[1:] - cell.resting_gates[:, None]) / 1e-3
     expected = np.array([hodgkin_huxley(0, np.array([v, *cell.resting_gates]), 0, 1)[1:] for v in V]).T
     assert rates == pytest.approx(expected, rel=1e-4)
+
+
+def action_potential(cell, dt=0.02):
+    """The states every millisecond, after 52 A/F for the first."""
+    V, gates = np.array([cell.rest]), cell.resting_gates[:, None].copy()
+    rows = []
+    for time in range(450):
+        cell.advance(V, gates, 0, np.ones(1), 52.0 * (time == 0), 1.0, round(1 / dt))
+        rows.append([*V, *gates[:, 0]])
+    return np.array(rows)
+
+
+def test_ten_tusscher_has_the_rates_of_its_cellml_file(data_file):
+    """At the states that an action potential passes through."""
+    importer = import_myokit().formats.importer("cellml")
+    theirs = importer.model(str(data_file("cellml/TenTusscher2006Epi.cellml")))
+    ours = Membrane(load_cell_model("ten-tusscher-2006"), "euler", 1.0, {})
+    names = ["V", *ours.model.gates]
+    order = [names.index(state.name()) for state in theirs.states()]
+    assert np.array([ours.rest, *ours.resting_gates])[order] == pytest.approx(theirs.initial_values(True))
+    passed = action_potential(Membrane(ours.model, "midpoint", 1.0, {}))
+    for state in passed[[0, 1, 2, 5, 20, *range(50, 450, 25)]]:
+        V, gates = state[:1].copy(), state[1:, None].copy()
+        ours.advance(V, gates, 0, np.zeros(1), 0.0, 1.0)
+        rates = np.append(V, gates) - state
+        expected = theirs.evaluate_derivatives(list(state[order]))
+        assert rates[order] == pytest.approx(expected, rel=1e-7, abs=1e-12)
+
+
+def test_ten_tusschers_layers_differ_as_published():
+    """The midwall's action potential is much the longest, and the endocardium's has no notch."""
+    V = {
+        layer: action_potential(Membrane(load_cell_model(f"ten-tusscher-2006-{layer}"), "midpoint", 1.0, {}))[
+            :, 0
+        ]
+        for layer in ("epi", "mid", "endo")
+    }
+    durations = {layer: (trace > -73).sum() for layer, trace in V.items()}
+    assert durations["epi"] == pytest.approx(300, abs=15)
+    assert durations["endo"] == pytest.approx(durations["epi"], abs=15)
+    assert durations["mid"] > durations["epi"] + 70
+    domes = {layer: trace[30:100].max() - trace[5:30].min() for layer, trace in V.items()}
+    assert domes["epi"] > 5 > domes["endo"]
+
+
+def test_the_kernels_logarithm():
+    compiled, x = njit(lambda x: log(x)), np.geomspace(1e-30, 1e30, 997)
+    assert [compiled(value) for value in x] == pytest.approx(np.log(x), abs=1e-13)
+    assert np.isnan([compiled(value) for value in (0.0, -1.0, np.nan)]).all()

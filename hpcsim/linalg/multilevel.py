@@ -39,7 +39,7 @@ class Preconditioner:
 
 
 def incomplete(matrix: PETSc.Mat, is_skewed: bool) -> Preconditioner:
-    """A factorisation without fill on each rank. PETSc's Cholesky shifts bad pivots; cells' blocks have none."""
+    """A factorisation without fill on each rank. Bad pivots are shifted; DG's cell blocks have none."""
     is_plain = not is_skewed and "baij" not in matrix.getType()
     return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu"})
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, box, cm, difference, shipped_job, small_job
+from helpers import ROOT, box, cm, difference, sheet_job, shipped_job, small_job
 from mpi4py import MPI
 
 import hpcsim
@@ -46,9 +46,35 @@ CASES = {
         "bend",
         BRIEF | BEND | {"pool": {"units": 3, "territory_radius": cm(0.25, 0.35), "fires_at": ["0.2 ms"]}},
     ),
+    "discontinuous units": small_job(BRIEF | {"space.family": "dg", "mesh.spacing": cm(0.1, 0.2, 0.2)}),
     "a grid on a spindle": shipped_job(
         "arm", BRIEF | {"mesh.spacing": {"along": "1.5 mm", "across": "6 mm"}, "pool.stagger": "0.05 ms"}
     ),
+}
+
+SHORT = {"time.end": "2 ms", "output.every": "1 ms", "probes.on a vertex": cm(0.3, 0.3)}
+BATH = SHORT | {
+    "model": "bidomain",
+    "mesh.layers": [{"name": "bath", "thickness": "2 mm"}],
+    "body.bath.sigma": "9 mS/cm",
+}
+BATH |= {"ecg.electrodes": {"a": cm(0.2, 0.7), "b": cm(1, 0.6)}}
+SOLID = {"mesh.size": cm(0.5, 0.4, 0.2), "stimuli.1.box": None, "probes": {"near": cm(0.1, 0.1, 0.1)}}
+SOLID |= {"stimuli.1.sphere": {"centre": cm(0.1, 0.1, 0), "radius": "2 mm"}}
+HEARTS = {
+    "monodomain on tetrahedra": sheet_job(
+        SHORT | SOLID | {"mesh.cells": "tetrahedra", "ecg.electrodes.a": cm(1, 1, 1), "space.form": "nipg"}
+    ),
+    "all DG, degrees by region": sheet_job(
+        BATH
+        | {
+            "space.potential": "dg",
+            "space.degree": {"muscle": 3, "bath": 1},
+            "boundaries.ymax.type": "ground",
+        }
+    ),
+    "DG with a CG potential": sheet_job(BATH | {"time.scheme": "quasi-implicit"}),
+    "CG of degree 3": sheet_job(BATH | {"space": {"degree": 3}, "boundaries.xmax.type": "ground"}),
 }
 
 
@@ -73,6 +99,31 @@ def test_any_rank_count_gives_the_same_result(mpi_tmp_path, case):
     assert difference(many.field("Vm"), one.field("Vm")) < 1e-3
 
 
+def assert_same_heart(found, expected):
+    assert np.array_equal(found.points, expected.points)
+    for name in found.job["output"]["fields"]:
+        assert np.nan_to_num(found.field(name)) == pytest.approx(
+            np.nan_to_num(expected.field(name)), abs=0.02
+        )
+    for name, times in expected.activation.items():
+        assert found.activation[name] == pytest.approx(times, abs=1e-3)
+    assert len(expected.activation["near"]) == 1
+    assert difference(found.ecg["a"], expected.ecg["a"]) < 1e-3
+
+
+@pytest.mark.parametrize("case", HEARTS)
+def test_higher_degrees_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_path, case):
+    settings = HEARTS[case]
+    one = on_one_rank(settings, mpi_tmp_path)
+    assert_same_heart(on_all_ranks(settings, mpi_tmp_path), one)
+    on_one_rank(settings | {"time": settings["time"] | {"end": "0.4 ms"}}, mpi_tmp_path / "parts")
+    job = hpcsim.build_job(settings)
+    continued = hpcsim.run_job(job, mpi_tmp_path / "parts" / "one", quiet=True, restart=True)
+    assert continued.summary["resumed_from_step"] == 4
+    assert_same_heart(continued, one)
+    assert continued.field("Vm", 0) == pytest.approx(one.field("Vm", 0))
+
+
 def test_that_case_does_leave_a_rank_without_muscle():
     job = hpcsim.build_job(CASES["a rank without muscle"])
     mesh = simulation.plan_for(job, simulation.mesh_for(WORLD, job)).mesh
@@ -87,6 +138,8 @@ def test_ranks_may_own_nothing(mpi_tmp_path, monkeypatch):
     )
     many, one = on_all_ranks(CASES["lines"], mpi_tmp_path), on_one_rank(CASES["lines"], mpi_tmp_path)
     assert difference(many.emg, one.emg) < 1e-3
+    settings, folder = HEARTS["DG with a CG potential"], mpi_tmp_path / "heart"
+    assert_same_heart(on_all_ranks(settings, folder), on_one_rank(settings, folder))
 
 
 @pytest.mark.parametrize("partitioner", ["metis", "scotch", "blocks"])
