@@ -1,4 +1,4 @@
-"""Error against time to solution on Niederer's slab, drawn in docs/pictures/niederer.png. About 20 minutes."""
+"""Error against time to solution on Niederer's slab, for docs/pictures/niederer.png. About 20 minutes."""
 
 import numpy as np
 from common import JOBS, NO_FIELDS, header, row, run

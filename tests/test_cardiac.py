@@ -71,7 +71,7 @@ def test_a_step_solves_the_schemes_own_equations(bench, model, scheme, theta):
     time = {"end": f"{2 * dt} ms", "step": f"{dt} ms", "scheme": scheme, "theta": theta}
     settings = {"model": model, "tissue": tissue, "time": time, "solver": {"rtol": 1e-10}}
     settings["space"] = {"family": "dg", "potential": "dg"}
-    *_, (done, stepped, anatomy) = bench.steps(settings, unstructured(SELF, 2, 3))
+    *_, (done, stepped, anatomy) = bench.steps(settings, unstructured(SELF, 2, 4))
     space, cells = anatomy.spaces.inner, Integrand(anatomy.mesh.cells[0])
     M, A = mass(space, [cells]).toarray(), stiffness(space, [(cells, Conductivity(1.0, 1.0))]).toarray()
     (samples,) = in_cells(space, anatomy.mesh.cells, spare=3)

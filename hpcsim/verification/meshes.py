@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from mpi4py import MPI
 from scipy.spatial import Delaunay
 
+from hpcsim.fem.elements import element
+from hpcsim.fem.reference import shape_functions
 from hpcsim.mesh.cells import LINE, TRIANGLE, CellBlock
 from hpcsim.mesh.slab import Layers, slab
 from hpcsim.mesh.slices import MeshSlice
@@ -34,36 +37,53 @@ def jittered(comm: Comm, size: Sequence[float], spacing: float, cells: str, laye
 
 
 def unstructured(comm: Comm, dimension: int, count: int) -> MeshSlice:
-    """The unit square in Delaunay triangles of jittered points. For the cube, those are swept and split."""
+    """The unit square or cube, with `count` cells along a side: a multiple of 4, or for the cube of 2.
+
+    A coarse irregular mesh is refined evenly. Its cells keep their shapes, and so the errors their constants.
+    """
+    base = 4 if dimension == 2 else 2
+    coarse, blocks, points = _irregular(dimension, base), [], []
+    for block in coarse.cells + coarse.facets:
+        basis = element(block.kind, count // base)
+        weights = shape_functions(block.kind, basis.lattice / basis.degree)[0]
+        first = sum(map(len, points)) + basis.size * np.arange(len(block))
+        nodes = (first[:, None, None] + basis.subcells()).reshape(-1, block.nodes.shape[1])
+        blocks.append(CellBlock(block.kind, nodes, np.repeat(block.tags, len(nodes) // len(block))))
+        points.append((weights @ coarse.points[block.nodes]).reshape(-1, 3))
+    every = np.concatenate(points)
+    _, firsts, numbers = np.unique(every.round(9) + 0.0, axis=0, return_index=True, return_inverse=True)
+    cells, facets = (
+        CellBlock(block.kind, numbers[block.nodes], block.tags).subset(np.array(share(comm, len(block)), int))
+        for block in blocks
+    )
+    mine = every[firsts[share(comm, len(firsts))]]
+    return MeshSlice(comm, mine, [cells], [facets], coarse.regions, coarse.boundaries)
+
+
+def _irregular(dimension: int, count: int) -> MeshSlice:
+    """On this rank alone: Delaunay triangles of jittered points, which for the cube are swept and split."""
     numbers = np.argsort(scrambled(np.arange((count + 1) ** 2))).reshape(count + 1, count + 1)
     lattice = np.zeros((numbers.size, 2))
     lattice[numbers] = np.moveaxis(np.indices(numbers.shape), 0, -1)
     points = (lattice + _shifts(np.arange(numbers.size))[:, :2] * (lattice % count > 0)) / count
     triangles = CellBlock(TRIANGLE, Delaunay(points).simplices, np.zeros(2 * count**2, dtype=np.int32))
     edges = {"xmin": numbers[0], "xmax": numbers[-1], "ymin": numbers[:, 0], "ymax": numbers[:, -1]}
-    sides = {name: chain(nodes) for name, nodes in edges.items()}
+    sides, regions = {name: chain(nodes) for name, nodes in edges.items()}, {"muscle": 0}
+    if dimension == 2:
+        outline = CellBlock(
+            LINE, np.vstack(list(sides.values())), np.repeat(np.arange(4, dtype=np.int32), count)
+        )
+        names = {name: tag for tag, name in enumerate(sides)}
+        return MeshSlice(MPI.COMM_SELF, in_3d(points), [triangles], [outline], regions, names)
 
     def trace(lines: Ints) -> Floats:
         stations = np.arange(count + 1)
-        shifts = _shifts((lines[:, None] * (count + 1) + stations).ravel())[:, 2].reshape(
-            len(lines), count + 1
-        )
+        shifts = _shifts((lines[:, None] * (count + 1) + stations).ravel())[:, 2].reshape(len(lines), -1)
         heights = (stations + shifts * (stations % count > 0)) / count
         return np.dstack([np.repeat(points[lines, None], count + 1, axis=1), heights])
 
-    if dimension == 3:
-        sweep = Sweep(
-            numbers.size, count + 1, trace, [triangles], {"muscle": 0}, sides, ("zmin", "zmax"), points[:0]
-        )
-        source = build_slice(comm, sweep, "tetrahedra")
-        source.nodes_per_line = 1
-        return source
-    facets = CellBlock(LINE, np.vstack(list(sides.values())), np.repeat(np.arange(4, dtype=np.int32), count))
-    cells, outline = (
-        block.subset(np.array(share(comm, len(block)), dtype=int)) for block in (triangles, facets)
-    )
-    names = {name: tag for tag, name in enumerate(sides)}
-    return MeshSlice(comm, in_3d(points[share(comm, len(points))]), [cells], [outline], {"muscle": 0}, names)
+    sweep = Sweep(numbers.size, count + 1, trace, [triangles], regions, sides, ("zmin", "zmax"), points[:0])
+    return build_slice(MPI.COMM_SELF, sweep, "tetrahedra")
 
 
 def _shifts(ids: Ints) -> Floats:
