@@ -3,7 +3,7 @@
 import meshio
 import numpy as np
 import pytest
-from helpers import box, changed, cm, sheet_job, write_gmsh
+from helpers import box, changed, cm, first_crossing, sheet_job, write_gmsh
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
@@ -309,3 +309,37 @@ def test_mistakes_are_named(run, changes, message):
 def test_a_stimulus_that_fires_nothing_is_reported(run):
     result = run(sheet_job({"stimuli.1.current": "1 mA/cm^3", "time.end": "2 ms"}))
     assert result.summary["warnings"] == ["the stimuli activated no tissue"]
+
+
+def test_the_order_of_regions_in_a_job_does_not_matter(run):
+    changes = {"mesh.layers": [{"name": "top", "thickness": "2 mm"}], "tissue.regions": ["muscle", "top"]}
+    changes |= {"space": {}, "time": {"end": "0.1 ms", "step": "0.02 ms"}}
+    cells = [("muscle", "fitzhugh-nagumo"), ("top", "hodgkin-huxley")]
+    first, second = (
+        run(sheet_job(changes | {"tissue.membrane": dict(order)})) for order in (cells, cells[::-1])
+    )
+    assert np.array_equal(first.field("Vm"), second.field("Vm"))
+
+
+def test_a_beat_under_way_repolarises_at_a_given_level(run):
+    changes = {"tissue.initial_Vm": "10 mV", "stimuli": None, "mesh.spacing": "5 mm", "time.end": "15 ms"}
+    result = run(sheet_job(changes | {"output": {"every": "15 ms", "repolarisation_level": "-60 mV"}}))
+    expected = first_crossing(result.probes["time_ms"], -result.probes["near"], 60)
+    assert result.field("repolarisation") == pytest.approx(expected, abs=1e-4)
+    assert np.isnan(result.field("activation")).all()
+
+
+def test_sheets_across_a_surface_leave_it_the_normal_conductivity(run):
+    sigma = {"along": "6 mS/cm", "sheet": "5 mS/cm", "normal": "2 mS/cm"}
+    layered = run(sheet_job({"tissue.sigma_i": sigma, "tissue.sheets": [0, 1e-9, 1]}))
+    assert layered.field("Vm") == pytest.approx(run(sheet_job()).field("Vm"), abs=1e-3)
+
+
+def test_a_users_own_tables_are_neither_deleted_nor_replaced(run):
+    without = sheet_job({"probes": None, "time.end": "0.1 ms"})
+    folder = run(without).directory
+    (folder / "activation.csv").write_text("mine")
+    run(without, folder, overwrite=True)
+    with pytest.raises(hpcsim.InputError, match=r"would replace .*activation\.csv"):
+        run(sheet_job(), folder, overwrite=True)
+    assert (folder / "activation.csv").read_text() == "mine"

@@ -86,7 +86,7 @@ def test_all_mistakes_are_reported_together():
 
 def test_cell_parameters_are_converted():
     membrane = {"name": "hodgkin-huxley", "parameters": {"gNa": "1000 S/m^2", "EK": "-0.09 V"}}
-    assert hpcsim.build_job(small_job({"tissue.membrane": membrane})).tissue.membrane.changes == {
+    assert hpcsim.build_job(small_job({"tissue.membrane": membrane})).cells[0].changes == {
         "gNa": 100,
         "EK": -90,
     }

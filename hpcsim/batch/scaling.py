@@ -43,7 +43,7 @@ def _refined(job: Job, factor: float) -> str:
     shrink = factor ** (-1 / (len(size) - 1 if size else 2))
     if spacing.axes is None:
         return f'mesh.spacing={{along="{spacing.along:.15g} cm",across="{spacing.across * shrink:.15g} cm"}}'
-    fibres = [abs(component) for component in job.tissue.fibres.vector or (1,)]
+    fibres = [abs(component) for component in job.line_direction or (1,)]
     steps = [
         step if axis == fibres.index(max(fibres)) else step * shrink for axis, step in enumerate(spacing.axes)
     ]

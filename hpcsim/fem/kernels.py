@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcsim.fem.frame_kernels import dot, frame_at, gradient_of, plus, pushed, row_of, unit
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.jit import inlined, kernel
 
@@ -18,86 +19,24 @@ _ROUND_OFF = 1e-13
 
 
 @inlined
-def _cross(a: Any, b: Any) -> Any:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@inlined
-def _dot(a: Any, b: Any) -> Any:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inlined
-def _plus(a: Any, factor: float, b: Any) -> Any:
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
-
-
-@inlined
-def _unit(a: Any) -> Any:
-    return _plus((0.0, 0.0, 0.0), 1.0 / np.sqrt(_dot(a, a) + 1e-300), a)
-
-
-@inlined
-def _row(vectors: Floats, index: int) -> Any:
-    return vectors[index, 0], vectors[index, 1], vectors[index, 2]
-
-
-@inlined
-def _frame(points: Floats, nodes: Ints, cell: int, table: Any, q: int) -> Any:
-    """The Jacobian's columns and determinant. A surface gets its unit normal as the third column."""
-    a = b = c = (0.0, 0.0, 0.0)
-    for index in range(table.active.shape[1]):
-        vertex = table.active[q, index]
-        node = nodes[cell, vertex]
-        point = (points[node, 0], points[node, 1], points[node, 2])
-        a = _plus(a, table.gradients[q, vertex, 0], point)
-        b = _plus(b, table.gradients[q, vertex, 1], point)
-        c = _plus(c, table.gradients[q, vertex, 2], point)
-    if table.dimension == 1:
-        return a, b, c, np.sqrt(_dot(a, a))
-    if table.dimension == 2:
-        normal = _cross(a, b)
-        return a, b, _unit(normal), np.sqrt(_dot(normal, normal))
-    return a, b, c, _dot(_cross(a, b), c)
-
-
-@inlined
-def _pushed(frame: Any, reference: Any) -> Any:
-    """J^-T times a gradient or a normal in the reference cell."""
-    a, b, c, determinant = frame
-    vector = _plus((0.0, 0.0, 0.0), reference[0] / determinant, _cross(b, c))
-    vector = _plus(vector, reference[1] / determinant, _cross(c, a))
-    return _plus(vector, reference[2] / determinant, _cross(a, b))
-
-
-@inlined
-def _gradient(frame: Any, table: Any, q: int, function: int) -> Any:
-    slopes = table.gradients
-    return _pushed(frame, (slopes[q, function, 0], slopes[q, function, 1], slopes[q, function, 2]))
-
-
-@inlined
 def _axes(material: Any, cell: int, frame: Any, dimension: int) -> Any:
-    """The fibre and the sheet, at right angles, and on a surface within it."""
+    """The fibre and the sheet, at right angles."""
     fibre, sheet = frame[2] if dimension == 3 else frame[1], (0.0, 0.0, 0.0)
     if len(material.fibres):
-        fibre = _row(material.fibres, cell)
+        fibre = row_of(material.fibres, cell)
     if len(material.sheets):
-        sheet = _row(material.sheets, cell)
-    if dimension == 2:
-        fibre = _plus(fibre, -_dot(fibre, frame[2]), frame[2])
-        sheet = _plus(sheet, -_dot(sheet, frame[2]), frame[2])
-    fibre = _unit(fibre)
-    return fibre, _unit(_plus(sheet, -_dot(sheet, fibre), fibre))
+        sheet = row_of(material.sheets, cell)
+    fibre = unit(fibre)
+    return fibre, unit(plus(sheet, -dot(sheet, fibre), fibre))
 
 
 @inlined
 def _conducted(sigma: Floats, cell: int, axes: Any, vector: Any) -> Any:
     """(across I + (along - across) a a^T + (sheet - across) s s^T) vector."""
     across = sigma[cell, 1]
-    current = _plus((0.0, 0.0, 0.0), across, vector)
-    current = _plus(current, (sigma[cell, 0] - across) * _dot(axes[0], vector), axes[0])
-    return _plus(current, (sigma[cell, 2] - across) * _dot(axes[1], vector), axes[1])
+    current = plus((0.0, 0.0, 0.0), across, vector)
+    current = plus(current, (sigma[cell, 0] - across) * dot(axes[0], vector), axes[0])
+    return plus(current, (sigma[cell, 2] - across) * dot(axes[1], vector), axes[1])
 
 
 @inlined
@@ -119,7 +58,7 @@ def determinants(points: Floats, nodes: Ints, table: Any) -> Floats:
     result = np.empty((len(nodes), len(table.weights)))
     for cell in range(len(nodes)):
         for q in range(len(table.weights)):
-            _, _, normal, determinant = _frame(points, nodes, cell, table, q)
+            _, _, normal, determinant = frame_at(points, nodes, cell, table, q)
             result[cell, q] = -determinant if table.dimension == 2 and normal[2] < 0 else determinant
     return result
 
@@ -129,9 +68,9 @@ def first_gradients(points: Floats, nodes: Ints, table: Any) -> Floats:
     """The gradients of the shape functions at the first quadrature point: (cells, vertices, 3)."""
     result = np.empty((len(nodes), nodes.shape[1], 3))
     for cell in range(len(nodes)):
-        frame = _frame(points, nodes, cell, table, 0)
+        frame = frame_at(points, nodes, cell, table, 0)
         for vertex in range(nodes.shape[1]):
-            x, y, z = _gradient(frame, table, 0, vertex)
+            x, y, z = gradient_of(frame, table, 0, vertex)
             result[cell, vertex, 0], result[cell, vertex, 1], result[cell, vertex, 2] = x, y, z
     return result
 
@@ -144,8 +83,8 @@ def field_gradients(points: Floats, nodes: Ints, table: Any, basis: Any, coeffic
         for q in range(len(table.weights)):
             slope = (0.0, 0.0, 0.0)
             for i in range(coefficients.shape[1]):
-                slope = _plus(slope, coefficients[cell, i], _row(basis.gradients[q], i))
-            x, y, z = _pushed(_frame(points, nodes, cell, table, q), slope)
+                slope = plus(slope, coefficients[cell, i], row_of(basis.gradients[q], i))
+            x, y, z = pushed(frame_at(points, nodes, cell, table, q), slope)
             result[cell, q, 0], result[cell, q, 1], result[cell, q, 2] = x, y, z
     return result
 
@@ -156,9 +95,9 @@ def face_jacobians(points: Floats, nodes: Ints, table: Any, normal: Floats) -> F
     result = np.empty((len(nodes), len(table.weights)))
     for cell in range(len(nodes)):
         for q in range(len(table.weights)):
-            frame = _frame(points, nodes, cell, table, q)
-            outward = _pushed(frame, (normal[0], normal[1], normal[2]))
-            result[cell, q] = abs(frame[3]) * np.sqrt(_dot(outward, outward))
+            frame = frame_at(points, nodes, cell, table, q)
+            outward = pushed(frame, (normal[0], normal[1], normal[2]))
+            result[cell, q] = abs(frame[3]) * np.sqrt(dot(outward, outward))
     return result
 
 
@@ -172,13 +111,13 @@ def add_stiffness(
     for cell in range(len(nodes)):
         local[:] = 0.0
         for q in range(len(table.weights)):
-            frame = _frame(points, nodes, cell, table, q)
+            frame = frame_at(points, nodes, cell, table, q)
             axes, weight = _axes(material, cell, frame, table.dimension), table.weights[q] * abs(frame[3])
             for i in range(active):
-                mine = _gradient(frame, basis, q, basis.active[q, i])
+                mine = gradient_of(frame, basis, q, basis.active[q, i])
                 currents[i, 0], currents[i, 1], currents[i, 2] = _conducted(material.sigma, cell, axes, mine)
                 for j in range(i + 1):
-                    local[basis.active[q, i], basis.active[q, j]] += weight * _dot(mine, _row(currents, j))
+                    local[basis.active[q, i], basis.active[q, j]] += weight * dot(mine, row_of(currents, j))
         largest = 0.0
         for i in range(size):
             for j in range(i):
@@ -204,14 +143,14 @@ def add_stiffness(
 @inlined
 def _normal_fluxes(points: Floats, side: Any, face: int, q: int, fluxes: Floats) -> Any:
     """Sets n . sigma grad N_i. Returns n . sigma n, the face's Jacobian, and that over the cell's."""
-    frame = _frame(points, side.nodes, face, side.table, q)
-    outward = _pushed(frame, (side.normal[0], side.normal[1], side.normal[2]))
-    ratio, normal = np.sqrt(_dot(outward, outward)), _unit(outward)
+    frame = frame_at(points, side.nodes, face, side.table, q)
+    outward = pushed(frame, (side.normal[0], side.normal[1], side.normal[2]))
+    ratio, normal = np.sqrt(dot(outward, outward)), unit(outward)
     sigma = side.material.sigma
     current = _conducted(sigma, face, _axes(side.material, face, frame, side.table.dimension), normal)
     for i in range(len(fluxes)):
-        fluxes[i] = _dot(current, _gradient(frame, side.basis, q, i))
-    conductivity = _dot(current, normal)
+        fluxes[i] = dot(current, gradient_of(frame, side.basis, q, i))
+    conductivity = dot(current, normal)
     return conductivity if conductivity > _ROUND_OFF * sigma[face, 0] else 0.0, ratio * abs(frame[3]), ratio
 
 

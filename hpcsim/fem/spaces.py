@@ -237,7 +237,7 @@ def continuous_space(mesh: Mesh, degree: int) -> Space:
 
 
 def embedding(source: Space, target: Space) -> csr_array:
-    """The coefficients in `target` of each function of its subspace `source`: owned rows, local columns."""
+    """Interpolation, exact where `source` is a subspace of `target`: owned rows, and local columns."""
     is_open = np.arange(len(target.rows)) < target.owned
     entries = []
     for part in target.parts(target.mesh.cells):

@@ -8,9 +8,15 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
+from hpcsim.job.ions_job import IonsJob
 from hpcsim.job.messages import explain
 from hpcsim.job.schema import FORMAT, Job
-from hpcsim.support.errors import InputError
+from hpcsim.job.tissue_job import TissueJob
+from hpcsim.support.errors import InputError, suggest
+
+_JOBS: dict[str, type[Job]] = dict.fromkeys(("multidomain", "bidomain", "monodomain"), TissueJob) | {
+    "ions": IonsJob
+}
 
 
 def load_job(path: str | Path, changes: Mapping[str, Any] | None = None) -> Job:
@@ -58,10 +64,15 @@ def _checked(settings: dict[str, Any], directory: Path, source: str, needs_files
         raise InputError(
             f"{source} has format {version!r}; this hpcsim reads job files up to format {FORMAT}"
         )
+    model = settings.get("model")
+    kind = _JOBS.get(str(model), IonsJob if "species" in settings else TissueJob)
     try:
-        return Job.model_validate(settings, context={"directory": directory, "needs_files": needs_files})
+        return kind.model_validate(settings, context={"directory": directory, "needs_files": needs_files})
     except ValidationError as error:
-        lines = explain(error, Job)
+        lines = explain(error, kind)
+    if isinstance(model, str) and model not in _JOBS:
+        others = [line for line in lines if not line.startswith("model:")]
+        lines = [f"model: there is no model '{model}'; {suggest(model, _JOBS)}", *others]
     count = "1 mistake" if len(lines) == 1 else f"{len(lines)} mistakes"
     raise InputError("\n  ".join([f"{source} has {count}:", *lines]))
 

@@ -1,12 +1,14 @@
 """The tables [mesh] and [space]."""
 
+import re
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from hpcsim.job.section import File, Name, Section
-from hpcsim.job.units import Length, Quantity, Rule, conversion
+from hpcsim.job.units import Coordinate, Length, Quantity, Rule, conversion
 from hpcsim.job.varying import check_keys, read_entry
 
 _LENGTH = Quantity("cm")
@@ -54,6 +56,28 @@ class Layer(Section):
     thickness: Length
 
 
+class Refinement(Section):
+    """Cells grow away from the planes at these coordinates."""
+
+    x: Coordinate | None = None
+    y: Coordinate | None = None
+    z: Coordinate | None = None
+    spacing: Length
+    growth: Annotated[float, Field(ge=1.001, le=3)] = 1.15
+
+
+Span = Annotated[list[Coordinate], Field(min_length=2, max_length=2)]
+
+
+class Patch(Section):
+    """A rectangle on one of a slab's faces, as a boundary of its own."""
+
+    face: Literal["xmin", "xmax", "ymin", "ymax", "zmin", "zmax"]
+    x: Span | None = None
+    y: Span | None = None
+    z: Span | None = None
+
+
 class MeshSection(Section):
     shape: Literal["slab", "fusiform"] | None = None
     size: Annotated[list[Length], Field(min_length=2, max_length=3)] | None = None
@@ -67,6 +91,9 @@ class MeshSection(Section):
     tags: Name | None = None
     spacing: Annotated[Spacing, _SpacingRule()] | None = None
     cells: Literal["hexahedra", "prisms", "tetrahedra", "quadrilaterals", "triangles"] | None = None
+    refine: list[Refinement] | None = None
+    patches: dict[str, Patch] | None = None
+    axisymmetric: bool | None = None
 
     @property
     def is_fibre_file(self) -> bool:
@@ -90,7 +117,35 @@ class MeshSection(Section):
             self.check_keys("a mesh file", needed, ["size", "layers", "fat", "spacing", "cells", *spindle])
         if self.spacing is not None:
             self._check_generated(self.spacing)
+        if self.size is None:
+            self.check_keys("a mesh that is no slab", refused=["refine", "patches"])
+        else:
+            self._check_marks(self.size)
         return self
+
+    def _check_marks(self, size: list[float]) -> None:
+        sides = dict(zip("xyz", size, strict=False))
+        marked: dict[str, Refinement | Patch] = {
+            f"refine.{k}": entry for k, entry in enumerate(self.refine or [], 1)
+        }
+        marked |= {f"patches.{name}": patch for name, patch in (self.patches or {}).items()}
+        for key, entry in marked.items():
+            given = {
+                axis: np.atleast_1d(getattr(entry, axis))
+                for axis in "xyz"
+                if getattr(entry, axis) is not None
+            }
+            if not given:
+                raise ValueError(f"{key}: give x, y or z")
+            for axis, values in given.items():
+                if axis not in sides or values.min() < 0 or values.max() > sides[axis] * (1 + 1e-12):
+                    raise ValueError(f"{key}.{axis}: this lies outside the slab's size")
+                if isinstance(entry, Patch) and (entry.face[0] == axis or values[0] >= values[1]):
+                    raise ValueError(f"{key}.{axis}: expected a rising pair along the face {entry.face}")
+            if isinstance(entry, Patch) and (
+                entry.face[0] not in sides or re.fullmatch(r"patches\.[xyz]m(in|ax)", key)
+            ):
+                raise ValueError(f"{key}: a patch needs a face that the slab has, and a name of its own")
 
     def _check_generated(self, spacing: Spacing) -> None:
         dimension = len(self.size) if self.size else 3
@@ -124,7 +179,7 @@ class SpaceSection(Section):
     mass: Literal["auto", "lumped", "blended", "consistent"] = "auto"
     potential: Literal["cg", "dg"] | None = None
     form: Literal["sipg", "iipg", "nipg"] | None = None
-    penalty: Annotated[float, Field(ge=1, le=1000)] | None = None
+    penalty: Annotated[float, Field(ge=1, le=100)] | None = None
 
     @property
     def is_linear(self) -> bool:

@@ -20,7 +20,7 @@ _EXPECTED = {
 
 
 def dotted(location: Sequence[str | int]) -> str:
-    return ".".join(str(part + 1) if isinstance(part, int) else part for part in location)
+    return ".".join(str(part + 1) if isinstance(part, int) else part for part in location if part != "[key]")
 
 
 def explain(error: ValidationError, root: type[BaseModel]) -> list[str]:
@@ -70,8 +70,8 @@ def _table_in(annotation: Any) -> type[BaseModel] | None:
 def _keys_at(table: type[BaseModel], location: Sequence[str | int]) -> list[str]:
     parts = iter(location)
     for part in parts:
-        if isinstance(part, str):
-            annotation = table.model_fields[part].annotation
+        if part in table.model_fields:
+            annotation = table.model_fields[str(part)].annotation
             if typing.get_origin(annotation) is dict:
                 next(parts, None)  # a name that the user chose
             table = _table_in(annotation) or table

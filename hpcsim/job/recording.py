@@ -5,8 +5,9 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from hpcsim.job.schema import OutputSection
 from hpcsim.job.section import Point, Section
-from hpcsim.job.units import Duration, Length, Quantity, Rate
+from hpcsim.job.units import Length, Quantity, Rate
 from hpcsim.support.errors import suggest
 
 _LIMB_LEADS = {
@@ -91,7 +92,6 @@ class EcgSection(Section):
         return self
 
 
-class OutputSection(Section):
-    every: Duration | None = None
-    fields: list[str] = Field(default_factory=list)  # the default depends on the model
+class TissueOutput(OutputSection):
     probe_rate: Rate = 10.0
+    repolarisation_level: Annotated[float, Quantity("mV", "any")] | None = None

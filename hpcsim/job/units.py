@@ -11,12 +11,16 @@ from pydantic_core import core_schema
 from hpcsim.support.errors import InputError
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
-_FACTOR = r"[^\W\d]+(?:\s*(?:\^|\*\*)\s*-?\d)?"
+_FACTOR = r"[^\W\d]+(?:\s*(?:\^|\*\*)\s*-?\d\d?)?"
 _UNIT = re.compile(rf"(?:1?\s*/\s*)?\(?{_FACTOR}(?:\s*[*/ ·]\s*\(?{_FACTOR}\)?){{0,8}}")
 _KINDS = {
     "cm": "a length",
     "ms": "a time",
     "s": "a time",
+    "V": "a potential",
+    "K": "an absolute temperature",
+    "mol/m^3": "a concentration",
+    "A/m^2": "a current or a current per area",
     "kHz": "a rate",
     "mV": "a potential",
     "mS/cm": "a conductivity",
@@ -49,6 +53,10 @@ def conversion(unit: Any, target: str) -> float:
     if not one.is_compatible_with(target):
         expected = f"{_KINDS[target]}, such as {target}" if target in _KINDS else f"a unit like {target}"
         raise ValueError(f"wrong unit '{unit}': expected {expected}")
+    if _registry().Quantity(0.0, one.units).to(target).magnitude:
+        raise ValueError(
+            f"wrong unit '{unit}': its zero is not that of {target}; write the value in {target}"
+        )
     return float(one.to(target).magnitude)
 
 

@@ -15,7 +15,7 @@ from hpcsim.support.arrays import Floats
 from hpcsim.support.collective import anywhere, offsets
 from hpcsim.support.petsc import PETSc
 
-Action = Callable[[Floats], Floats]
+Term = Callable[[Floats], Floats]
 # A residual that an error of this size (mV) would leave counts as zero. Tissue at rest needs that.
 _NEGLIGIBLE_POTENTIAL = 1e-12
 
@@ -36,7 +36,7 @@ class Elimination(Protocol):
         """u, where A u = r - K_own P phi. None stands for zero."""
 
 
-def eliminate(system: BlockSystem, settings: Settings, varying: Action | None = None) -> Elimination:
+def eliminate(system: BlockSystem, settings: Settings, varying: Term | None = None) -> Elimination:
     if varying is None and is_tridiagonal(system):
         return Lines(system)
     # Far below the outer tolerance, for the outer iteration takes this solve to be exact.
@@ -115,7 +115,7 @@ class Iterative:
         system: BlockSystem,
         settings: Settings,
         options: dict[str, object],
-        varying: Action | None = None,
+        varying: Term | None = None,
     ) -> None:
         comm, sizes = system.comm, system.u_levels.block_sizes
         self._P, self._varying = system.P, varying

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcsim.linalg.elimination import Action, Iterative
+from hpcsim.linalg.elimination import Iterative, Term
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.system import BlockSystem, History, Settings
 from hpcsim.support.arrays import Floats
@@ -11,7 +11,7 @@ from hpcsim.support.arrays import Floats
 class IncrementSolver:
     """A u = r, solved for the change of u. The tolerance then measures the activity and not the level."""
 
-    def __init__(self, system: BlockSystem, settings: Settings, varying: Action | None) -> None:
+    def __init__(self, system: BlockSystem, settings: Settings, varying: Term | None) -> None:
         options: dict[str, object] = {"ksp_norm_type": "unpreconditioned", "ksp_divtol": 1e300}
         self.block = Iterative(system, settings, options, varying)
         self._guesses = Projection(system.comm, len(system.P.dof_of), settings.guess_depth)

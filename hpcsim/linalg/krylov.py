@@ -9,7 +9,12 @@ from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, RunError
 from hpcsim.support.petsc import PETSc
 
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+def reason_names(reasons: type) -> dict[int, str]:
+    return {code: name for name, code in vars(reasons).items() if name.isupper()}
+
+
+_REASONS = reason_names(PETSc.KSP.ConvergedReason)
 
 
 class Krylov:
@@ -30,7 +35,7 @@ class Krylov:
         self.ksp = PETSc.KSP().create(operator.comm)
         self.ksp.setOptionsPrefix(f"{name}_")
         self.ksp.setOperators(operator, approximation)
-        with _blaming_options(name):
+        with blaming_options(name):
             if prepare is not None:
                 prepare(self.ksp.getPC())
             self.ksp.setFromOptions()
@@ -65,7 +70,7 @@ class Krylov:
 
 
 @contextlib.contextmanager
-def _blaming_options(name: str) -> Iterator[None]:
+def blaming_options(name: str) -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
@@ -75,7 +80,9 @@ def _blaming_options(name: str) -> Iterator[None]:
         raise InputError(f"PETSc refuses the {name} solver's options: {' '.join(lines)}") from None
 
 
-class _Action:
+class Action:
+    """A function as the context of a PETSc matrix or preconditioner."""
+
     def __init__(self, action: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
         self._action = action
 
@@ -86,7 +93,7 @@ class _Action:
 
 
 def matrix_free(like: PETSc.Mat, action: Callable[[PETSc.Vec, PETSc.Vec], None]) -> PETSc.Mat:
-    operator = PETSc.Mat().createPython(like.getSizes(), _Action(action), comm=like.comm)
+    operator = PETSc.Mat().createPython(like.getSizes(), Action(action), comm=like.comm)
     operator.setUp()
     return operator
 
@@ -96,6 +103,6 @@ def borrowing(lender: PETSc.PC) -> Callable[[PETSc.PC], None]:
 
     def prepare(preconditioner: PETSc.PC) -> None:
         preconditioner.setType("python")
-        preconditioner.setPythonContext(_Action(lender.apply))
+        preconditioner.setPythonContext(Action(lender.apply))
 
     return prepare

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcsim.mesh.cells import LINE, QUADRILATERAL, CellBlock
+from hpcsim.mesh.grading import Focus, graded_levels
 from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals
 from hpcsim.support.arrays import Floats, Ints, intervals
 from hpcsim.support.collective import Comm
@@ -28,11 +29,19 @@ def region_tags(layers: Layers) -> dict[str, int]:
     return {name: tag for tag, name in enumerate(["muscle", *(name for name, _ in layers)])}
 
 
-def slab(comm: Comm, size: Sequence[float], layers: Layers, spacing: Sequence[float], along: int) -> Sweep:
+def slab(
+    comm: Comm,
+    size: Sequence[float],
+    layers: Layers,
+    spacing: Sequence[float],
+    along: int,
+    foci: Sequence[Sequence[Focus]] = ((), (), ()),
+) -> Sweep:
     """The lines run along the axis `along`, which the layers must not stack on."""
     outer = [*size[:-1], size[-1] + sum(thickness for _, thickness in layers)]
     refuse_beyond_memory(comm, float(np.prod(np.divide(outer, spacing) + 1)))
-    axes = [np.linspace(0, side, intervals(side, step) + 1) for side, step in zip(size, spacing, strict=True)]
+    axes = list(map(graded_levels, size, spacing, foci))
+    refuse_beyond_memory(comm, float(np.prod([float(len(levels)) for levels in axes])))
     levels, layer_tags = stack_levels(size[-1], layers, spacing[-1])
     across = [axis for axis in range(len(size)) if axis != along]
     tags = np.concatenate([np.zeros(len(axes[across[-1]]) - 1, dtype=np.int32), layer_tags])

@@ -60,6 +60,14 @@ class MeshSlice:
                 summed += self.directory(corner).add(values.astype(float))
         return summed
 
+    def carve(self, name: str, boundary: str, lowest: Floats, highest: Floats) -> None:
+        """Makes the facets of a boundary whose middles lie in a box a boundary of their own."""
+        tag = self.boundaries[name] = max(self.boundaries.values()) + 1
+        for block in self.facets:
+            middles = np.mean([self.directory(corner).fetch(self.points) for corner in block.nodes.T], axis=0)
+            is_inside = ((middles >= lowest) & (middles <= highest)).all(axis=1)
+            block.tags[is_inside & (block.tags == self.boundaries[boundary])] = tag
+
     def fingerprint(self) -> list[float]:
         """Numbers that tell meshes apart, the same to round-off on any rank count and CPU."""
 

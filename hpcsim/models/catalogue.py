@@ -1,18 +1,18 @@
 """The one place that knows which models there are."""
 
 from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Plan
 from hpcsim.models.meshing import build_mesh
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.support.collective import Comm
 
-_PLANS = {"multidomain": TissuePlan, "bidomain": TissuePlan, "monodomain": TissuePlan}
-
 
 def mesh_for(comm: Comm, job: Job) -> MeshSlice:
-    return build_mesh(comm, job.mesh, job.tissue.fibres.vector)
+    return build_mesh(comm, job.mesh, job.line_direction)
 
 
 def plan_for(job: Job, source: MeshSlice) -> Plan:
-    return _PLANS[job.model](job, source)
+    assert isinstance(job, TissueJob)
+    return TissuePlan(job, source)

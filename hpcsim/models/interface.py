@@ -49,11 +49,53 @@ class Crossings:
     read: Callable[[int], Floats]
 
 
+@dataclass
+class Rows:
+    """NAME.csv gains the rows that each step yields."""
+
+    name: str
+    header: list[str]
+    read: Callable[[], list[list[float]]]
+
+
+class Course(Protocol):
+    """How far a run has come after `done` steps. Only for the present step need it know that."""
+
+    def time(self, done: int) -> float:
+        """In ms. Steady states count as 1, 2, ... instead."""
+
+    def share(self, done: int) -> float:
+        """Of the whole run, and exactly 1 at its end."""
+
+    def count(self, done: int) -> str:
+        """The steps, out of how many if that is known."""
+
+    def where(self, done: int) -> str: ...
+
+
+@dataclass
+class EvenSteps:
+    dt: float
+    steps: int
+
+    def time(self, done: int) -> float:
+        return done * self.dt
+
+    def share(self, done: int) -> float:
+        return done / self.steps
+
+    def count(self, done: int) -> str:
+        return f"{done}/{self.steps}"
+
+    def where(self, done: int) -> str:
+        return f"t = {done * self.dt:.6g} ms"
+
+
 class Model(Protocol):
     mesh: Mesh
+    course: Course
     display: Display
-    traces: list[Trace]
-    crossings: list[Crossings]
+    tables: list[Trace | Crossings | Rows]
     field_units: dict[str, str]
 
     @property
@@ -80,8 +122,8 @@ class Plan(Protocol):
 
     def warnings(self) -> list[str]: ...
 
-    def check_values(self) -> None:
-        """Raises what `build` would for a bad value, without building a solver."""
+    def check_values(self) -> list[str]:
+        """Raises what `build` would for a bad value, without building a solver. Says how large the run is."""
 
     def build(self, clock: Stopwatch) -> Model: ...
 

@@ -7,6 +7,7 @@ from hpcsim.job.units import conversion
 from hpcsim.mesh import native
 from hpcsim.mesh.foreign import read_foreign
 from hpcsim.mesh.fusiform import fusiform
+from hpcsim.mesh.grading import Focus
 from hpcsim.mesh.opendihu import opendihu
 from hpcsim.mesh.slab import slab
 from hpcsim.mesh.slices import MeshSlice
@@ -27,7 +28,8 @@ def build_mesh(comm: Comm, section: MeshSection, fibres: tuple[float, ...] | Non
         steps = spacing.axes or [
             spacing.along if axis == along else spacing.across for axis in range(dimension)
         ]
-        sweep = slab(comm, section.size, layers, steps, 0 if layers and along == dimension - 1 else along)
+        along = 0 if layers and along == dimension - 1 else along
+        sweep = slab(comm, section.size, layers, steps, along, [_foci(section, axis) for axis in "xyz"])
     elif section.file is not None:
         sweep = opendihu(comm, section.file, section.fat, scale, spacing.along, spacing.across)
     else:
@@ -35,7 +37,18 @@ def build_mesh(comm: Comm, section: MeshSection, fibres: tuple[float, ...] | Non
         sweep = fusiform(
             comm, section.length, section.radius, section.end_radius, layers, spacing.along, spacing.across
         )
-    return build_slice(comm, sweep, section.cells)
+    source = build_slice(comm, sweep, section.cells)
+    for name, patch in (section.patches or {}).items():
+        source.carve(
+            name, patch.face, *np.transpose([getattr(patch, axis) or (-np.inf, np.inf) for axis in "xyz"])
+        )
+    return source
+
+
+def _foci(section: MeshSection, axis: str) -> list[Focus]:
+    refined = [(getattr(entry, axis), entry) for entry in section.refine or []]
+    edges = [Focus(at) for patch in (section.patches or {}).values() for at in getattr(patch, axis) or []]
+    return [*(Focus(at, entry.spacing, entry.growth) for at, entry in refined if at is not None), *edges]
 
 
 def _read(comm: Comm, section: MeshSection, scale: float) -> MeshSlice:

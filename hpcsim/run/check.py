@@ -1,7 +1,5 @@
 """Checks a job against its mesh and files, and sizes it, without running it."""
 
-from typing import Any
-
 from hpcsim.job.schema import Job
 from hpcsim.linalg.options import parse_options
 from hpcsim.models.catalogue import mesh_for, plan_for
@@ -12,16 +10,15 @@ from hpcsim.support.collective import Comm
 from hpcsim.support.memory import BeyondMemory
 
 
-def check_job(comm: Comm, job: Job) -> tuple[dict[str, Any], list[str]]:
-    """The plan's facts, and warnings. There are no facts for a mesh that is too large for this machine."""
+def check_job(comm: Comm, job: Job) -> tuple[list[str], list[str]]:
+    """Lines on its size, and warnings. There are no lines for a mesh that is too large for this machine."""
     parse_options(job.solver.petsc_options, "")
     try:
         source = mesh_for(comm, job)
     except BeyondMemory as error:
-        return {}, [f"{error}. Territories and electrodes were not checked"]
+        return [], [f"{error}. Territories and electrodes were not checked"]
     if job.start_from is not None:
         origin = restart.other_run(comm, job.start_from, Reporter(comm.rank == 0))
         restart.refuse_other_mesh(origin, job, source.fingerprint())
     plan = plan_for(job, source)
-    plan.check_values()
-    return plan.facts, plan.warnings() + environment_warnings(comm, plan.facts, job)
+    return plan.check_values(), plan.warnings() + environment_warnings(comm, plan.facts, job)

@@ -95,7 +95,8 @@ def load_state(comm: Comm, path: Path, state: State, physical_only: bool = False
 def _load_group(comm: Comm, file: h5py.File, name: str, group: Group) -> None:
     columns = dict(_columns(name, group))
     mismatch = InputError(
-        f"{file.filename} does not hold this job's {name}: the motor units, cell models or [space] differ"
+        f"{file.filename} does not hold this job's {name}: "
+        "the motor units, cell models, species or [space] differ"
     )
     starts = offsets(comm, len(group.ids))
     if name not in file or len(file[name]["ids"]) != starts[-1]:

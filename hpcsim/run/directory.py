@@ -7,19 +7,34 @@ import json
 import os
 import socket
 import time
+import tomllib
 from pathlib import Path
 from typing import Any
 
 from hpcsim.support.errors import InputError
 from hpcsim.support.files import write_whole
 
+# The job's table that gives each CSV file its columns.
+TABLE_OF = {
+    "emg": "electrodes",
+    "ecg": "ecg",
+    "probes": "probes",
+    "activation": "probes",
+    "currents": "species",
+    "totals": "species",
+    "impedance": "impedance",
+}
+# These are a run's only if its job has the table. Otherwise they may be a user's own.
+_TABLES_FILES = {f"{name}.csv": table for name, table in TABLE_OF.items() if name != "emg"}
+_TABLES_FILES |= {"currents.png": "species", "impedance.png": "impedance"}
 # Nothing else is ever removed. Checkpoints go first, so that a kill leaves none without its outputs.
 _RUN_FILES = (
     "summary.json",
     "checkpoints/*.h5*",
     "fields.xdmf",
     "fields/*.h5*",
-    *(f"{name}{part}.csv" for name in ("emg", "ecg", "probes", "activation") for part in ("", ".until-*")),
+    "emg.csv",
+    *(f"{name}.until-*.csv" for name in TABLE_OF),
     "emg.png",
     "fields.png",
     "mesh.h5",
@@ -43,7 +58,18 @@ class RunDirectory:
         self._created: list[Path] = []
 
     def run_files(self) -> list[Path]:
-        return [file for pattern in _RUN_FILES for file in sorted(self.path.glob(pattern))]
+        try:
+            settings = tomllib.loads(self.job.read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            settings = {}
+        patterns = [*_RUN_FILES[:-1], *_files_of(settings), _RUN_FILES[-1]]
+        return [file for pattern in patterns for file in sorted(self.path.glob(pattern))]
+
+    def refuse_to_replace(self, settings: dict[str, Any]) -> None:
+        """The files that this job writes, if they are there and are no run's."""
+        for file in {self.path / name for name in _files_of(settings)} - set(self.run_files()):
+            if file.exists():
+                raise InputError(f"a run would replace {file}, which is no run's; choose another --out")
 
     def read_summary(self) -> dict[str, Any]:
         try:
@@ -79,9 +105,7 @@ class RunDirectory:
             return (
                 None if self.job.is_file() and self.job.read_bytes().startswith(_MARK.encode()) else self.job
             )
-        return next(
-            (file for name in ("mesh.h5", "probes.csv", "ecg.csv") for file in self.path.glob(name)), None
-        )
+        return next(self.path.glob("mesh.h5"), None)
 
     def _acquire(self) -> None:
         deadline = time.monotonic() + _LOCK_PATIENCE
@@ -129,6 +153,10 @@ class RunDirectory:
             for leftover in self.path.glob(pattern.removesuffix("*") + ".partial"):
                 leftover.unlink()
         write_whole(self.job, _MARK + job_text)
+
+
+def _files_of(settings: dict[str, Any]) -> list[str]:
+    return [name for name, table in _TABLES_FILES.items() if settings.get(table)]
 
 
 def refuse_unless_free(paths: list[Path], restart: bool, overwrite: bool) -> None:

@@ -28,8 +28,8 @@ def write_mesh(directory: Path, source: MeshSlice, plan: Plan, display: Display,
 
 
 class FieldWriter:
-    def __init__(self, directory: Path, model: Model, dt: float, job_text: str) -> None:
-        self._directory, self._model, self._dt, self._job_text = directory, model, dt, job_text
+    def __init__(self, directory: Path, model: Model, job_text: str) -> None:
+        self._directory, self._model, self._job_text = directory, model, job_text
         self._comm = model.mesh.comm
         self._index: Index | None = None
 
@@ -44,7 +44,7 @@ class FieldWriter:
                 if step <= done:
                     try:
                         with h5py.File(self._directory / _file_name(step), "r") as file:
-                            self._add_to_index(step, list(file))
+                            self._add_to_index(step, float(file.attrs["time_ms"]), list(file))
                     except OSError:  # damaged since it was written; the other frames stay readable
                         continue
             self._write_index()
@@ -60,18 +60,18 @@ class FieldWriter:
             return
         rows = {name: model.display.ordered(model.field(name, done)) for name in model.field_units}
         attributes = {"format": FORMAT, "version": VERSION, "job": self._job_text}
-        attributes |= {"step": done, "time_ms": done * self._dt}
+        attributes |= {"step": done, "time_ms": model.course.time(done)}
         write_file(self._comm, self._directory / _file_name(done), rows, attributes, units=model.field_units)
 
         def index() -> None:
-            self._add_to_index(done, list(rows))
+            self._add_to_index(done, model.course.time(done), list(rows))
             self._write_index()
 
         on_root(self._comm, index)
 
-    def _add_to_index(self, step: int, names: list[str]) -> None:
+    def _add_to_index(self, step: int, time: float, names: list[str]) -> None:
         self._index = self._index or Index(self._directory)
-        self._index.add(_file_name(step), step * self._dt, names)
+        self._index.add(_file_name(step), time, names)
 
     def _write_index(self) -> None:
         if self._index is None:

@@ -12,7 +12,7 @@ from hpcsim.run.report import Reporter
 from hpcsim.run.restart import Origin, changed_table
 from hpcsim.run.stopping import WallClock
 from hpcsim.run.tables import cut_back
-from hpcsim.run.traces import CrossingWriter, TraceWriter
+from hpcsim.run.traces import writer_for
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.collective import on_root
 from hpcsim.support.errors import RunError
@@ -31,11 +31,8 @@ class TimeLoop:
         """`blank` is what every checkpoint of this run says about the job and the mesh."""
         self._job, self._model, self._directory, self._blank = job, model, directory, blank
         self._reporter, self._clock, self._comm = reporter, clock, model.mesh.comm
-        self._traces: list[TraceWriter | CrossingWriter] = [
-            *(TraceWriter(self._comm, directory.path, trace, job.time) for trace in model.traces),
-            *(CrossingWriter(self._comm, directory.path, watched, job.time) for watched in model.crossings),
-        ]
-        self._fields = FieldWriter(directory.path, model, job.time.step, blank.job)
+        self._traces = [writer_for(self._comm, directory.path, table, job) for table in model.tables]
+        self._fields, self.course = FieldWriter(directory.path, model, blank.job), model.course
         self.done, self.checkpoints = 0, 0
         self._iterations = {"sum": 0, "max": 0}
 
@@ -76,31 +73,37 @@ class TimeLoop:
 
     def run(self, deadline: float | None) -> str | None:
         """Returns the reason if it stops before the end."""
-        last, stop = self._job.time.steps, None
+        course, stop = self.course, None
         wall = WallClock(self._comm, deadline, self._job.checkpoint.every_wall)
-        self._reporter.begin(self.done, last, self._job.time.step)
+        self._reporter.begin(course.share(self.done))
         try:
-            while self.done < last and stop is None:
-                self._step()
+            while not self._is_over and stop is None:
+                began = course.time(self.done)
+                self._step(began)
                 stop, is_due = wall.poll()
-                if stop or is_due or self.done == last or self._has_passed(self._job.checkpoint.every):
+                if stop or is_due or self._is_over or self._has_passed(began, self._job.checkpoint.every):
                     self._checkpoint()
                     wall.note_checkpoint()
-                self._reporter.progress(self.done)
+                self._reporter.progress(
+                    course.share(self.done), course.count(self.done), course.where(self.done)
+                )
         finally:
             self._reporter.end()
-        return stop if self.done < last else None
+        return None if self._is_over else stop
 
-    def _has_passed(self, interval: float | None) -> bool:
+    @property
+    def _is_over(self) -> bool:
+        return self.course.share(self.done) >= 1
+
+    def _has_passed(self, began: float, interval: float | None) -> bool:
         """Whether the last step reached a multiple of this interval."""
-        if interval is None:
-            return False
-        before, now = (
-            math.floor((n + 1e-6) * self._job.time.step / interval) for n in (self.done - 1, self.done)
+        now = self.course.time(self.done)
+        slack = 1e-6 * (self._job.step or 1e-3 * (interval or 0))
+        return interval is not None and math.floor((now + slack) / interval) > math.floor(
+            (began + slack) / interval
         )
-        return now > before
 
-    def _step(self) -> None:
+    def _step(self, began: float) -> None:
         before, number = self._model.iterations, self.done + 1
         try:
             with self._clock("stepping"):
@@ -110,11 +113,12 @@ class TimeLoop:
                 with self._clock("traces"):
                     for trace in self._traces:
                         trace.observe(self.done)
-                if self._has_passed(self._job.output.every) or self.done == self._job.time.steps:
+                is_last = self._is_over and self.course.time(self.done) > began
+                if is_last or self._has_passed(began, self._job.frame_interval):
                     with self._clock("fields"):
                         self._fields.write(self.done)
         except RunError as error:
-            raise RunError(f"step {number}, t = {number * self._job.time.step:.6g} ms: {error}") from None
+            raise RunError(f"step {number}, {self.course.where(number)}: {error}") from None
         iterations = self._model.iterations - before
         self._iterations = {
             "sum": self._iterations["sum"] + iterations,
@@ -123,11 +127,15 @@ class TimeLoop:
 
     def _checkpoint(self) -> None:
         with self._clock("output"), self._clock("checkpoints"):
-            progress = {"iterations": self._iterations, "traces": {t.name: t.record() for t in self._traces}}
+            progress: dict[str, Any] = {
+                "iterations": self._iterations,
+                "traces": {t.name: t.record() for t in self._traces},
+            }
+            progress |= {"time_ms": self.course.time(self.done)}
             header = Header(self.done, self._blank.job, self._blank.mesh, progress)
             folder, keep = self._directory.checkpoints, self._job.checkpoint.keep
             path = write_checkpoint(self._comm, folder, header, self._model.state(), keep)
         self.checkpoints += 1
-        self._reporter.log(f"checkpoint {path.name} at t = {self.done * self._job.time.step:.6g} ms")
+        self._reporter.log(f"checkpoint {path.name} at {self.course.where(self.done)}")
         for notice in self._model.notices(self.done):
             self._reporter.warn(notice)

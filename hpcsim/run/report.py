@@ -52,8 +52,9 @@ class Reporter:
             self.warnings.append(text)
             self.say(f"warning: {text}", is_warning=True)
 
-    def begin(self, first: int, last: int, dt: float) -> None:
-        self._first, self._last, self._dt = first, last, dt
+    def begin(self, share: float) -> None:
+        """Shares are of the whole run."""
+        self._first = self._share = share
         self._began = self._spoke = time.monotonic()
         self._drawn = self._began - 1.0
         if self._is_root and not self._quiet and (sys.stdout.isatty() or TERMINAL_VARIABLE in os.environ):
@@ -63,27 +64,22 @@ class Reporter:
             console = Console(force_terminal=True, width=int(os.environ.get(TERMINAL_VARIABLE, 0)) or None)
             columns = BarColumn(), TextColumn("{task.description}")
             self._bar = Progress(*columns, console=console, auto_refresh=False, transient=True)
-            self._task = self._bar.add_task("", total=last, completed=first)
+            self._task = self._bar.add_task("", total=1.0, completed=share)
             self._bar.start()
 
-    def progress(self, done: int) -> None:
+    def progress(self, share: float, count: str, where: str) -> None:
         now = time.monotonic()
-        is_milestone = done * _LINES_PER_RUN // self._last > (done - 1) * _LINES_PER_RUN // self._last
+        left = (now - self._began) / max(share - self._first, 1e-4) * (1 - share)
+        status = f"{int(100 * share + 1e-9)}%  {where}  {format_duration(left)} left"
+        is_milestone = int(share * _LINES_PER_RUN + 1e-9) > int(self._share * _LINES_PER_RUN + 1e-9)
+        self._share = share
         if is_milestone or now - self._spoke > _LONGEST_SILENCE:
             self._spoke = now
-            (self.say if self._bar is None else self.log)(
-                f"step {done}/{self._last}  {self._status(done, now)}"
-            )
+            (self.say if self._bar is None else self.log)(f"step {count}  {status}")
         if self._bar is not None and now - self._drawn > 0.2:
             self._drawn = now
             with contextlib.suppress(OSError):
-                self._bar.update(
-                    self._task, completed=done, description=self._status(done, now), refresh=True
-                )
-
-    def _status(self, done: int, now: float) -> str:
-        left = (now - self._began) / (done - self._first) * (self._last - done)
-        return f"{100 * done // self._last}%  t = {done * self._dt:.6g} ms  {format_duration(left)} left"
+                self._bar.update(self._task, completed=share, description=status, refresh=True)
 
     def end(self) -> None:
         if self._bar is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from hpcsim.job.loading import flattened, settings_of, stored_job
 from hpcsim.job.schema import Job
 from hpcsim.run.checkpoints import Header, checkpoints_in, read_header
-from hpcsim.run.directory import RunDirectory
+from hpcsim.run.directory import TABLE_OF, RunDirectory
 from hpcsim.run.report import Reporter
 from hpcsim.run.tables import find_recorded
 from hpcsim.support.collective import Comm, on_root
@@ -19,8 +19,6 @@ from hpcsim.support.seal import is_intact
 # These leave the solution as it is. Files may move, for the mesh's fingerprint covers their content.
 _FREE_KEYS = ("format", "name", "time.end", "mesh.file", "mesh.fat")
 _FREE_TABLES = ("output.", "checkpoint.", "solver.", "electrodes.", "ecg.", "probes.")
-# The job's table that gives each CSV file its channels.
-_TABLE_OF = {"emg": "electrodes", "ecg": "ecg", "probes": "probes", "activation": "probes"}
 
 
 @dataclass
@@ -33,9 +31,7 @@ class Origin:
 
 def _comparable(job: Job) -> dict[str, Any]:
     settings = dict(flattened(settings_of(job)))
-    settings["electrodes.grids"] = list(job.electrodes.grids)  # their order numbers the channels
-    settings["probes."] = list(job.probes)
-    settings["ecg."] = list(job.ecg.weights) if job.ecg else []
+    settings |= {f"{table}.(order)": names for table, names in job.orders.items()}
     if job.start_from is not None:
         settings["start_from"] = job.start_from.name  # runs may move
     return settings
@@ -52,7 +48,7 @@ def differences(old: Job, new: Job) -> dict[str, str]:
 
 def changed_table(old: Job, new: Job, name: str) -> str | None:
     """The table, if a change to it keeps NAME.csv from being continued."""
-    table = _TABLE_OF[name]
+    table = TABLE_OF[name]
     changed = differences(old, new).keys() - {"electrodes.rate", "ecg.rate"}
     return table if any(key.startswith(f"{table}.") for key in changed) else None
 
@@ -69,6 +65,13 @@ def refuse_changed_physics(old: Job, new: Job, directory: Path) -> None:
         )
 
 
+def refuse_earlier_end(origin: Origin, job: Job, directory: Path) -> None:
+    """Even steps may pass the end by less than one of them."""
+    reached = origin.header.step * job.step if job.step else origin.header.progress["time_ms"]
+    if job.end and reached - (job.step or 0.0) * (1 - 1e-6) > job.end * (1 + 1e-12):
+        raise InputError(f"time.end: the run in {directory} has reached {reached:g} ms already")
+
+
 def refuse_other_mesh(origin: Origin, job: Job, fingerprint: list[float]) -> None:
     stored = origin.header.mesh
     if len(stored) != len(fingerprint) or not np.allclose(stored, fingerprint, rtol=1e-11, atol=1e-9):
@@ -82,7 +85,7 @@ def is_finished(directory: RunDirectory, job: Job) -> bool:
         return False
     old = stored_job(directory.job.read_text(encoding="utf-8"), directory.job)
     refuse_changed_physics(old, job, directory.path)
-    return job.time.end <= old.time.end
+    return job.end <= old.end
 
 
 def newest_sound(comm: Comm, folder: Path, reporter: Reporter, outputs: Path | None) -> Origin | None:

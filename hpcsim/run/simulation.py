@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hpcsim.job.loading import job_text
+from hpcsim.job.loading import job_text, settings_of
 from hpcsim.job.schema import Job
 from hpcsim.linalg import options
 from hpcsim.models.catalogue import mesh_for, plan_for
@@ -62,7 +62,7 @@ class Simulation:
 
     def run(self) -> None:
         request, directory = self._request, self._directory
-        petsc_options = options.parse_options(self._job.solver.petsc_options, self._outer_prefix())
+        petsc_options = options.parse_options(self._job.solver.petsc_options, self._job.solver_prefix)
         on_root(self._comm, lambda: directory.claim(request.restart, request.overwrite))
         try:
             on_root(self._comm, self._protect_inputs)
@@ -75,12 +75,8 @@ class Simulation:
         finally:
             directory.release()
 
-    def _outer_prefix(self) -> str:
-        if not self._job.has_potential:
-            return "compartments_"
-        return "static_" if self._job.coupling == "one-way" else f"{self._job.solver.method}_"
-
     def _protect_inputs(self) -> None:
+        self._directory.refuse_to_replace(settings_of(self._job))
         ours = {file.resolve() for file in self._directory.run_files()} | {self._request.out.resolve()}
         for key, path in (("mesh.file", self._job.mesh.file), ("start_from", self._job.start_from)):
             if path in ours:
@@ -100,9 +96,7 @@ class Simulation:
             self._origin = restart.newest_sound(self._comm, self._directory.checkpoints, self._reporter, out)
             if self._origin is not None:
                 restart.refuse_changed_physics(self._origin.job, job, out)
-                if self._origin.header.step > job.time.steps:
-                    reached = self._origin.header.step * job.time.step
-                    raise InputError(f"time.end: the run in {out} has reached {reached:g} ms already")
+                restart.refuse_earlier_end(self._origin, job, out)
                 return self._origin
             if on_root(self._comm, self._directory.read_summary).get("status") in ("finished", "stopped"):
                 raise InputError(f"the checkpoints of {out} are gone; --overwrite starts again from zero")
@@ -123,7 +117,7 @@ class Simulation:
         self._facts = plan.facts
         reporter.say(
             f"{job.name}: {plan.mesh.node_count:,} nodes, {plan.facts['unknowns']:,} unknowns, "
-            f"{job.time.steps:,} steps, {comm.size} rank{'s' * (comm.size > 1)}"
+            f"{job.length}, {comm.size} rank{'s' * (comm.size > 1)}"
         )
         for warning in plan.warnings() + environment_warnings(comm, plan.facts, job):
             reporter.warn(warning)
@@ -146,11 +140,11 @@ class Simulation:
         self._directory.prepare(text)
 
     def _step_through(self, loop: TimeLoop, petsc_options: dict[str, str | None]) -> None:
-        request, reporter, dt = self._request, self._reporter, self._job.time.step
+        request, reporter = self._request, self._reporter
         try:
             loop.start(self._origin)
             resumed = (
-                f"resuming from step {loop.done} (t = {loop.done * dt:.6g} ms)"
+                f"resuming from step {loop.done} ({loop.course.where(loop.done)})"
                 if self._origin
                 else "stepping"
             )
@@ -166,7 +160,7 @@ class Simulation:
         if stop is not None:
             self._write_summary(self._summary(loop, "stopped"))
             reporter.say(
-                f"stopped by {stop} at t = {loop.done * dt:.6g} ms, with a checkpoint; --restart continues"
+                f"stopped by {stop} at {loop.course.where(loop.done)}, with a checkpoint; --restart continues"
             )
             return
         draft = self._summary(loop, "finished")
@@ -188,7 +182,7 @@ class Simulation:
             "ranks": self._comm.size,
             "steps": loop.done,
             "resumed_from_step": 0 if self._origin is None else self._origin.header.step,
-            "time_ms": float(f"{loop.done * self._job.time.step:.12g}"),
+            "time_ms": float(f"{loop.course.time(loop.done) * bool(self._job.end):.12g}"),
             "iterations": loop.iterations,
             "checkpoints": loop.checkpoints,
             **summary.resources(self._comm, self._clock.seconds, self._idle_mb),

@@ -1,6 +1,6 @@
-"""What is read at a few places: traces such as emg.csv, and the crossings in activation.csv.
+"""The CSV files of a run: traces such as emg.csv, the crossings in activation.csv, and rows for each step.
 
-Both are interpolated linearly between steps.
+The first two are interpolated linearly between steps.
 """
 
 import math
@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.job.schema import TimeSection
-from hpcsim.models.interface import Crossings, Trace
+from hpcsim.job.schema import Job
+from hpcsim.models.interface import Crossings, Rows, Trace
 from hpcsim.run.tables import GrowingTable
 from hpcsim.support.collective import Comm
 
@@ -20,11 +20,11 @@ _ROUND_OFF = 1e-6  # of a step
 class TraceWriter:
     """The steps at which it reads do not depend on the end time, so an extended run gives the same bytes."""
 
-    def __init__(self, comm: Comm, directory: Path, trace: Trace, time: TimeSection) -> None:
+    def __init__(self, comm: Comm, directory: Path, trace: Trace, dt: float, end: float) -> None:
         self.name = trace.name
         self._trace, self._table = trace, GrowingTable(comm, directory / f"{trace.name}.csv")
-        self._steps_per_sample = 1 / (trace.rate * time.step)
-        self._last_sample = math.floor(time.end * trace.rate + _ROUND_OFF / self._steps_per_sample)
+        self._steps_per_sample = 1 / (trace.rate * dt)
+        self._last_sample = math.floor(end * trace.rate + _ROUND_OFF / self._steps_per_sample)
         self._next_sample = 0
         self._readings = np.zeros((2, len(trace.channels)))  # a step ago, and now
 
@@ -72,9 +72,9 @@ class TraceWriter:
 class CrossingWriter:
     """A row for each upward crossing, in the order of time."""
 
-    def __init__(self, comm: Comm, directory: Path, crossings: Crossings, time: TimeSection) -> None:
+    def __init__(self, comm: Comm, directory: Path, crossings: Crossings, dt: float) -> None:
         self.name = crossings.name
-        self._crossings, self._dt = crossings, time.step
+        self._crossings, self._dt = crossings, dt
         self._table = GrowingTable(comm, directory / f"{crossings.name}.csv")
         self._beats, self._before = np.zeros(len(crossings.channels), dtype=int), crossings.levels
 
@@ -95,3 +95,32 @@ class CrossingWriter:
 
     def record(self) -> dict[str, Any]:
         return self._table.record() | {"beats": self._beats.tolist(), "readings": self._before.tolist()}
+
+
+class RowWriter:
+    def __init__(self, comm: Comm, directory: Path, rows: Rows) -> None:
+        self.name, self._rows, self._table = (
+            rows.name,
+            rows,
+            GrowingTable(comm, directory / f"{rows.name}.csv"),
+        )
+
+    def start(self, _done: int, record: dict[str, Any] | None) -> None:
+        self._table.start(self._rows.header, record)
+
+    def observe(self, _done: int) -> None:
+        self._table.append([[f"{value + 0.0:.13g}" for value in row] for row in self._rows.read()])
+
+    def record(self) -> dict[str, Any]:
+        return self._table.record()
+
+
+def writer_for(
+    comm: Comm, directory: Path, table: Trace | Crossings | Rows, job: Job
+) -> TraceWriter | CrossingWriter | RowWriter:
+    if isinstance(table, Rows):
+        return RowWriter(comm, directory, table)
+    assert job.step is not None
+    if isinstance(table, Trace):
+        return TraceWriter(comm, directory, table, job.step, job.end)
+    return CrossingWriter(comm, directory, table, job.step)

@@ -34,7 +34,7 @@ def _cache_roots() -> Iterator[Path]:
 def cache_directory() -> Path:
     digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
     digest.update(llvmlite.binding.get_host_cpu_features().flatten().encode())
-    for source in [Path(__file__), *sorted(_PACKAGE.glob("*/kernels.py"))]:
+    for source in [Path(__file__), *sorted(_PACKAGE.rglob("*kernels.py"))]:
         digest.update(source.read_bytes())
     for root in _cache_roots():
         directory = root.absolute() / digest.hexdigest()[:16]
@@ -65,7 +65,7 @@ def _one_process_at_a_time(compile_for: Callable[[Any], Any], name: str) -> Call
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compiles a function on first use, and caches it. Kernels live in files named kernels.py."""
+    """Compiles a function on first use, and caches it. Kernels live in files named *kernels.py."""
     users_directory = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_directory())
     try:

@@ -5,9 +5,7 @@ import ctypes
 import os
 import re
 import resource
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -16,9 +14,7 @@ from hpcsim.support.errors import InputError
 
 # Rounded up from benchmarks/memory.py.
 _IDLE_MB = 300
-_BYTES_PER_NODE = 1800
-_BYTES_PER_COMPARTMENT_UNKNOWN = {"tridiagonal": 200, "iterative": 1200}
-_BYTES_PER_MATRIX_ENTRY = 65  # rules at higher degrees
+BYTES_PER_NODE = 1800
 # No mesh takes less, so no job that would fit is refused.
 _FEWEST_BYTES_PER_NODE = 800
 
@@ -27,11 +23,10 @@ class BeyondMemory(InputError):
     """The mesh cannot fit on these ranks, though it may on more."""
 
 
-def estimate_mb(facts: Mapping[str, Any], gates: int) -> tuple[float, float]:
-    """From a plan's facts: what the ranks share, and what each needs besides."""
-    each = _BYTES_PER_COMPARTMENT_UNKNOWN[facts["solver"]["compartments"]] + 8 * gates
-    linear = facts["nodes"] * _BYTES_PER_NODE + facts["compartment_unknowns"] * each
-    return max(linear, facts["matrix_entries"] * _BYTES_PER_MATRIX_ENTRY) / 1e6, _IDLE_MB
+def describe_need(shared_bytes: float) -> str:
+    return (
+        f"memory: about {shared_bytes / 1e6:,.0f} MB shared among the ranks, and {_IDLE_MB} MB for each rank"
+    )
 
 
 def peak_mb() -> float:
@@ -54,6 +49,6 @@ def refuse_beyond_memory(comm: Comm, nodes: float) -> None:
     neighbours.Free()
     if nodes * _FEWEST_BYTES_PER_NODE > available:
         raise BeyondMemory(
-            f"mesh.spacing: about {nodes:.3g} nodes need about {nodes * _BYTES_PER_NODE / 1e9:.3g} GB, "
+            f"mesh.spacing: about {nodes:.3g} nodes need about {nodes * BYTES_PER_NODE / 1e9:.3g} GB, "
             f"and there are {available / 1e9:.3g} GB here; check the units, or use more machines"
         )

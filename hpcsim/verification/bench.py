@@ -8,6 +8,7 @@ from typing import Any
 
 from hpcsim.job.loading import build_job, load_job
 from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.linalg.options import users_options
 from hpcsim.mesh.native import write_native
 from hpcsim.mesh.slices import MeshSlice
@@ -58,6 +59,7 @@ class Bench:
     def steps(self, settings: Settings, source: MeshSlice) -> Iterator[tuple[int, TissueModel, Anatomy]]:
         """The model after each step, with the number of steps done. Errors in norms need its polynomials."""
         job = build_job({"mesh": _ANY_MESH, "output": {"fields": []}, **settings})
+        assert isinstance(job, TissueJob)
         with users_options({}):
             plan = TissuePlan(job, source)
             model = plan.build(Stopwatch())

@@ -106,7 +106,7 @@ class Manufactured:
     ) -> dict[str, tuple[float, float]]:
         """Of V, and in the bidomain of phi, in L2 and in H1."""
         timing = {"end": f"{end} ms", **time}
-        settings = self.settings(model) | {"space": space, "time": timing, "solver": {"rtol": 1e-8}}
+        settings = self.settings(model) | {"space": space, "time": timing, "solver": {"rtol": 1e-6}}
         *_, (done, tissue, anatomy) = bench.steps(settings, source)
         return {
             name: errors(

@@ -42,7 +42,8 @@ def unstructured(comm: Comm, dimension: int, count: int) -> MeshSlice:
     A coarse irregular mesh is refined evenly. Its cells keep their shapes, and so the errors their constants.
     """
     base = 4 if dimension == 2 else 2
-    coarse, blocks, points = _irregular(dimension, base), [], []
+    coarse, blocks = _irregular(dimension, base), []
+    points: list[Floats] = []
     for block in coarse.cells + coarse.facets:
         basis = element(block.kind, count // base)
         weights = shape_functions(block.kind, basis.lattice / basis.degree)[0]

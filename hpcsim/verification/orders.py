@@ -13,7 +13,10 @@ from hpcsim.verification.manufactured import Manufactured, oblique, published
 from hpcsim.verification.meshes import jittered, regular, unstructured
 
 # Cells along a side, by dimension and degree.
-_COUNTS = {2: {1: (12, 24, 36), 2: (8, 16, 24), 3: (4, 8, 16)}, 3: {1: (8, 10, 14), 2: (4, 6, 8), 3: (4, 6)}}
+_COUNTS: dict[int, dict[int, Sequence[int]]] = {
+    2: {1: (12, 24, 36), 2: (8, 16, 24), 3: (4, 8, 16)},
+    3: {1: (8, 10, 14), 2: (4, 6, 8), 3: (4, 6)},
+}
 # Long enough for diffusion to cross the coarsest cells, in steps whose error is below that in space.
 _END, _STEP = 0.02, {"step": "0.002 ms"}
 

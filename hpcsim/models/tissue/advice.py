@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.currents import Currents
 from hpcsim.models.tissue.fibres import INSIDE, LENGTH, given_directions
@@ -13,7 +13,7 @@ _COARSE_FRONT_LENGTHS = 2.5
 _COARSE_STEP = 0.1
 
 
-def advice(job: Job, anatomy: Anatomy, currents: Currents) -> list[str]:
+def advice(job: TissueJob, anatomy: Anatomy, currents: Currents) -> list[str]:
     units, found = anatomy.units, []
     degree = min(anatomy.spaces.inner.degrees[tag] for tag in anatomy.muscle_tags)
     spacing, front = _spacing_along_fibres(job, anatomy), degree * _front_length(anatomy)
@@ -49,7 +49,7 @@ def _front_length(anatomy: Anatomy) -> float:
     return float(min(lengths, default=np.inf))
 
 
-def _spacing_along_fibres(job: Job, anatomy: Anatomy) -> float:
+def _spacing_along_fibres(job: TissueJob, anatomy: Anatomy) -> float:
     """The mean over the muscle."""
     mesh, sums = anatomy.mesh, np.zeros(2)
     if anatomy.on_lines:

@@ -8,7 +8,7 @@ import numpy as np
 from hpcsim.fem.geometry import refuse_inverted_cells
 from hpcsim.fem.probes import Probes, locate
 from hpcsim.fem.spaces import Space
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh, distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
@@ -45,7 +45,7 @@ class Anatomy:
     partitioner: str
 
 
-def lay_out(job: Job, source: MeshSlice) -> Anatomy:
+def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     partitioner = choose_partitioner(job.solver.partitioner)
     _refuse_flat_points(job, source.dimension)
     tags = muscle_tags(job, source.regions)
@@ -61,7 +61,7 @@ def lay_out(job: Job, source: MeshSlice) -> Anatomy:
         source, owners, numbered=not job.space.is_linear, with_neighbours=job.space.family == "dg"
     )
     refuse_inverted_cells(mesh)
-    spaces = choose_spaces(job.space, mesh, job.has_potential)
+    spaces = choose_spaces(job.space, mesh, tags, job.has_potential)
     muscle = tagged(mesh.cells, tags)
     _refuse_stray_territories(mesh, muscle, units)
     return Anatomy(
@@ -79,7 +79,7 @@ def lay_out(job: Job, source: MeshSlice) -> Anatomy:
     )
 
 
-def _refuse_flat_points(job: Job, dimension: int) -> None:
+def _refuse_flat_points(job: TissueJob, dimension: int) -> None:
     points: dict[str, list[float] | None] = {}
     points |= {
         f"motor_units.{k}.territory.through": u.territory.through for k, u in enumerate(job.motor_units, 1)

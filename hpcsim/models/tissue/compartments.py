@@ -51,7 +51,7 @@ class Compartments:
 
 
 def arrange(anatomy: Anatomy, supports: list[Ints]) -> Compartments:
-    """Where regions meet, a shared unknown takes the cell model of the one that the job names last."""
+    """Where regions meet, a shared unknown takes the cell model of the one with the highest tag."""
     space, regions = anatomy.spaces.inner, anatomy.mesh.regions
     counts = total(anatomy.mesh.comm, [len(part) for part in supports])
     problems = [
@@ -70,6 +70,7 @@ def arrange(anatomy: Anatomy, supports: list[Ints]) -> Compartments:
             check_regions(
                 f"{unit.owner_of('membrane')}.membrane", list(map(str, cells)), muscle, muscle, "tissue"
             )
+            cells = dict(sorted(cells.items(), key=lambda entry: regions[str(entry[0])]))
             tags = [[regions[str(name)]] for name in cells]
             for index, own in enumerate(tags):
                 chosen[space.support(tagged(anatomy.muscle, own))] = index

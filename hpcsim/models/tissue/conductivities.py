@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcsim.fem.integrands import Conductivity
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.job.varying import Tensor
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.models.tissue.anatomy import Anatomy
@@ -15,7 +15,7 @@ from hpcsim.support.errors import InputError, format_point
 _PARALLEL = 1e-3
 
 
-def conductivity(job: Job, anatomy: Anatomy, key: str, sigma: Tensor, cells: CellBlock) -> Conductivity:
+def conductivity(job: TissueJob, anatomy: Anatomy, key: str, sigma: Tensor, cells: CellBlock) -> Conductivity:
     """Errors are local to a rank."""
     mesh, sheets = anatomy.mesh, job.tissue.sheets
     along, across = (on_cells(key, part, mesh, cells) for part in (sigma.along, sigma.across))

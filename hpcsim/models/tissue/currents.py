@@ -16,7 +16,7 @@ from hpcsim.fem import clipping
 from hpcsim.fem.samples import Samples, in_cells, on_facets
 from hpcsim.fem.spaces import Space
 from hpcsim.job.currents import StimulusSection
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.job.varying import Varying
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.models.tissue.anatomy import Anatomy
@@ -47,7 +47,7 @@ class _Source:
 
 
 class Currents:
-    def __init__(self, job: Job, anatomy: Anatomy, discretisation: Discretisation) -> None:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, discretisation: Discretisation) -> None:
         self._job, self._anatomy, self._comm = job, anatomy, anatomy.mesh.comm
         self._layout, self._transfer = discretisation.compartments, discretisation.transfer
         self._sources = [*self._through_boundaries(), *self._stimuli()]

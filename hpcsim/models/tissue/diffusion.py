@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from hpcsim.job.schema import Job
-from hpcsim.linalg.elimination import Action, Elimination, eliminate
+from hpcsim.job.tissue_job import TissueJob
+from hpcsim.linalg.elimination import Elimination, Term, eliminate
 from hpcsim.linalg.increments import IncrementSolver
 from hpcsim.linalg.monolithic import MonolithicSolver
 from hpcsim.linalg.potential import PotentialBlock, StaticSolver
@@ -21,7 +21,7 @@ _STATIC_RTOL = 1e-5
 
 class Diffusion:
     def __init__(
-        self, job: Job, system: BlockSystem, strength_threshold: float, varying: Action | None
+        self, job: TissueJob, system: BlockSystem, strength_threshold: float, varying: Term | None
     ) -> None:
         wanted = job.solver
         # A projection takes the matrix to be the same in every step.

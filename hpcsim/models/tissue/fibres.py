@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcsim.fem.assembly import summed_at_nodes
 from hpcsim.fem.geometry import refuse_inverted_cells
-from hpcsim.job.schema import Job
 from hpcsim.job.tissue import Fibres
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh, distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
@@ -35,7 +35,7 @@ class FibreMap:
     is_straight: bool
 
 
-def map_fibres(source: MeshSlice, job: Job, tags: list[int]) -> FibreMap:
+def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
     fibres = job.tissue.fibres
     inside = source.sum_around_nodes([np.isin(block.tags, tags) for block in source.cells]) > 0
     if source.nodes_per_line == 1 and fibres == Fibres() and _needs_no_fibres(job):
@@ -58,7 +58,7 @@ def map_fibres(source: MeshSlice, job: Job, tags: list[int]) -> FibreMap:
     return FibreMap(mapped, on_lines, fibres.vector is not None)
 
 
-def _needs_no_fibres(job: Job) -> bool:
+def _needs_no_fibres(job: TissueJob) -> bool:
     tensors = (job.tissue.sigma_i, job.tissue.sigma_e)
     return not job.unit_count and all(tensor is None or tensor.is_isotropic for tensor in tensors)
 
@@ -105,7 +105,7 @@ def _from_lines(source: MeshSlice, fibres: Fibres, inside: Bools) -> dict[str, F
     return None
 
 
-def _from_directions(mesh: Mesh, muscle: list[CellBlock], job: Job) -> dict[str, Floats]:
+def _from_directions(mesh: Mesh, muscle: list[CellBlock], job: TissueJob) -> dict[str, Floats]:
     fibres, ends = job.tissue.fibres, None
     inside = mesh.touched_by(muscle)[: mesh.owned]
     if fibres.between is not None:

@@ -9,7 +9,7 @@ The current is integrated by quadrature, and w lives in the space of V.
 import numpy as np
 
 from hpcsim.fem.samples import in_cells
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.compartments import Compartments
 from hpcsim.models.tissue.membranes import Membranes
@@ -18,7 +18,7 @@ from hpcsim.support.arrays import Floats
 
 
 class LinearisedCurrent:
-    def __init__(self, job: Job, anatomy: Anatomy, layout: Compartments, membranes: Membranes) -> None:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, layout: Compartments, membranes: Membranes) -> None:
         self._layout, self._membranes, self._Am, self._dt = layout, membranes, job.tissue.Am, job.time.step
         self._takes_new_u = job.time.scheme == "quasi-implicit"
         self._w = membranes.gates["fitzhugh-nagumo"][0]

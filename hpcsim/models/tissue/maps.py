@@ -12,14 +12,19 @@ _LEFT_AT_REPOLARISATION = 0.1
 
 
 class Maps:
-    def __init__(self, layout: Compartments, membranes: Membranes) -> None:
+    def __init__(self, layout: Compartments, membranes: Membranes, level: float | None) -> None:
+        """A beat has repolarised at `level`, or without one, most of the way back to rest."""
         self._layout, self._V = layout, membranes.V
-        self._levels = membranes.at_each("rest"), membranes.at_each("threshold")
+        floors = membranes.at_each("rest") if level is None else np.full(len(self._V), level)
+        self._levels, self._left = (
+            (floors, membranes.at_each("threshold")),
+            _LEFT_AT_REPOLARISATION * (level is None),
+        )
         self.memory = np.full((4, len(membranes.V)), np.nan)
         self.note_step(0.0, 0.0)  # compiles
 
     def note_step(self, start: float, dt: float) -> None:
-        kernels.note_crossings(self._V, *self._levels, self.memory, start, dt, _LEFT_AT_REPOLARISATION)
+        kernels.note_crossings(self._V, *self._levels, self.memory, start, dt, self._left)
 
     def note_start(self) -> None:
         """The state may have come from elsewhere."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.job.varying import Varying
 from hpcsim.membrane.compiled import Membrane
 from hpcsim.models.interface import Group
@@ -17,7 +17,7 @@ _ABSURD_MV = 1e6
 
 
 class Membranes:
-    def __init__(self, job: Job, anatomy: Anatomy, layout: Compartments) -> None:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, layout: Compartments) -> None:
         self._job, self._anatomy, self._comm, self._layout = job, anatomy, anatomy.mesh.comm, layout
         self.cells = [
             Membrane(

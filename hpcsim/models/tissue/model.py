@@ -3,8 +3,8 @@
 import numpy as np
 
 from hpcsim.fem.display import Display
-from hpcsim.job.schema import Job
-from hpcsim.models.interface import Crossings, Group, State, Trace
+from hpcsim.job.tissue_job import TissueJob
+from hpcsim.models.interface import Course, Crossings, EvenSteps, Group, Rows, State, Trace
 from hpcsim.models.tissue import maps
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.electrodes import referenced
@@ -18,7 +18,7 @@ from hpcsim.support.collective import anywhere, total
 class TissueModel:
     def __init__(
         self,
-        job: Job,
+        job: TissueJob,
         anatomy: Anatomy,
         discretisation: Discretisation,
         stepper: Stepper,
@@ -34,17 +34,21 @@ class TissueModel:
             self._volume_shares = volumes / total(self.mesh.comm, volumes @ anatomy.spaces.outer.constant())
         self.field_units = {name: "ms" if name in maps.NAMES else "mV" for name in job.output.fields}
         has_maps = self.field_units.keys() & set(maps.NAMES)
-        self._maps = maps.Maps(discretisation.compartments, self._membranes) if has_maps else None
-        self.traces: list[Trace] = []
-        self.crossings: list[Crossings] = []
+        self._maps = (
+            maps.Maps(discretisation.compartments, self._membranes, job.output.repolarisation_level)
+            if has_maps
+            else None
+        )
+        self.course: Course = EvenSteps(job.time.step, job.time.steps)
+        self.tables: list[Trace | Crossings | Rows] = []
         if job.electrodes.channels:
-            self.traces.append(Trace("emg", job.electrodes.channels, job.electrodes.rate, self._emg))
+            self.tables.append(Trace("emg", job.electrodes.channels, job.electrodes.rate, self._emg))
         if job.ecg is not None and leads is not None:
-            self.traces.append(Trace("ecg", leads.names, job.ecg.rate, lambda done: self._ecg(leads, done)))
+            self.tables.append(Trace("ecg", leads.names, job.ecg.rate, lambda done: self._ecg(leads, done)))
         if job.probes:
             levels = probes.read(self._membranes.at_each("threshold"), self._membranes.thresholds[0])
-            self.traces.append(Trace("probes", list(job.probes), job.output.probe_rate, self._probed))
-            self.crossings.append(Crossings("activation", list(job.probes), levels, self._probed))
+            self.tables.append(Trace("probes", list(job.probes), job.output.probe_rate, self._probed))
+            self.tables.append(Crossings("activation", list(job.probes), levels, self._probed))
 
     @property
     def iterations(self) -> int:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from hpcsim.job.membrane import Cells
-from hpcsim.job.schema import Job
 from hpcsim.job.tissue import Junction, MotorUnitSection, Territory
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.job.varying import Tensor, Varying
 from hpcsim.models.tissue.pool import draw_pool
 from hpcsim.support.arrays import Floats
@@ -29,7 +29,7 @@ class MotorUnit:
         return "tissue" if getattr(self.section, key) is None else self.key
 
 
-def motor_units(job: Job, outline: Floats | None) -> list[MotorUnit]:
+def motor_units(job: TissueJob, outline: Floats | None) -> list[MotorUnit]:
     pooled = [] if job.pool is None or outline is None else draw_pool(job.pool, outline)
     # The monodomain and the bidomain are one unit that fills the tissue.
     given = job.motor_units if job.unit_count else [MotorUnitSection()]

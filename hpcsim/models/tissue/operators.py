@@ -16,7 +16,7 @@ from hpcsim.fem.assembly import load, mass, stiffness
 from hpcsim.fem.integrands import Conductivity, Integrand
 from hpcsim.fem.reference import Quadrature
 from hpcsim.fem.spaces import Space, embedding
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.linalg.matrices import one_per_row, renumbered
 from hpcsim.linalg.multilevel import Levels
 from hpcsim.linalg.system import BlockSystem, Transfer
@@ -47,7 +47,7 @@ class _Rows:
 
 
 class Discretisation:
-    def __init__(self, job: Job, anatomy: Anatomy) -> None:
+    def __init__(self, job: TissueJob, anatomy: Anatomy) -> None:
         self._job, self._anatomy, self._mesh = job, anatomy, anatomy.mesh
         self._inner, self._outer = anatomy.spaces.inner, anatomy.spaces.outer
         self._lumping = _LUMPED_SHARE[_choose_mass(job, anatomy)]
@@ -239,7 +239,7 @@ class Discretisation:
         return levels_of(self._inner, [self._dofs(unit) for unit in units], nodes)
 
 
-def _choose_mass(job: Job, anatomy: Anatomy) -> str:
+def _choose_mass(job: TissueJob, anatomy: Anatomy) -> str:
     """Lumping slows a wave, most of all across the fibres. On simplices a consistent mass hurries it."""
     if job.space.mass != "auto":
         return job.space.mass

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.linalg.elimination import is_tridiagonal
 from hpcsim.linalg.options import multigrid_name
 from hpcsim.mesh.slices import MeshSlice
@@ -20,10 +20,15 @@ from hpcsim.models.tissue.stepping import Stepper
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.collective import total
+from hpcsim.support.memory import BYTES_PER_NODE, describe_need
+
+# Rounded up from benchmarks/memory.py: on the fast path and off it, and what rules at higher degrees.
+_BYTES_PER_COMPARTMENT_UNKNOWN = {True: 200, False: 1200}
+_BYTES_PER_MATRIX_ENTRY = 65
 
 
 class TissuePlan:
-    def __init__(self, job: Job, source: MeshSlice) -> None:
+    def __init__(self, job: TissueJob, source: MeshSlice) -> None:
         self._job = job
         self.anatomy = anatomy = lay_out(job, source)
         self._discretisation = discretisation = Discretisation(job, anatomy)
@@ -63,13 +68,25 @@ class TissuePlan:
             for unit, peak, count in zip(self.anatomy.units, self.anatomy.peaks, counts, strict=True)
         ]
 
-    def check_values(self) -> None:
-        """Evaluates what only `build` would, without building a solver."""
-        Membranes(self._job, self.anatomy, self._discretisation.compartments)
-        system = self._discretisation.system(self._job.time.step)
-        is_direct = self._job.has_potential and self._job.time.is_split and is_tridiagonal(system)
-        self.facts["solver"]["compartments"] = "tridiagonal" if is_direct else "iterative"
-        self.facts["matrix_entries"] = int(total(self.mesh.comm, system.K_v.nnz + system.K_phi.nnz))
+    def check_values(self) -> list[str]:
+        job, facts = self._job, self.facts
+        Membranes(job, self.anatomy, self._discretisation.compartments)
+        system = self._discretisation.system(job.time.step)
+        is_direct = job.has_potential and job.time.is_split and is_tridiagonal(system)
+        nodes, inside = facts["nodes"], facts["compartment_unknowns"]
+        each = _BYTES_PER_COMPARTMENT_UNKNOWN[is_direct] + 8 * max(
+            len(cell.model.gates) for cell in job.cells
+        )
+        entries = total(self.mesh.comm, system.K_v.nnz + system.K_phi.nnz)
+        frames = min(job.time.steps, round(job.time.end / (job.output.every or 1))) + 1
+        where = "in the motor units" if job.unit_count else "of the membrane potential"
+        return [
+            f"channels: {len(job.electrodes.channels)}",
+            f"unknowns: {facts['unknowns']:,} ({nodes:,} nodes, {inside:,} {where})",
+            f"compartment solves: {'tridiagonal (the fast path)' if is_direct else 'iterative'}",
+            describe_need(max(nodes * BYTES_PER_NODE + inside * each, entries * _BYTES_PER_MATRIX_ENTRY)),
+            f"fields: about {8e-6 * facts['field_points'] * frames * len(job.output.fields):,.0f} MB on disk",
+        ]
 
     def build(self, clock: Stopwatch) -> TissueModel:
         stepper = Stepper(self._job, self.anatomy, self._discretisation, self._currents, clock)

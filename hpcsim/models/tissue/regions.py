@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.support.errors import InputError, suggest
 
 
-def muscle_tags(job: Job, regions: dict[str, int]) -> list[int]:
+def muscle_tags(job: TissueJob, regions: dict[str, int]) -> list[int]:
     """Every region has to be accounted for: a forgotten layer must not turn into muscle."""
     problems = [
         f"{key}: the mesh has no region '{name}'; {suggest(name, regions)}"
@@ -22,6 +22,8 @@ def muscle_tags(job: Job, regions: dict[str, int]) -> list[int]:
     if not problems and (job.has_potential or job.tissue.regions is None):
         problems = [
             f"body.{name}: the mesh has this region; give its sigma, or list it in tissue.regions"
+            if job.has_potential
+            else f"tissue.regions: the mesh also has the region '{name}'; list those that are excitable"
             for name in rest
             if name not in muscle
         ]

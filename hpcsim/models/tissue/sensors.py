@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from hpcsim.fem.probes import Probes, locate
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.operators import Discretisation
 from hpcsim.support.arrays import Floats, in_3d
@@ -19,7 +19,7 @@ def _places(named: dict[str, list[float]]) -> Floats:
 class MembraneProbes:
     """They read the units' mean, weighted by fraction."""
 
-    def __init__(self, job: Job, anatomy: Anatomy, discretisation: Discretisation) -> None:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, discretisation: Discretisation) -> None:
         layout, points = discretisation.compartments, _places(job.probes)
         probes = locate(layout.space, points, anatomy.muscle, of_values=True)
         probes.refuse_strays([f"probes.{name}" for name in job.probes], points, "tissue")
@@ -39,7 +39,7 @@ class Leads:
     phi(x) = -1 / (4 pi sigma) integral of sigma_i grad V . grad(1 / |y - x|) dy.
     """
 
-    def __init__(self, job: Job, anatomy: Anatomy, discretisation: Discretisation) -> None:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, discretisation: Discretisation) -> None:
         assert job.ecg is not None
         self._section, self._comm = job.ecg, anatomy.mesh.comm
         self.names, self._points = list(job.ecg.weights), _places(job.ecg.electrodes)

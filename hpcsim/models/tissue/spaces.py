@@ -22,11 +22,11 @@ _SYMMETRY = {"sipg": 1.0, "iipg": 0.0, "nipg": -1.0}
 @dataclass
 class Spaces:
     inner: Space  # of V
-    outer: Space  # of phi: the same, or a continuous subspace
+    outer: Space  # of phi: the same, or continuous, and in the tissue a subspace
     penalty: Penalty
 
 
-def choose_spaces(section: SpaceSection, mesh: Mesh, has_potential: bool) -> Spaces:
+def choose_spaces(section: SpaceSection, mesh: Mesh, tissue: list[int], has_potential: bool) -> Spaces:
     given = section.degree
     if isinstance(given, dict):
         check_regions("space.degree", given, mesh.regions, needed=mesh.regions)
@@ -36,7 +36,9 @@ def choose_spaces(section: SpaceSection, mesh: Mesh, has_potential: bool) -> Spa
         return Spaces(space, space, Penalty())
     inner, is_mixed = BrokenSpace(mesh, degrees), has_potential and section.potential == "cg"
     penalty = Penalty(_SYMMETRY[str(section.form)], section.penalty or 1.0)
-    return Spaces(inner, continuous_space(mesh, min(degrees.values())) if is_mixed else inner, penalty)
+    return Spaces(
+        inner, continuous_space(mesh, min(degrees[tag] for tag in tissue)) if is_mixed else inner, penalty
+    )
 
 
 def numbered_in_turn(space: Space, subsets: Sequence[Ints]) -> Iterator[tuple[Ints, int]]:

@@ -6,7 +6,7 @@ godunov    C(dt), T(dt). T solves for V' and phi at the end of the step.
 the others T(dt) as in strang, with the ionic current inside it: see linearised.py.
 """
 
-from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.currents import Currents
 from hpcsim.models.tissue.diffusion import RECENT, Diffusion
@@ -16,6 +16,7 @@ from hpcsim.models.tissue.membranes import Membranes
 from hpcsim.models.tissue.operators import Discretisation
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
+from hpcsim.support.errors import RunError
 
 # The mass is divided by theta. This much changes the explicit method by a millionth of its own error.
 _LEAST_THETA = 1e-6
@@ -23,7 +24,12 @@ _LEAST_THETA = 1e-6
 
 class Stepper:
     def __init__(
-        self, job: Job, anatomy: Anatomy, discretisation: Discretisation, currents: Currents, clock: Stopwatch
+        self,
+        job: TissueJob,
+        anatomy: Anatomy,
+        discretisation: Discretisation,
+        currents: Currents,
+        clock: Stopwatch,
     ) -> None:
         self._scheme, self._dt, self._theta = (
             job.time.scheme,
@@ -57,7 +63,10 @@ class Stepper:
             self._react(start, end)
             self._diffuse_to_end(done, phi)
         else:
-            self._diffuse_through_midpoint(done)
+            try:
+                self._diffuse_through_midpoint(done)
+            except RunError as error:  # c(V) is negative in the upstroke, and can outweigh the mass
+                raise RunError(f"{error}; try a shorter time.step") from None
             self.membranes.refuse_runaway()
         self.junctions.credit(self.junctions.excited(V, thresholds) & ~was_excited, end)
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from hpcsim.job.schema import Job
 from hpcsim.job.tissue import Territory
+from hpcsim.job.tissue_job import TissueJob
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue.fibres import ALONG, DIRECTION, INSIDE, LABEL, FibreMap
 from hpcsim.models.tissue.motor_units import MotorUnit
@@ -50,7 +50,7 @@ def anchors(source: MeshSlice, points: Floats) -> list[Anchor]:
 
 
 class Territories:
-    def __init__(self, job: Job, units: list[MotorUnit], fibres: FibreMap) -> None:
+    def __init__(self, job: TissueJob, units: list[MotorUnit], fibres: FibreMap) -> None:
         source = fibres.source
         self._rescaling = job.tissue.fractions
         tubes = [unit for unit in units if unit.territory.through is not None]

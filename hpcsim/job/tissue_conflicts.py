@@ -1,4 +1,4 @@
-"""Mistakes between a job's tables, each of which is sound by itself."""
+"""Mistakes between a tissue job's tables, each of which is sound by itself."""
 
 import re
 from collections.abc import Iterator
@@ -7,17 +7,19 @@ from typing import TYPE_CHECKING
 from hpcsim.support.errors import suggest
 
 if TYPE_CHECKING:
-    from hpcsim.job.schema import Job
+    from hpcsim.job.tissue_job import TissueJob
 
 
-def conflicts(job: "Job") -> Iterator[str]:
+def conflicts(job: "TissueJob") -> Iterator[str]:
     yield from _with_the_model(job)
     yield from _within_the_tissue(job)
     yield from _with_the_scheme(job)
     yield from _with_the_output(job)
 
 
-def _with_the_model(job: "Job") -> Iterator[str]:
+def _with_the_model(job: "TissueJob") -> Iterator[str]:
+    if job.mesh.axisymmetric:
+        yield "mesh.axisymmetric: only model = 'ions' has that"
     if job.model == "multidomain":
         if not job.unit_count:
             yield "motor_units: give at least one [[motor_units]], or a [pool]"
@@ -40,7 +42,7 @@ def _with_the_model(job: "Job") -> Iterator[str]:
         yield "solver.method: the monodomain has only one field; PETSc options choose its solver"
 
 
-def _within_the_tissue(job: "Job") -> Iterator[str]:
+def _within_the_tissue(job: "TissueJob") -> Iterator[str]:
     tissue = job.tissue
     if tissue.min_fraction == 0 and job.weighting != "source":
         yield "tissue.min_fraction: 0 makes the system singular unless weighting = 'source'"
@@ -56,7 +58,7 @@ def _within_the_tissue(job: "Job") -> Iterator[str]:
             yield f"tissue.initial_states.{name}: the cell model has no such state; {suggest(name, states)}"
 
 
-def _with_the_scheme(job: "Job") -> Iterator[str]:
+def _with_the_scheme(job: "TissueJob") -> Iterator[str]:
     if job.time.is_split:
         return
     scheme = f"time.scheme: '{job.time.scheme}'"
@@ -72,7 +74,7 @@ def _with_the_scheme(job: "Job") -> Iterator[str]:
         yield f"{scheme} takes no cell_substeps"
 
 
-def _with_the_output(job: "Job") -> Iterator[str]:
+def _with_the_output(job: "TissueJob") -> Iterator[str]:
     known = ["phi"] * job.has_potential + ["Vm", "activation", "repolarisation"]
     for name in job.output.fields:
         unit = re.fullmatch(r"Vm_([1-9]\d*)", name)

@@ -1,0 +1,155 @@
+"""A job of the multidomain, the bidomain or the monodomain, and its tables for time and solver."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hpcsim.job.currents import BoundarySection, StimulusSection
+from hpcsim.job.membrane import Cell
+from hpcsim.job.mesh import SpaceSection
+from hpcsim.job.recording import Column, EcgSection, ElectrodesSection, TissueOutput
+from hpcsim.job.schema import DEFAULT_FRAMES, Job, SolverSection
+from hpcsim.job.section import Count, Point, Section
+from hpcsim.job.tissue import BodySection, MotorUnitSection, PoolSection, TissueSection
+from hpcsim.job.tissue_conflicts import conflicts
+from hpcsim.job.units import Duration
+from hpcsim.membrane.codegen import CellScheme
+
+_MOST_STEPS = 10**10
+_DEFAULT_FIELDS = {
+    "multidomain": ["phi", "Vm"],
+    "bidomain": ["phi", "Vm", "activation", "repolarisation"],
+    "monodomain": ["Vm", "activation", "repolarisation"],
+}
+
+
+class TimeSection(Section):
+    end: Duration
+    step: Duration
+    scheme: Literal["strang", "godunov", "theta", "semi-implicit", "quasi-implicit"] = "strang"
+    theta: Annotated[float, Field(ge=0, le=1)] | None = None
+    cell_step: CellScheme | None = None
+    cell_substeps: Count = 1
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the cell models take steps of their own."""
+        return self.scheme in ("strang", "godunov")
+
+    @property
+    def steps(self) -> int:
+        return self.steps_in(self.end)
+
+    def steps_in(self, duration: float) -> int:
+        """The fewest steps that cover a duration."""
+        return max(1, math.ceil(duration / self.step * (1 - 1e-12)))
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.step > self.end:
+            raise ValueError(f"'step' ({self.step:g} ms) is longer than 'end' ({self.end:g} ms)")
+        if self.end > _MOST_STEPS * self.step:
+            raise ValueError(f"this would take {self.end / self.step:.3g} steps; check the units")
+        if not self.is_split:
+            self.check_keys(f"scheme '{self.scheme}'", refused=["cell_step"])
+        if self.scheme.endswith("implicit") and self.theta not in (None, 1):
+            raise ValueError(f"scheme '{self.scheme}' has theta = 1; scheme 'theta' takes others")
+        if self.is_split and self.theta is not None and self.theta < 0.5:
+            raise ValueError(f"scheme '{self.scheme}' needs a 'theta' of at least 0.5")
+        return self
+
+
+class TissueSolver(SolverSection):
+    method: Literal["schur", "monolithic"] = "schur"
+    rtol: Annotated[float, Field(gt=0, lt=1)] | None = None
+    max_iterations: Count = 2000
+    first_guess: Literal["projection", "last"] = "projection"
+
+
+class TissueJob(Job):
+    model: Literal["multidomain", "bidomain", "monodomain"]
+    coupling: Literal["two-way", "one-way"] = "two-way"
+    weighting: Literal["conservative", "source"] = "conservative"
+    space: SpaceSection = SpaceSection()
+    tissue: TissueSection
+    body: dict[str, BodySection] = Field(default_factory=dict)
+    motor_units: list[MotorUnitSection] = Field(default_factory=list)
+    pool: PoolSection | None = None
+    boundaries: dict[str, BoundarySection] = Field(default_factory=dict)
+    stimuli: list[StimulusSection] = Field(default_factory=list)
+    time: TimeSection
+    solver: TissueSolver = Field(default_factory=TissueSolver)
+    electrodes: ElectrodesSection = ElectrodesSection()
+    ecg: EcgSection | None = None
+    probes: dict[Column, Point] = Field(default_factory=dict)
+    output: TissueOutput = Field(default_factory=TissueOutput)
+
+    @property
+    def unit_count(self) -> int:
+        return len(self.motor_units) + (self.pool.units if self.pool else 0)
+
+    @property
+    def has_potential(self) -> bool:
+        return self.model != "monodomain"
+
+    @property
+    def cells(self) -> list[Cell]:
+        """Every cell model that the job names."""
+        choices = [self.tissue.membrane, *(unit.membrane for unit in self.motor_units if unit.membrane)]
+        return [cell for choice in choices for cell in choice.by_region.values()]
+
+    @property
+    def end(self) -> float:
+        return self.time.end
+
+    @property
+    def step(self) -> float:
+        return self.time.step
+
+    @property
+    def length(self) -> str:
+        return f"{self.time.steps:,} steps"
+
+    @property
+    def solver_prefix(self) -> str:
+        if not self.has_potential:
+            return "compartments_"
+        return "static_" if self.coupling == "one-way" else f"{self.solver.method}_"
+
+    @property
+    def line_direction(self) -> tuple[float, ...] | None:
+        return self.tissue.fibres.vector
+
+    @property
+    def orders(self) -> dict[str, list[str]]:
+        leads = list(self.ecg.weights) if self.ecg else []
+        return {"electrodes": list(self.electrodes.grids), "probes": list(self.probes), "ecg": leads}
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        self.output.default_to(_DEFAULT_FIELDS[self.model])
+        problems = list(conflicts(self))
+        if problems:
+            raise ValueError("\n".join(problems))
+        stride = self.time.steps_in(self.time.end / DEFAULT_FRAMES)
+        self.output.fill("every", float(f"{stride * self.time.step:.15g}"))
+        self._fill_scheme()
+        return self
+
+    def _fill_scheme(self) -> None:
+        time = self.time
+        is_backward = time.scheme.endswith("implicit") or (time.scheme, self.model) == ("godunov", "bidomain")
+        time.fill("theta", 1.0 if is_backward else 0.5)
+        if time.scheme == "strang":
+            time.fill("cell_step", "midpoint")
+        elif time.scheme == "godunov":
+            time.fill(
+                "cell_step", "rush-larsen" if any(cell.model.is_stiff for cell in self.cells) else "euler"
+            )
+        if self.model == "monodomain":
+            self.solver.fill("rtol", 1e-4)
+        elif self.solver.method == "monolithic":
+            self.solver.fill("rtol", 1e-7)
+        else:
+            self.solver.fill("rtol", 2e-3 if time.is_split else 1e-5)
