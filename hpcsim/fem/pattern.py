@@ -35,6 +35,7 @@ class Pattern:
 
     def __init__(self, mesh: Mesh, length_scale: float = 1.0, is_axisymmetric: bool = False) -> None:
         self.mesh, self._points, self._is_axisymmetric = mesh, length_scale * mesh.points, is_axisymmetric
+        self.length_scale = length_scale
         graph = mass(Space(mesh), [Integrand(cells, "centre") for cells in mesh.cells])
         rows = np.repeat(np.arange(mesh.owned, dtype=np.int32), np.diff(graph.indptr))
         self.pointers, self.nodes = graph.indptr, graph.indices

@@ -180,3 +180,11 @@ def add_product(
         if len(by_a):
             _scatter(by_a, cells, cell, of_a)
             _scatter(by_b, cells, cell, of_b)
+
+
+@kernel
+def add_differences(residual: Floats, pointers: Ints, nodes: Ints, matrix: Floats, c: Floats) -> None:
+    """r += A c for an A whose rows sum to zero. In this form, what leaves one node enters another."""
+    for row in range(len(residual)):
+        for place in range(pointers[row], pointers[row + 1]):
+            residual[row] += matrix[place] * (c[nodes[place]] - c[row])

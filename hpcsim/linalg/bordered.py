@@ -138,7 +138,8 @@ class Bordered:
         self._is_configured = False
         self._is_pointwise = [(i, i) in diagonals for i in fields]
 
-    def _configure(self) -> None:
+    def configure(self) -> None:
+        """Applies the options. It needs values."""
         defaults: dict[str, object] = {}
         if not self._is_direct:
             self._inner.setType("fieldsplit")
@@ -157,14 +158,14 @@ class Bordered:
         set_defaults(self._prefix, defaults)
         with blaming_options(self._prefix.rstrip("_")):
             self._inner.setFromOptions()
-            self._inner.setUp()
         self._is_configured = True
 
     def prepare(self) -> None:
         """Builds the preconditioner, and its response to each unknown of the border."""
         if not self._is_configured:
-            self._configure()
-        self._inner.setUp()
+            self.configure()
+        with blaming_options(self._prefix.rstrip("_")):
+            self._inner.setUp()
         self._responses = np.array([self._inverted(column) for column in self._border_columns]).reshape(
             self._border_columns.shape
         )

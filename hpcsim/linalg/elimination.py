@@ -140,6 +140,8 @@ class Iterative:
         operator = block if varying is None else matrix_free(block, self._mult)
         defaults |= preconditioner.defaults | options
         self.krylov = Krylov("compartments", operator, block, defaults, preconditioner.prepare)
+        if varying is None and not system.is_stiff:
+            self.krylov.stop_iterating_if_exact()
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self.times(x.array_r)

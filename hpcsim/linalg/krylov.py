@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from hpcsim.linalg.options import set_defaults
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, RunError
@@ -14,6 +16,7 @@ def reason_names(reasons: type) -> dict[int, str]:
     return {code: name for name, code in vars(reasons).items() if name.isupper()}
 
 
+_EXACT = 1e-11
 _REASONS = reason_names(PETSc.KSP.ConvergedReason)
 
 
@@ -42,6 +45,17 @@ class Krylov:
             self._takes_guess = self.ksp.getType() != "preonly"
             self._rtol = self.ksp.getTolerances()[0]
             self.ksp.setUp()
+
+    def stop_iterating_if_exact(self) -> None:
+        """Along independent lines of cells an incomplete factorisation is complete."""
+        probe = self._x.duplicate()
+        probe.array_w[:] = np.cos(np.arange(*probe.getOwnershipRange()) ** 1.5)
+        self.ksp.getOperators()[0].mult(probe, self._b)
+        self.ksp.getPC().apply(self._b, self._x)
+        if (self._x - probe).norm() < _EXACT * probe.norm():
+            self.ksp.setType("preonly")
+            self.ksp.setNormType(PETSc.KSP.NormType.NONE)
+            self._takes_guess = False
 
     def solve(self, b: Floats, x: Floats, from_zero: bool = False, margin: float = 1.0) -> int:
         """Improves x in place to `margin` times the relative tolerance, and returns the iterations."""

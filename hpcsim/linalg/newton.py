@@ -66,6 +66,12 @@ class Newton:
         failure = None if reason > 0 else reason_names(_REASONS).get(reason, str(reason))
         return Outcome(*self._system.unpack(self._vector), count, failure)
 
+    def rehearse(self, problem: Problem, x: Floats, s: Floats) -> None:
+        """Compiles the problem's kernels, and has PETSc check its options."""
+        problem.residual(x, s)
+        self._system.update(problem.linearised(x, s))
+        self._system.configure()
+
     def _residual(self, _snes: Any, vector: PETSc.Vec, residual: PETSc.Vec) -> None:
         with self._clock("assembly"):
             self._system.pack(*self._problem.residual(*self._system.unpack(vector)), residual)
@@ -84,4 +90,4 @@ class Newton:
     def _test(self, snes: Any, iteration: int, _norms: Any) -> int:
         if self._size < self._tolerance:
             return int(_REASONS.CONVERGED_SNORM_RELATIVE)
-        return int(_REASONS.DIVERGED_MAX_IT if iteration >= snes.getMaximumIterations() else 0)
+        return int(_REASONS.DIVERGED_MAX_IT if iteration >= snes.getTolerances()[3] else 0)

@@ -1,10 +1,13 @@
 """The mesh that a job's [mesh] table describes, in slices."""
 
+from typing import Any
+
 import numpy as np
 
 from hpcsim.job.mesh import MeshSection
 from hpcsim.job.units import conversion
 from hpcsim.mesh import native
+from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.foreign import read_foreign
 from hpcsim.mesh.fusiform import fusiform
 from hpcsim.mesh.grading import Focus
@@ -12,7 +15,7 @@ from hpcsim.mesh.opendihu import opendihu
 from hpcsim.mesh.slab import slab
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.sweep import build_slice
-from hpcsim.support.collective import Comm, on_root
+from hpcsim.support.collective import Comm, on_root, total
 from hpcsim.support.errors import InputError
 
 
@@ -43,6 +46,15 @@ def build_mesh(comm: Comm, section: MeshSection, fibres: tuple[float, ...] | Non
             name, patch.face, *np.transpose([getattr(patch, axis) or (-np.inf, np.inf) for axis in "xyz"])
         )
     return source
+
+
+def partition_facts(mesh: Mesh, partitioner: str, work: float) -> dict[str, Any]:
+    """`work` is this rank's."""
+    return {
+        "partitioner": partitioner,
+        "imbalance": float(total(mesh.comm, work, "max") / total(mesh.comm, work) * mesh.comm.size),
+        "halo_nodes": int(total(mesh.comm, len(mesh.points) - mesh.owned, "max")),
+    }
 
 
 def _foci(section: MeshSection, axis: str) -> list[Focus]:

@@ -1,6 +1,6 @@
 """A job's varying values, on cells and unknowns. Errors here are local to a rank: call under `together`."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -34,6 +34,17 @@ def on_cells(key: str, value: Varying, mesh: Mesh, cells: CellBlock) -> Floats |
     return _checked(key, value, value.scale * cells.mean(_node_field(key, value.field, mesh, cells)), centres)
 
 
+def at_corners(key: str, value: Varying, mesh: Mesh, cells: CellBlock) -> Floats:
+    """(cells, corners), or for a constant one row."""
+    if value.formula is not None:
+        return at_points(key, value, mesh.points)[cells.nodes]
+    if value.field in mesh.node_fields:
+        return _checked(key, value, value.scale * mesh.node_fields[str(value.field)], mesh.points)[
+            cells.nodes
+        ]
+    return np.repeat(np.reshape(on_cells(key, value, mesh, cells), (-1, 1)), cells.nodes.shape[1], axis=1)
+
+
 def on_unknowns(key: str, value: Varying, space: Space, blocks: list[CellBlock], dofs: Ints) -> Floats:
     """At the points of owned unknowns of these cells. What is given by cell is averaged where cells meet."""
     mesh = space.mesh
@@ -62,6 +73,17 @@ def check_regions(
     for name in needed:
         if name not in names:
             raise InputError(f"{key}: there is no value for the region '{name}'")
+
+
+def check_boundary(key: str, name: str, boundaries: dict[str, int]) -> None:
+    if name not in boundaries:
+        raise InputError(f"{key}: the mesh has no boundary '{name}'; {suggest(name, boundaries)}")
+
+
+def refuse_flat_points(points: Mapping[str, list[float] | None], dimension: int) -> None:
+    flat = [key for key, point in points.items() if point is not None and len(point) < dimension]
+    if flat:
+        raise InputError("\n".join(f"{key}: a point in a 3D mesh needs three coordinates" for key in flat))
 
 
 def missing_field(key: str, name: str, node_fields: dict[str, Floats], cells: CellBlock) -> InputError:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcsim.results.electrochemistry import currents_figure, impedance_figure
 from hpcsim.results.figures import new_figure, save_figure
 from hpcsim.results.overview import overview
 from hpcsim.results.result import Result
@@ -22,6 +23,15 @@ class _Panel(NamedTuple):
 
 def draw_main_result(directory: Path, summary: dict[str, Any]) -> Path | None:
     result = Result(directory, summary)
+    if result.job["model"] == "ions":
+        fields = overview(result, {}) if result.job["output"]["fields"] else None
+        figures = {
+            "fields": fields,
+            "currents": currents_figure(result),
+            "impedance": impedance_figure(result),
+        }
+        drawn = [save_figure(figure, directory / f"{name}.png") for name, figure in figures.items() if figure]
+        return drawn[-1] if drawn else None
     if (directory / "emg.csv").is_file() and len(result.time_ms):
         return save_figure(_emg_figure(result), directory / "emg.png")
     traces = {name: getattr(result, name) for name in ("probes", "ecg") if result.job.get(name)}

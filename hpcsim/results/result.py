@@ -16,7 +16,7 @@ _NEWEST_VERSION = 1
 
 
 class Result:
-    """Files are read when first asked for. Lengths are in cm, times in ms and potentials in mV."""
+    """Files are read when first asked for. Lengths are in cm. Other units are those of the files."""
 
     def __init__(self, directory: Path, summary: dict[str, Any]) -> None:
         self.directory, self.summary = directory, summary
@@ -54,17 +54,30 @@ class Result:
         """(samples, channels)."""
         return self._emg[1][:, 1:]
 
+    def _columns(self, name: str, table: str) -> dict[str, Floats]:
+        names, numbers = self._numbers(name, table)
+        return dict(zip(names, numbers.T, strict=True))
+
     @cached_property
     def ecg(self) -> dict[str, Floats]:
-        """`time_ms`, and each lead by its name."""
-        names, table = self._numbers("ecg", "ecg")
-        return dict(zip(names, table.T, strict=True))
+        """The columns of ecg.csv by name. The next four are the same for their files."""
+        return self._columns("ecg", "ecg")
 
     @cached_property
     def probes(self) -> dict[str, Floats]:
-        """`time_ms`, and the membrane potential at each probe."""
-        names, table = self._numbers("probes", "probes")
-        return dict(zip(names, table.T, strict=True))
+        return self._columns("probes", "probes")
+
+    @cached_property
+    def currents(self) -> dict[str, Floats]:
+        return self._columns("currents", "species")
+
+    @cached_property
+    def totals(self) -> dict[str, Floats]:
+        return self._columns("totals", "species")
+
+    @cached_property
+    def impedance(self) -> dict[str, Floats]:
+        return self._columns("impedance", "impedance")
 
     @cached_property
     def activation(self) -> dict[str, Floats]:
@@ -77,7 +90,7 @@ class Result:
     @property
     def points(self) -> Floats:
         """Where the fields have their values, as (points, 3). For linear continuous elements: the nodes."""
-        space = self.job["space"]
+        space = self.job.get("space", {"family": "cg", "degree": 1})
         is_linear = (space["family"], space["degree"]) == ("cg", 1)
         return self._read(self.directory / "mesh.h5", "points" if is_linear else "display/points")
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from hpcsim.support.errors import InputError, RunError, suggest
-from hpcsim.verification import muscle, niederer, orders, pathmanathan_gray
+from hpcsim.verification import ions, muscle, niederer, orders, pathmanathan_gray
 from hpcsim.verification.bench import Bench
 from hpcsim.verification.findings import Finding
 
@@ -38,6 +38,16 @@ CASES = {
     "niederer": Case("monodomain", niederer.as_shipped),
     "niederer-dg": Case("monodomain", niederer.discontinuous),
     "niederer-fenicsx-beat": Case("monodomain", niederer.like_fenicsx_beat),
+    "gouy-chapman": Case("ions", ions.gouy_chapman),
+    "binary-cell": Case("ions", ions.binary_cell),
+    "cottrell": Case("ions", ions.cottrell),
+    "voltammogram": Case("ions", ions.voltammogram),
+    "channel": Case("ions", ions.channel),
+    "liquid-junction": Case("ions", ions.liquid_junction),
+    "reactions": Case("ions", ions.reactions),
+    "microdisc": Case("ions", ions.microdisc),
+    "cross-diffusion": Case("ions", ions.cross_diffusion),
+    "impedance": Case("ions", ions.impedance),
 }
 
 

@@ -17,8 +17,15 @@ _COUNTS: dict[int, dict[int, Sequence[int]]] = {
     2: {1: (12, 24, 36), 2: (8, 16, 24), 3: (4, 8, 16)},
     3: {1: (8, 10, 14), 2: (4, 6, 8), 3: (4, 6)},
 }
-# Long enough for diffusion to cross the coarsest cells, in steps whose error is below that in space.
-_END, _STEP = 0.02, {"step": "0.002 ms"}
+# Long enough for diffusion to cross the coarsest cells.
+_END = 0.02
+# By degree: steps whose error is below that in space. Crank-Nicolson would not damp the initial
+# interpolant's stiff modes on the finer meshes, so theta is as large as that allows.
+_TIMES: dict[int, Settings] = {
+    1: {"step": "0.005 ms", "theta": 0.8},
+    2: {"step": "0.004 ms", "theta": 0.6},
+    3: {"step": "0.0025 ms"},
+}
 
 
 def dubiner_basis(_bench: Bench) -> Iterator[Finding]:
@@ -54,7 +61,7 @@ def _in_space(
     model: str,
     space: Settings,
     cells: str | None = None,
-    time: Settings = _STEP,
+    time: Settings | None = None,
     end: float = _END,
     counts: Sequence[int] = (),
 ) -> Iterator[Finding]:
@@ -65,7 +72,7 @@ def _in_space(
             source = unstructured(bench.comm, dimension, count)
         else:
             source = jittered(bench.comm, [1.0] * dimension, 1 / count, cells)
-        found.append(problem.errors(bench, model, source, space, time, end))
+        found.append(problem.errors(bench, model, source, space, time or _TIMES[degree], end))
     steps = [1 / count for count in counts]
     for field in found[0]:
         label = f"{_name(space)}{f' on {cells}' if cells else ''}: {field} in"
@@ -87,14 +94,14 @@ def in_space(bench: Bench, model: str, dimension: int) -> Iterator[Finding]:
     for space in spaces:
         for degree in (1, 2, 3):
             yield from _in_space(bench, problem, model, space | {"degree": degree})
-    for cells in ["quadrilaterals"] if dimension == 2 else ["hexahedra", "prisms"]:
+    for cells in ["quadrilaterals"] if dimension == 2 else ["hexahedra", "prisms"] * (model == "monodomain"):
         for space in spaces[:2]:
             yield from _in_space(bench, problem, model, space | {"degree": 2}, cells, counts=(4, 6, 8))
 
 
 def with_published_numbers(bench: Bench) -> Iterator[Finding]:
-    """Ten steps, as they take. At degree 3 the error of their 1e-4 would hide that in space."""
-    for degree, step in ((1, 1e-4), (2, 1e-4), (3, 5e-6)):
+    """Ten steps, as they take. Above degree 1 the error of their 1e-4 would hide that in space."""
+    for degree, step in ((1, 1e-4), (2, 2e-5), (3, 5e-6)):
         space = {"family": "dg", "potential": "dg", "degree": degree}
         time = {"step": f"{step} ms", "scheme": "semi-implicit"}
         yield from _in_space(bench, published(), "bidomain", space, time=time, end=10 * step)

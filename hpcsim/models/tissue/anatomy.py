@@ -20,9 +20,9 @@ from hpcsim.models.tissue.motor_units import MotorUnit, motor_units
 from hpcsim.models.tissue.regions import muscle_tags, tagged
 from hpcsim.models.tissue.spaces import Spaces, choose_spaces
 from hpcsim.models.tissue.territories import Territories
+from hpcsim.models.values import refuse_flat_points
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.collective import on_root
-from hpcsim.support.errors import InputError
 
 # The cost of a compartment's unknown in a step, relative to that of a node.
 COMPARTMENT_WORK = 0.7
@@ -93,9 +93,7 @@ def _refuse_flat_points(job: TissueJob, dimension: int) -> None:
     for number, stimulus in enumerate(job.stimuli, start=1):
         points[f"stimuli.{number}.box"] = stimulus.box[0] if stimulus.box else None
         points[f"stimuli.{number}.sphere.centre"] = stimulus.sphere.centre if stimulus.sphere else None
-    flat = [key for key, point in points.items() if point is not None and len(point) < dimension]
-    if flat:
-        raise InputError("\n".join(f"{key}: a point in a 3D mesh needs three coordinates" for key in flat))
+    refuse_flat_points(points, dimension)
 
 
 def _refuse_stray_territories(mesh: Mesh, muscle: list[CellBlock], units: list[MotorUnit]) -> None:

@@ -14,8 +14,8 @@ from hpcsim.mesh.distributed import Mesh, distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue import streamlines
-from hpcsim.models.tissue.regions import check_boundary, tagged
-from hpcsim.models.values import missing_field
+from hpcsim.models.tissue.regions import tagged
+from hpcsim.models.values import check_boundary, missing_field
 from hpcsim.support.arrays import Bools, Floats, in_3d, unit_vectors
 from hpcsim.support.collective import anywhere, together
 from hpcsim.support.errors import InputError, format_point

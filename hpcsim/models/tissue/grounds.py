@@ -8,7 +8,7 @@ from hpcsim.fem.samples import unknowns_on
 from hpcsim.fem.spaces import Space
 from hpcsim.job.currents import BoundarySection
 from hpcsim.mesh.cells import CellBlock
-from hpcsim.models.tissue.regions import check_boundary
+from hpcsim.models.values import check_boundary
 from hpcsim.support.arrays import Bools, Ints
 from hpcsim.support.collective import anywhere
 

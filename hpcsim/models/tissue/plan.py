@@ -8,6 +8,7 @@ from hpcsim.job.tissue_job import TissueJob
 from hpcsim.linalg.elimination import is_tridiagonal
 from hpcsim.linalg.options import multigrid_name
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.meshing import partition_facts
 from hpcsim.models.tissue.advice import advice
 from hpcsim.models.tissue.anatomy import COMPARTMENT_WORK, lay_out
 from hpcsim.models.tissue.currents import Currents
@@ -44,11 +45,7 @@ class TissuePlan:
             "compartment_unknowns": int(layout.counts.sum()),
             "field_points": layout.space.count,
             "solver": {"method": job.solver.method, "multigrid": multigrid_name()},
-            "partition": {
-                "partitioner": anatomy.partitioner,
-                "imbalance": float(total(mesh.comm, work, "max") / total(mesh.comm, work) * mesh.comm.size),
-                "halo_nodes": int(total(mesh.comm, len(mesh.points) - mesh.owned, "max")),
-            },
+            "partition": partition_facts(mesh, anatomy.partitioner, work),
             "motor_units": self._describe_units() if job.unit_count else [],
             "electrodes_cm": anatomy.electrodes.places.round(9).tolist(),
         }

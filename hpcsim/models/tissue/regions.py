@@ -36,8 +36,3 @@ def muscle_tags(job: TissueJob, regions: dict[str, int]) -> list[int]:
 
 def tagged(blocks: list[CellBlock], tags: list[int]) -> list[CellBlock]:
     return [block.subset(np.isin(block.tags, tags)) for block in blocks]
-
-
-def check_boundary(key: str, name: str, boundaries: dict[str, int]) -> None:
-    if name not in boundaries:
-        raise InputError(f"{key}: the mesh has no boundary '{name}'; {suggest(name, boundaries)}")

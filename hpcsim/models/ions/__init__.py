@@ -1,0 +1,1 @@
+"""Transport of ions, and their reactions at electrodes. Values are in SI units."""

@@ -1,0 +1,74 @@
+"""Reaches the electrodes' targets and the reservoirs' values in stages that suit Newton's method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsim.linalg.newton import Newton
+from hpcsim.models.ions.equations import Equations
+from hpcsim.support.arrays import Floats
+
+_FIRST_STRIDE = 0.1  # V
+_QUICK = 5  # iterations, after which the stride doubles
+
+
+@dataclass
+class Point:
+    """A state, with each electrode's potential and current density."""
+
+    x: Floats
+    V: Floats
+    currents: Floats
+
+
+class NewtonError(Exception):
+    """Says how it failed, and where the electrodes were."""
+
+
+class Continuation:
+    def __init__(self, equations: Equations, newton: Newton) -> None:
+        self.equations, self._newton = equations, newton
+        self._is_driven = np.array(
+            [electrode.has_set_current for electrode in equations.electrodes], dtype=bool
+        )
+
+    def reach(self, start: Point, targets: Floats, patience: int) -> Point:
+        """It gives up at the failure after `patience` others."""
+        equations, solution = self.equations, self.equations.solution
+        first = np.where(self._is_driven, start.currents, start.V)
+        # Without U, a potential only sets rate constants.
+        jump = np.abs(targets - first)[~self._is_driven].max(initial=0.0) * solution.has_potential
+        x, s, done, stride = start.x, start.V[equations.driven], 0.0, _FIRST_STRIDE / max(jump, _FIRST_STRIDE)
+        while done < 1:
+            share = 1.0 if done + stride > 1 - 1e-9 else done + stride
+            equations.controls = targets + (1 - share) * (first - targets)
+            held = solution.held + (1 - share) * (start.x - solution.held)
+            outcome = self._newton.solve(equations, np.where(solution.is_held, held, x), s)
+            if outcome.failure is None:
+                x, s, done = outcome.x, outcome.s, share
+                stride *= 2 if outcome.iterations <= _QUICK else 1
+            elif patience:
+                stride, patience = (share - done) / 4, patience - 1
+            else:
+                raise NewtonError(
+                    f"Newton's method failed ({outcome.failure}){self.describe(equations.potentials(s))}"
+                )
+        V = equations.potentials(s)
+        return Point(x, V, equations.currents(x, V))
+
+    def describe(self, V: Floats) -> str:
+        said = [
+            f"{electrode.name} at {potential:.4g} V"
+            + f" on the way to {control:.4g} A/m^2" * electrode.has_set_current
+            for electrode, potential, control in zip(
+                self.equations.electrodes, V, self.equations.controls, strict=True
+            )
+        ]
+        return f" with {' and '.join(said)}" if said else ""
+
+    @property
+    def advice(self) -> str:
+        limit = "a current beyond the limiting one has no solution; otherwise " * bool(self._is_driven.any())
+        return (
+            f"{limit}try finer cells at the electrodes ([[mesh.refine]]), or a larger solver.max_iterations"
+        )

@@ -1,0 +1,116 @@
+"""An ion-transport job that has passed every check, with its size, ready to become a model."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcsim.fem.geometry import refuse_inverted_cells
+from hpcsim.fem.pattern import Pattern
+from hpcsim.fem.probes import locate
+from hpcsim.fem.spaces import Space
+from hpcsim.job.ions_job import IonsJob
+from hpcsim.linalg.options import multigrid_name
+from hpcsim.mesh.distributed import distribute
+from hpcsim.mesh.partition import choose_partitioner, partition
+from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.ions.electrode import Electrode
+from hpcsim.models.ions.equations import Equations
+from hpcsim.models.ions.model import IonsModel
+from hpcsim.models.ions.solution import FARADAY, VACUUM_PERMITTIVITY, Solution
+from hpcsim.models.ions.transport import Transport
+from hpcsim.models.meshing import partition_facts
+from hpcsim.models.values import check_boundary, refuse_flat_points
+from hpcsim.support.arrays import Floats, in_3d
+from hpcsim.support.clock import Stopwatch
+from hpcsim.support.collective import anywhere, total
+from hpcsim.support.errors import InputError
+from hpcsim.support.memory import describe_need
+
+_METRES_PER_CM = 0.01
+# Up to this many unknowns a factorisation is about as fast as a field split, and safer. By dimension.
+_MOST_DIRECT = {2: 300_000, 3: 20_000}
+# For each entry of the pattern and each field, rounded up from benchmarks/ions.py.
+_BYTES_PER_ENTRY = 170
+
+
+class IonsPlan:
+    def __init__(self, job: IonsJob, source: MeshSlice) -> None:
+        self._job = job
+        _check_geometry(job, source)
+        partitioner = choose_partitioner(job.solver.partitioner)
+        self.mesh = mesh = distribute(source, partition(source, np.ones(len(source.points)), partitioner))
+        refuse_inverted_cells(mesh)
+        points = np.array([in_3d(point) for point in job.probes.values()]).reshape(-1, 3)
+        self._probes = locate(Space(mesh), points)
+        self._probes.refuse_strays([f"probes.{name}" for name in job.probes], points, "mesh")
+        pattern, solution = Pattern(mesh, _METRES_PER_CM, bool(job.mesh.axisymmetric)), Solution(job, mesh)
+        transport = Transport(job, pattern, solution)
+        electrodes = [
+            Electrode(name, section, pattern, solution, transport.mean_diffusivities)
+            for name, section in job.electrodes.items()
+        ]
+        self.equations = Equations(pattern, solution, transport, electrodes)
+        unknowns, method = mesh.node_count * len(job.field_names), job.solver.method
+        if method == "auto":
+            is_small = unknowns <= _MOST_DIRECT[mesh.dimension] or job.electrolyte.charge == "poisson"
+            method = "direct" if is_small else "fieldsplit"
+        self.facts: dict[str, Any] = {
+            "unknowns": unknowns,
+            "nodes": mesh.node_count,
+            "field_points": mesh.node_count,
+            "solver": {"method": method, "multigrid": multigrid_name()},
+            "partition": partition_facts(mesh, partitioner, mesh.owned),
+            "electrode_areas": {electrode.name: electrode.area for electrode in electrodes},
+        }
+
+    def check_values(self) -> list[str]:
+        facts, entries = self.facts, total(self.mesh.comm, self.equations.pattern.size)
+        factors = " (the factors may take several times that)" * (facts["solver"]["method"] == "direct")
+        return [
+            f"unknowns: {facts['unknowns']:,} ({facts['nodes']:,} nodes)",
+            f"linear solves: {facts['solver']['method']}",
+            describe_need(entries * len(self._job.field_names) * _BYTES_PER_ENTRY) + factors,
+        ]
+
+    def build(self, clock: Stopwatch) -> IonsModel:
+        return IonsModel(self._job, self.equations, self._probes, self.facts, clock)
+
+    def static_fields(self) -> dict[str, Floats]:
+        return {}
+
+    def warnings(self) -> list[str]:
+        equations, found = self.equations, list(self.equations.transport.warnings)
+        solution, permittivity = equations.solution, self._job.electrolyte.permittivity.constant
+        if (
+            self._job.electrolyte.charge == "poisson"
+            and permittivity
+            and (strength := solution.z**2 @ solution.means)
+        ):
+            debye = np.sqrt(permittivity * VACUUM_PERMITTIVITY / (FARADAY * solution.f * strength))
+            for electrode in filter(lambda electrode: electrode.capacitance, equations.electrodes):
+                depth = (
+                    2
+                    * total(self.mesh.comm, equations.transport.volumes[electrode.areas > 0].sum())
+                    / electrode.area
+                )
+                if depth > debye / 2:
+                    found.append(
+                        f"the cells at {electrode.name} are {1e9 * depth:.3g} nm deep, too coarse for a "
+                        f"Debye length of {1e9 * debye:.3g} nm; refine them, or take "
+                        "charge = 'electroneutral' with a capacitance"
+                    )
+        return found
+
+
+def _check_geometry(job: IonsJob, source: MeshSlice) -> None:
+    for name in job.boundaries:
+        check_boundary(f"boundaries.{name}", name, source.boundaries)
+    refuse_flat_points({f"probes.{name}": point for name, point in job.probes.items()}, source.dimension)
+    is_outside = source.dimension == 3 or source.points[:, 2].any() or (source.points[:, 0] < -1e-14).any()
+    if job.mesh.axisymmetric and anywhere(source.comm, is_outside):
+        raise InputError("mesh.axisymmetric: this needs a flat 2D mesh with x, the radius, not below 0")
+    for name, electrode in job.electrodes.items():
+        if electrode.control.unit == "A" and source.dimension == 2 and not job.mesh.axisymmetric:
+            raise InputError(
+                f"boundaries.{name}.current: a plane 2D mesh has no depth; give a current per area"
+            )
