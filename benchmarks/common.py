@@ -17,9 +17,10 @@ def scratch() -> Path:
     return Path(tempfile.mkdtemp(dir=_SCRATCH.name))
 
 
-def run(job: str, *changes: str, ranks: int = 1, cache: Path | None = None) -> hpcsim.Result:
-    out = scratch()
-    command = [*HPCSIM, "run", str(JOBS / f"{job}.toml"), f"--out={out}", "-n", str(ranks)]
+def run(job: str | Path, *changes: str, ranks: int = 1, cache: Path | None = None) -> hpcsim.Result:
+    """A shipped job by its name, or a file."""
+    out, path = scratch(), job if isinstance(job, Path) else JOBS / f"{job}.toml"
+    command = [*HPCSIM, "run", str(path), f"--out={out}", "-n", str(ranks)]
     environment = os.environ | ({} if cache is None else {"HPCSIM_CACHE": str(cache)})
     subprocess.run(
         [*command, *(f"--set={c}" for c in changes)], check=True, stdout=subprocess.DEVNULL, env=environment

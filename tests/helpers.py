@@ -97,6 +97,37 @@ def sheet_job(changes=None):
     return changed(settings, changes or {})
 
 
+def cell_job(changes=None):
+    """Copper plated from one wall of a closed cell to the other, with a complex that forms slowly."""
+    transfer = {"reduced": {}, "oxidised": {"Cu": 1}, "electrons": 2, "exchange_current": "20 A/m^2"}
+    metal = {"type": "electrode", "reactions": [transfer | {"equilibrium_potential": "0 V"}]}
+    settings = {
+        "model": "ions",
+        "mesh": {"shape": "slab", "size": ["100 um", "60 um"], "spacing": "10 um", "cells": "triangles"},
+        "species": {
+            "Cu": {"z": 2, "D": "0.7e-9 m^2/s", "bulk": "50 mM"},
+            "Cl": {
+                "z": -1,
+                "D": {"formula": "2 + x / 100", "unit": "um^2/ms", "length_unit": "um"},
+                "bulk": "110 mM",
+            },
+            "CuCl": {"z": 1, "D": "1e-9 m^2/s", "bulk": "10 mM"},
+        },
+        "reactions": [
+            {
+                "reactants": {"Cu": 1, "Cl": 1},
+                "products": {"CuCl": 1},
+                "k_forward": "2 /M/s",
+                "k_backward": "0.5 /s",
+            }
+        ],
+        "boundaries": {"xmin": metal | {"potential": "0 V"}, "xmax": metal | {"current": "-60 A/m^2"}},
+        "time": {"end": "2 s", "step": "0.2 s", "tolerance": 1e-3},
+        "output": {"fields": []},
+    }
+    return changed(settings, changes or {})
+
+
 def shipped_job(name, changes=None):
     return changed(tomllib.loads((ROOT / "jobs" / f"{name}.toml").read_text()), changes or {})
 

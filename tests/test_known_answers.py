@@ -25,7 +25,22 @@ def test_plane_wave(run, cells, space):
     assert plane_wave_of(result) == pytest.approx((1.8583, PHI_PER_V), rel=0.005)
 
 
-@pytest.mark.parametrize("case", ["slab-under-fat", "pathmanathan-gray-bath", "time-monodomain"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        "slab-under-fat",
+        "pathmanathan-gray-bath",
+        "time-monodomain",
+        "gouy-chapman",
+        "binary-cell",
+        "cottrell",
+        "channel",
+        "liquid-junction",
+        "microdisc",
+        "cross-diffusion",
+        "impedance",
+    ],
+)
 def test_the_quick_cases_of_verify(bench, case):
     report = cases.run_case(bench, case)
     assert report["passed"], report

@@ -62,6 +62,15 @@ class Pattern:
             kernel(values, cells, *arguments)
         return values[:-1]
 
+    def lumped(self, values: Floats) -> Floats:
+        """Each row's sum, on its diagonal."""
+        result = np.zeros_like(values)
+        result[self.diagonal] = self.row_sums(values)
+        return result
+
+    def row_sums(self, values: Floats) -> Floats:
+        return self.matrix(values) @ np.ones(len(self.mesh.points))
+
     def matrix(self, values: Floats) -> csr_array:
         """With columns for local nodes. It shares the pattern's arrays, so it is for products only."""
         return csr_array((values, self.nodes, self.pointers), shape=(self.mesh.owned, len(self.mesh.points)))

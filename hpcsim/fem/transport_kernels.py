@@ -130,33 +130,46 @@ def add_drift(
 
     All arrays but U begin with an axis for the species.
     """
-    size, species = cells.nodes.shape[1], len(c)
+    nodes, slots, shapes, weights = cells.nodes, cells.slots, cells.table.values, cells.table.weights
+    size, species, has_slopes = nodes.shape[1], len(c), len(by_c) > 0
+    # In a simplex all points share the gradients, and without an axis the measure too.
+    together = len(weights) if size == cells.table.dimension + 1 and not cells.is_axisymmetric else 1
     slopes, along, products = np.empty((size, 3)), np.empty(size), np.empty((size, size))
-    of_c, of_U = np.empty((species, size, size)), np.empty((species, size, size))
-    for cell in range(len(cells.nodes)):
-        if len(by_c):
+    moments, of_c, of_U = np.empty(size), np.empty((species, size, size)), np.empty((species, size, size))
+    for cell in range(len(nodes)):
+        if has_slopes:
             of_c[:], of_U[:] = 0.0, 0.0
-        for q in range(len(cells.table.weights)):
-            weight, field = _slopes(cells, cell, q, slopes), (0.0, 0.0, 0.0)
+        own = min(cell, w.shape[1] - 1)
+        for first in range(0, len(weights), together):
+            weight, field = _slopes(cells, cell, first, slopes), (0.0, 0.0, 0.0)
             for i in range(1, size):
-                field = plus(field, U[cells.nodes[cell, i]] - U[cells.nodes[cell, 0]], row_of(slopes, i))
+                field = plus(field, U[nodes[cell, i]] - U[nodes[cell, 0]], row_of(slopes, i))
             for i in range(size):
                 along[i] = dot(field, row_of(slopes, i))
-                for j in range(size if len(by_c) else 0):
+                for j in range(size * has_slopes):
                     products[i, j] = dot(row_of(slopes, i), row_of(slopes, j))
             for s in range(species):
-                mobility, amount = (
-                    weight * _at_corners(cells.table, q, w[s], cell),
-                    _at_nodes(cells, cell, q, c[s]),
-                )
+                for j in range(size):
+                    moments[j] = 0.0
+                for q in range(first, first + together):
+                    mobility = 0.0
+                    for j in range(size):
+                        mobility += shapes[q, j] * w[s, own, j]
+                    for j in range(size):
+                        moments[j] += weight * mobility * shapes[q, j]
+                amount = 0.0
+                for j in range(size):
+                    amount += moments[j] * c[s, nodes[cell, j]]
                 for i in range(size):
-                    residual[s, cells.nodes[cell, i]] += mobility * amount * along[i]
-                    for j in range(size if len(by_c) else 0):
-                        of_c[s, i, j] += mobility * along[i] * cells.table.values[q, j]
-                        of_U[s, i, j] += mobility * amount * products[i, j]
+                    residual[s, nodes[cell, i]] += amount * along[i]
+                    for j in range(size * has_slopes):
+                        of_c[s, i, j] += along[i] * moments[j]
+                        of_U[s, i, j] += amount * products[i, j]
         for s in range(len(by_c)):
-            _scatter(by_c[s], cells, cell, of_c[s])
-            _scatter(by_U[s], cells, cell, of_U[s])
+            for i in range(size):
+                for j in range(size):
+                    by_c[s, slots[cell, i, j]] += of_c[s, i, j]
+                    by_U[s, slots[cell, i, j]] += of_U[s, i, j]
 
 
 @kernel

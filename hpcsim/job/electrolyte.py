@@ -156,6 +156,7 @@ class IonBoundary(Section):
     double_layer: Literal["none", "lumped", "stern", "fixed"] | None = None
     capacitance: Annotated[float, Quantity("F/m^2")] | None = None
     zero_charge_potential: Volts | None = None
+    initial_potential: Volts | None = None
 
     @property
     def control(self) -> Waveform:
@@ -175,7 +176,14 @@ class IonBoundary(Section):
                 has, name = self.double_layer in ("lumped", "stern"), f"double_layer '{self.double_layer}'"
                 self.check_keys(name, ["capacitance"] * has, ["capacitance"] * (not has))
             return self
-        refused = ["current", "reactions", "double_layer", "capacitance", "zero_charge_potential"]
+        refused = [
+            "current",
+            "reactions",
+            "double_layer",
+            "capacitance",
+            "zero_charge_potential",
+            "initial_potential",
+        ]
         refused += ["potential"] * (self.type != "bulk") + ["concentrations"] * (
             self.type in ("wall", "outlet")
         )

@@ -37,6 +37,10 @@ class IonsTime(Section):
         return self
 
 
+class IonsSpace(Section):
+    mass: Literal["consistent", "lumped"] = "consistent"
+
+
 class IonsSolver(SolverSection):
     method: Literal["auto", "direct", "fieldsplit"] = "auto"
     tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-6
@@ -57,6 +61,7 @@ class ImpedanceSection(Section):
 
 class IonsJob(Job):
     model: Literal["ions"]
+    space: IonsSpace = IonsSpace()
     electrolyte: ElectrolyteSection = Field(default_factory=ElectrolyteSection)
     species: Annotated[dict[SpeciesName, SpeciesSection], Field(min_length=1, max_length=200)]
     reactions: list[ReactionSection] = Field(default_factory=list)

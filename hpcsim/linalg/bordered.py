@@ -23,6 +23,9 @@ from hpcsim.support.arrays import Floats
 from hpcsim.support.collective import total
 from hpcsim.support.petsc import PETSc, has_package
 
+# An ordering (AMF) and a scaling that depend neither on chance nor on the first matrix, so that a restart
+# repeats a run. And room for pivoting.
+_MUMPS = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 2, "mat_mumps_icntl_8": 7, "mat_mumps_icntl_14": 100}
 Blocks = dict[tuple[int, int], NDArray[Any]]
 
 
@@ -98,7 +101,9 @@ class Bordered:
         """Takes new values. `prepare` has to follow."""
         for blocks, is_approximate in ((new.blocks, False), (new.approximations, True)):
             for (i, j), values in blocks.items() if not (is_approximate and self._is_direct) else ():
-                self._fill((i, j, is_approximate), values * (self._scales[j] / self._scales[i]))
+                self._fill(
+                    (i, j, is_approximate), values if i == j else values * (self._scales[j] / self._scales[i])
+                )
         if self._inner is None:
             self._create(new.diagonals)
         self._nest.assemble()
@@ -152,7 +157,7 @@ class Bordered:
                 )
                 defaults |= {f"fieldsplit_{name}_{option}": value for option, value in cycle.items()}
         elif has_package("mumps"):
-            defaults = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+            defaults = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **_MUMPS}
         else:
             defaults = {"pc_type": "lu" if self.comm.size == 1 else "redundant"}
         set_defaults(self._prefix, defaults)

@@ -90,8 +90,8 @@ class Result:
     @property
     def points(self) -> Floats:
         """Where the fields have their values, as (points, 3). For linear continuous elements: the nodes."""
-        space = self.job.get("space", {"family": "cg", "degree": 1})
-        is_linear = (space["family"], space["degree"]) == ("cg", 1)
+        space = self.job["space"]
+        is_linear = (space.get("family", "cg"), space.get("degree", 1)) == ("cg", 1)
         return self._read(self.directory / "mesh.h5", "points" if is_linear else "display/points")
 
     @cached_property

@@ -77,4 +77,6 @@ class View:
         )
         across, up = ("xyz"[axis] for axis in self._axes)
         axes.set(xlabel=f"{across} ({unit})", ylabel=f"{up} ({unit})", facecolor="0.9")
-        axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
+        axes.figure.colorbar(
+            image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label
+        ).formatter.set_useOffset(False)

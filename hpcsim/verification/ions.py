@@ -105,6 +105,7 @@ def cottrell(bench: Bench) -> Iterator[Finding]:
 
 def voltammogram(bench: Bench) -> Iterator[Finding]:
     table = bench.run_shipped("voltammogram", {}).currents
+    yield below("steps", len(table["time_s"]), 700)
     for name, sign, current, potential in (
         ("forward", -1, 2.686453, -28.492),
         ("return", 1, 1.998540, 29.144),
@@ -112,14 +113,17 @@ def voltammogram(bench: Bench) -> Iterator[Finding]:
         peak = np.argmax(sign * table["xmin_A_per_m2"])
         V, j = (table[column][peak - 2 : peak + 3] for column in ("xmin_V", "xmin_A_per_m2"))
         curve = np.polynomial.Polynomial.fit(V, j, 4)
-        top = min(curve.deriv().roots(), key=lambda root: abs(root - table["xmin_V"][peak])).real
-        yield near(f"{name} peak (A/m^2)", curve(top), sign * current, _SHARE)
+        top = min(map(complex, curve.deriv().roots()), key=lambda root: abs(root - V[2])).real
+        yield near(f"{name} peak (A/m^2)", float(curve(top)), sign * current, _SHARE)
         yield near(f"{name} peak (mV)", 1e3 * top, potential, _SHARE)
 
 
 def channel(bench: Bench) -> Iterator[Finding]:
-    result = bench.run_shipped("channel", {"boundaries.cathode.potential": "-0.6 V"})
-    yield near("limiting current (A/m^2)", result.currents["cathode_A_per_m2"][0], -12.0584, 0.01)
+    for mass in ("consistent", "lumped"):
+        result = bench.run_shipped("channel", {"boundaries.cathode.potential": "-0.6 V", "space.mass": mass})
+        yield near(
+            f"limiting current, {mass} mass (A/m^2)", result.currents["cathode_A_per_m2"][0], -12.0584, 0.01
+        )
 
 
 def liquid_junction(bench: Bench) -> Iterator[Finding]:

@@ -116,8 +116,6 @@ def converges(bench: Bench, problem: str) -> Iterator[Finding]:
                     )[0]
                     worst[name][level] = np.maximum(worst[name][level], error)
         for spacing, ours, theirs in zip(_SPACINGS, worst["Vm"], _CHASTE[problem, dimension], strict=True):
-            yield below(
-                f"{dimension}D, h = {spacing}: Vm in L2", ours, 2 * theirs, f" (Chaste: {theirs:.3g})"
-            )
+            yield below(f"{dimension}D, h = {spacing}: Vm in L2", ours, theirs, ", which is Chaste's")
         for name, found in worst.items():
             yield of_order(f"{dimension}D: {name} in L2", _SPACINGS[1:], list(found[1:]), 2)

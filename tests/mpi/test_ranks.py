@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, box, cm, difference, sheet_job, shipped_job, small_job
+from helpers import ROOT, box, cell_job, cm, difference, sheet_job, shipped_job, small_job
 from mpi4py import MPI
 
 import hpcsim
@@ -10,6 +10,8 @@ from hpcsim.mesh import partition
 from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.slab import slab
 from hpcsim.mesh.sweep import build_slice
+from hpcsim.models.ions import plan
+from hpcsim.models.tissue import anatomy
 from hpcsim.run import simulation
 from hpcsim.support import hdf5
 
@@ -124,6 +126,41 @@ def test_higher_degrees_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_p
     assert continued.field("Vm", 0) == pytest.approx(one.field("Vm", 0))
 
 
+SWEEP = {
+    "time": {"steady": True},
+    "boundaries.xmax.current": {"range": ["-20 A/m^2", "-100 A/m^2"], "points": 4},
+}
+FLOW = {
+    "electrolyte.velocity": [0, "0.1 mm/s"],
+    "boundaries.ymin.type": "inlet",
+    "boundaries.ymax.type": "outlet",
+}
+CELLS = {
+    "in time": cell_job({"time.end": "0.2 s", "boundaries.xmax.capacitance": "0.2 F/m^2"}),
+    "a closed sweep with impedance": cell_job(
+        SWEEP | {"impedance": {"electrode": "xmin", "frequencies": ["1 Hz"]}}
+    ),
+    "a flow, by field split": cell_job(SWEEP | FLOW | {"solver.method": "fieldsplit"}),
+}
+
+
+@pytest.mark.parametrize("case", CELLS)
+def test_ions_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_path, case):
+    settings = CELLS[case] | {"output": {}}
+    one, many = on_one_rank(settings, mpi_tmp_path), on_all_ranks(settings, mpi_tmp_path)
+    job, parts = hpcsim.build_job(settings), mpi_tmp_path / "parts"
+    for _ in range(2 * (WORLD.rank == 0)):  # a step each
+        hpcsim.run_job(job, parts, quiet=True, comm=MPI.COMM_SELF, restart=True, max_wall="1 ms")
+    WORLD.Barrier()
+    continued = hpcsim.run_job(job, parts, quiet=True, restart=True)
+    assert continued.summary["resumed_from_step"] == 2 < continued.summary["steps"]
+    for result in (many, continued):
+        for table in ("currents", "totals", *["impedance"] * ("impedance" in settings)):
+            for name, column in getattr(one, table).items():
+                assert getattr(result, table)[name] == pytest.approx(column, rel=1e-5, abs=1e-12)
+        assert difference(result.field("U"), one.field("U")) < 1e-6
+
+
 def test_that_case_does_leave_a_rank_without_muscle():
     job = hpcsim.build_job(CASES["a rank without muscle"])
     mesh = simulation.plan_for(job, simulation.mesh_for(WORLD, job)).mesh
@@ -131,13 +168,14 @@ def test_that_case_does_leave_a_rank_without_muscle():
 
 
 def test_ranks_may_own_nothing(mpi_tmp_path, monkeypatch):
-    from hpcsim.models.tissue import anatomy
-
-    monkeypatch.setattr(
-        anatomy, "partition", lambda source, *_: np.full(len(source.points), source.comm.size - 1)
-    )
+    for module in (anatomy, plan):
+        monkeypatch.setattr(
+            module, "partition", lambda source, *_: np.full(len(source.points), source.comm.size - 1)
+        )
     many, one = on_all_ranks(CASES["lines"], mpi_tmp_path), on_one_rank(CASES["lines"], mpi_tmp_path)
     assert difference(many.emg, one.emg) < 1e-3
+    many, one = (run(CELLS["in time"], mpi_tmp_path / "cell") for run in (on_all_ranks, on_one_rank))
+    assert difference(many.currents["xmax_V"], one.currents["xmax_V"]) < 1e-6
     settings, folder = HEARTS["DG with a CG potential"], mpi_tmp_path / "heart"
     assert_same_heart(on_all_ranks(settings, folder), on_one_rank(settings, folder))
 

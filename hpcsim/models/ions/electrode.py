@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.fem import transport_kernels as kernels
 from hpcsim.fem.pattern import Pattern, ones
 from hpcsim.job.electrolyte import IonBoundary
 from hpcsim.models.ions.kinetics import Kinetics
 from hpcsim.models.ions.solution import FARADAY, Solution
+from hpcsim.models.ions.transport import Transport
 from hpcsim.support.arrays import Floats
 from hpcsim.support.collective import total
 from hpcsim.support.errors import InputError
@@ -34,11 +34,11 @@ class Sources(NamedTuple):
 
 class Electrode:
     def __init__(
-        self, name: str, section: IonBoundary, pattern: Pattern, solution: Solution, diffusivities: Floats
+        self, name: str, section: IonBoundary, pattern: Pattern, solution: Solution, transport: Transport
     ) -> None:
         self.name, self._solution, mesh = name, solution, pattern.mesh
         facets = [pattern.cells(block) for block in mesh.boundary(name)]
-        mass = pattern.assembled(kernels.add_mass, facets, ones(facets))
+        mass = transport.weighted_mass(facets, ones(facets))
         # The boundary's mass matrix, on its own nodes.
         self.slots = np.flatnonzero(mass)
         self.entries, rows = mass[self.slots], np.searchsorted(pattern.pointers, self.slots, "right") - 1
@@ -56,11 +56,15 @@ class Electrode:
         self.control, self.has_set_current = section.control, section.current is not None
         self.capacitance = _NO_STERN_LAYER if section.double_layer == "fixed" else section.capacitance or 0.0
         self.zero_charge = section.zero_charge_potential or 0.0
+        given = section.initial_potential
+        self.initial = self.kinetics.resting_potential(self.zero_charge) if given is None else given
         # What the double layer gives each equation, for a unit of its current and of its charge.
         self._per_current, self._per_charge = np.zeros((2, len(solution.initial) + 1, 1))
         self._per_current[-1] = 1.0
         if solution.is_neutral:
-            conducting = solution.z * diffusivities * solution.scales[:-1] * (solution.means > 0)
+            conducting = (
+                solution.z * transport.mean_diffusivities * solution.scales[:-1] * (solution.means > 0)
+            )
             self._per_current[: solution.count, 0] = conducting / (FARADAY * solution.z @ conducting)
         elif solution.has_potential:
             self._per_charge[solution.count] = 1 / FARADAY

@@ -50,7 +50,7 @@ class Equations:
         ]
         self._is_shared = np.sum([np.zeros(self._mesh.owned), *(e.areas > 0 for e in electrodes)], axis=0) > 1
         self.controls = np.zeros(len(electrodes))  # each one's potential or current density
-        self.resting = np.array([e.kinetics.resting_potential(e.zero_charge) for e in electrodes])
+        self.resting = np.array([e.initial for e in electrodes])
         self.set_rates(None)
 
     def set_rates(self, rates: Rates | None) -> None:
@@ -113,9 +113,9 @@ class Equations:
             slopes = {pair: sources.by_c[pair] for pair in electrode.kinetics.pairs}
             slopes |= {(i, count): -sources.by_eta[i] for i in electrode.equations if solution.has_potential}
             for key, slope in slopes.items():
-                values = np.zeros(self.pattern.size, dtype=slope.dtype)
-                values[electrode.slots] = -electrode.entries * slope[electrode.columns]
-                add_block(blocks, key, values)
+                if key not in blocks or np.iscomplexobj(slope):
+                    add_block(blocks, key, np.zeros(self.pattern.size, dtype=slope.dtype))
+                blocks[key][electrode.slots] -= electrode.entries * slope[electrode.columns]
             if k in driven:
                 place, is_owned = driven.index(k), electrode.nodes < self._mesh.owned
                 columns[place] = self._with_balance_of_charge(-electrode.integrated(sources.by_eta[:-1]))
@@ -150,7 +150,6 @@ class Equations:
         """A held unknown's row keeps only its diagonal. Its residual is zero, so it never changes."""
         columns[:, self.solution.is_held] = 0.0
         for (i, j), values in blocks.items():
-            blocks[i, j] = values = values.copy()
             values[self._held_slots[i]] = 0.0
             if i != j:
                 values[self.pattern.diagonal[self.solution.is_held[i]]] = 0.0

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcsim.job.ions_job import ImpedanceSection
 from hpcsim.linalg.bordered import Blocks, Bordered, Linearisation
+from hpcsim.linalg.options import set_defaults
 from hpcsim.models.ions.continuation import Point
 from hpcsim.models.ions.equations import Equations
 from hpcsim.support.arrays import Floats, intervals
@@ -31,6 +32,7 @@ class Impedance:
             for part in ("real", "imaginary")
             for name in [*solution.names, "U"][: len(solution.scales)]
         ]
+        set_defaults("impedance_", {"ksp_rtol": 1e-7, "ksp_max_it": 2000, "ksp_gmres_restart": 150})
         self._system = Bordered(
             equations.pattern,
             "impedance_",
@@ -39,7 +41,6 @@ class Impedance:
             2 * len(self._driven),
             is_direct,
         )
-        self._system.ksp.setTolerances(rtol=1e-8)
         self.iterations = 0
 
     def at(self, point: Point, frequency: float) -> complex:

@@ -145,7 +145,8 @@ class IonsModel:
         return [
             f"the concentration of {name} fell to {value:.3g} mol/m^3 at {format_point(place)}"
             + f" and t = {time:.4g} s" * (not self._job.time.steady)
-            + "; the cells there are too coarse for its gradient"
+            + "; refine the cells there"
+            + ", or try space.mass = 'lumped'" * (self._job.space.mass != "lumped")
             for name, scale, (value, time, *place) in zip(
                 self._solution.names, self._solution.scales, self._lowest, strict=False
             )

@@ -46,8 +46,7 @@ class IonsPlan:
         pattern, solution = Pattern(mesh, _METRES_PER_CM, bool(job.mesh.axisymmetric)), Solution(job, mesh)
         transport = Transport(job, pattern, solution)
         electrodes = [
-            Electrode(name, section, pattern, solution, transport.mean_diffusivities)
-            for name, section in job.electrodes.items()
+            Electrode(name, section, pattern, solution, transport) for name, section in job.electrodes.items()
         ]
         self.equations = Equations(pattern, solution, transport, electrodes)
         unknowns, method = mesh.node_count * len(job.field_names), job.solver.method

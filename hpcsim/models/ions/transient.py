@@ -96,7 +96,9 @@ class Transient:
         if wanted < 1e-11 * now and error > 0.5:
             where = self._continuation.describe(point.V)
             raise RunError(f"the steps have shrunk to {step:.3g} s{where}; {self._continuation.advice}")
-        self._past_x[:], self._past_V[:] = (start.x, self._past_x[0]), (start.V, self._past_V[0])
+        for past, latest in ((self._past_x, start.x), (self._past_V, start.V)):
+            past[1] = past[0]
+            past[0] = latest
         since = 0 if then > corner * (1 - 1e-12) else clock[_SINCE_CORNER] + 1
         clock[:] = then, wanted, since, then - now, clock[_STEPS][0]
         return point

@@ -25,8 +25,11 @@ from hpcsim.support.collective import together, total
 
 
 def add_block(blocks: Blocks, key: tuple[int, int], values: NDArray[Any]) -> None:
-    """Never in place, for the values may be shared."""
-    blocks[key] = blocks[key] + values if key in blocks else values
+    """In place where it can. The blocks take over the values."""
+    if key in blocks and blocks[key].dtype == np.result_type(blocks[key], values):
+        blocks[key] += values
+    else:
+        blocks[key] = blocks[key] + values if key in blocks else values
 
 
 @dataclass
@@ -34,14 +37,16 @@ class _Bimolecular:
     partners: list[int]
     gains: Floats  # of each species
     terms: list[tuple[Cells, Floats]]  # with the rate constant
+    lumped: Floats | None  # or else the integral of that around each node
 
 
 class Transport:
     def __init__(self, job: IonsJob, pattern: Pattern, solution: Solution) -> None:
         self._pattern, self._mesh, self._solution = pattern, pattern.mesh, solution
         self._blocks = blocks = [pattern.cells(block) for block in self._mesh.cells]
-        self.mass = pattern.assembled(kernels.add_mass, blocks, ones(blocks))
-        self.volumes = pattern.matrix(self.mass) @ np.ones(len(self._mesh.points))
+        self.is_lumped = job.space.mass == "lumped"
+        self.mass = self.weighted_mass(blocks, ones(blocks))
+        self.volumes = pattern.row_sums(self.mass)
         self.warnings: list[str] = []
         # Linear terms: those that leave a constant alone, the others, and what is made from nothing.
         self._spreading: Blocks = {}
@@ -71,11 +76,15 @@ class Transport:
             self._reacting |= {(solution.count, int(i)): -solution.z[i] * self.mass for i in self._charged}
         if job.electrolyte.velocity is not None:
             flow = flow_of(job, pattern, blocks, least)
-            blocks, self.warnings = flow.blocks, flow.warnings
-            self.mass = pattern.assembled(kernels.add_mass, blocks, ones(blocks))
+            blocks, self.warnings = blocks if self.is_lumped else flow.blocks, flow.warnings
+            self.mass = self.weighted_mass(blocks, ones(blocks))
             for i in range(solution.count):
                 add_block(self._spreading, (i, i), flow.convection)
         self._add_reactions(job, blocks)
+
+    def weighted_mass(self, blocks: list[Cells], coefficients: list[Floats]) -> Floats:
+        values = self._pattern.assembled(kernels.add_mass, blocks, coefficients)
+        return self._pattern.lumped(values) if self.is_lumped else values
 
     def _given(self, key: str, value: Varying) -> list[Floats]:
         mesh = self._mesh
@@ -110,14 +119,17 @@ class Transport:
                     for block, cells in zip(self._mesh.cells, blocks, strict=True)
                 ]
                 if len(partners) == 2:
-                    self._bimolecular.append(_Bimolecular(partners, gains, list(zip(exact, k, strict=True))))
+                    lumped = pattern.row_sums(self.weighted_mass(exact, k)) if self.is_lumped else None
+                    self._bimolecular.append(
+                        _Bimolecular(partners, gains, list(zip(exact, k, strict=True)), lumped)
+                    )
                     continue
-                rates = pattern.assembled(kernels.add_mass, exact, k)
+                rates = self.weighted_mass(exact, k)
                 for i in np.flatnonzero(gains).tolist():
                     if partners:
                         add_block(self._reacting, (i, partners[0]), -gains[i] * rates)
                     else:
-                        self._made[i] += gains[i] * (pattern.matrix(rates) @ np.ones(len(self._mesh.points)))
+                        self._made[i] += gains[i] * pattern.row_sums(rates)
 
     def residual(self, local: Floats) -> Floats:
         """Without the change in time. `local` is a state with its ghosts."""
@@ -134,14 +146,14 @@ class Transport:
         return residual
 
     def jacobian(self, local: Floats) -> Blocks:
-        blocks, U = dict(self._spreading), self._solution.count
-        for key, values in self._reacting.items():
-            add_block(blocks, key, values)
+        """Arrays that the caller may change."""
+        blocks: Blocks = {}
         slopes = self._pattern.zeros(2, len(self._charged))
         self._drift(local, slopes)
         for i, by_c, by_U in zip(self._charged.tolist(), *slopes[..., :-1], strict=True):
-            by_c += blocks[i, i]
-            blocks[i, i], blocks[i, U] = by_c, by_U
+            blocks[i, i], blocks[i, self._solution.count] = by_c, by_U
+        for key, values in [*self._spreading.items(), *self._reacting.items()]:
+            add_block(blocks, key, values if key in blocks else values.copy())
         for reaction in self._bimolecular:
             slopes = self._pattern.zeros(2)
             self._rate(reaction, local, slopes)
@@ -159,6 +171,11 @@ class Transport:
 
     def _rate(self, reaction: _Bimolecular, local: Floats, slopes: Floats) -> Floats:
         rate, (a, b) = np.zeros(local.shape[1]), reaction.partners
+        if reaction.lumped is not None:
+            first, second = local[[a, b], : self._mesh.owned]
+            if slopes.size:
+                slopes[:, self._pattern.diagonal] = reaction.lumped * second, reaction.lumped * first
+            return reaction.lumped * first * second
         for cells, k in reaction.terms:
             kernels.add_product(rate, slopes[0], slopes[1], cells, k, local[a], local[b])
         return rate
