@@ -1,4 +1,4 @@
-"""Error against time to solution on Niederer's slab, for docs/pictures/niederer.png. About 20 minutes."""
+"""Error against time to solution on Niederer's slab, for docs/pictures/niederer.png. About 35 minutes."""
 
 import numpy as np
 from common import JOBS, NO_FIELDS, header, row, run
@@ -23,7 +23,7 @@ def measure(family: str, cells: str, degree: int, spacing: str) -> tuple[np.ndar
         f"mesh.cells={cells}",
         f"mesh.spacing={spacing}",
     )
-    result = run("niederer", *changes, f"time.end={end}ms", NO_FIELDS, ranks=2)
+    result = run("niederer", *changes, f"time.end={end}ms", NO_FIELDS)
     times = np.array([np.append(beats, np.nan)[0] for beats in result.activation.values()])
     seconds = result.summary["seconds"]
     until_p8 = seconds["setup"] + seconds["stepping"] * np.fmin(times[7] / end, 1)
@@ -61,7 +61,7 @@ for axes, label in zip(
             axes.annotate(
                 f"p{degree}, {spacing}", place, (5, 3), textcoords="offset points", fontsize=8, color=colour
             )
-    axes.set(xlabel="seconds until P8 is reached, on two cores", ylabel=label)
+    axes.set(xlabel="seconds until P8 is reached, on one core", ylabel=label)
     axes.margins(x=0.15)
     axes.grid(alpha=0.3, which="both")
 figure.axes[1].legend()

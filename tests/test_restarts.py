@@ -220,7 +220,7 @@ def test_a_new_job_starts_from_another_runs_state(run):
     whole, first = run(small_job()), run(small_job({"time.end": "1 ms"}))
     quiet = {"start_from": str(first.directory), "motor_units.1.fires_at": [], "motor_units.2.fires_at": []}
     assert difference(run(small_job(quiet | {"time.end": "2 ms"})).emg, whole.emg[10:]) < 1e-3
-    with pytest.raises(hpcsim.InputError, match="the motor units differ"):
+    with pytest.raises(hpcsim.InputError, match=r"the motor units, .* differ"):
         run(small_job(quiet | {"motor_units.1.territory.radius": "1.5 mm"}))
     with pytest.raises(hpcsim.InputError, match="would replace"):
         run(small_job(quiet), first.directory, overwrite=True)

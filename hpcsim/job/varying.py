@@ -1,5 +1,6 @@
 """Values that may vary: a constant, a table by region, a field of the mesh file, or a formula."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -13,7 +14,7 @@ from hpcsim.support.errors import suggest
 class Varying:
     """Exactly one of the four sources is set."""
 
-    quantity: Quantity
+    quantity: Quantity = dataclasses.field(compare=False)
     spelling: Any
     constant: float | None = None
     by_region: dict[str, float] | None = None

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 import numpy as np
@@ -17,15 +17,15 @@ _INSTANT, _DURATION = Quantity("s", "not negative"), Quantity("s")
 Knots = list[tuple[float, float]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Waveform:
     """Linear between its knots, and constant after the last. A jump has two knots at one time."""
 
     spelling: Any
     kind: str  # "constant", "list", "steps", "sweep" or "pulse"
     unit: str
-    times: Floats  # in s; for a list, all zero
-    values: Floats
+    times: Floats = field(compare=False)  # in s; for a list, all zero
+    values: Floats = field(compare=False)
     end: float | None = None  # when it is over, if it has an end
 
     def before(self, time: float) -> float:

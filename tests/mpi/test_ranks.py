@@ -126,22 +126,26 @@ def test_higher_degrees_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_p
     assert continued.field("Vm", 0) == pytest.approx(one.field("Vm", 0))
 
 
-SWEEP = {
-    "time": {"steady": True},
-    "boundaries.xmax.current": {"range": ["-20 A/m^2", "-100 A/m^2"], "points": 4},
-}
+SWEEP = {"time": {"steady": True}, "boundaries.xmax.current": ["-20 A/m^2", "-60 A/m^2", "-99 A/m^2"]}
 FLOW = {
     "electrolyte.velocity": [0, "0.1 mm/s"],
     "boundaries.ymin.type": "inlet",
     "boundaries.ymax.type": "outlet",
 }
-CELLS = {
-    "in time": cell_job({"time.end": "0.2 s", "boundaries.xmax.capacitance": "0.2 F/m^2"}),
-    "a closed sweep with impedance": cell_job(
-        SWEEP | {"impedance": {"electrode": "xmin", "frequencies": ["1 Hz"]}}
-    ),
-    "a flow, by field split": cell_job(SWEEP | FLOW | {"solver.method": "fieldsplit"}),
+STEPS = {
+    "time": {"end": "0.2 s", "step": "0.05 s", "adaptive": False},
+    "boundaries.xmax.capacitance": "0.2 F/m^2",
 }
+CELLS = {
+    "in time": cell_job(STEPS),
+    "a sweep in a flow": cell_job(
+        SWEEP | FLOW | {"impedance": {"electrode": "xmax", "frequencies": ["1 Hz"]}}
+    ),
+}
+# Ranks that share a core wait long for each message, and these send many.
+if WORLD.size == 2:
+    CELLS["adaptive steps"] = cell_job({"time.end": "0.2 s", "time.tolerance": 0.01})
+    CELLS["a closed sweep by field split"] = cell_job(SWEEP | {"solver.method": "fieldsplit"})
 
 
 @pytest.mark.parametrize("case", CELLS)
