@@ -126,7 +126,7 @@ def oblique(dimension: int) -> Manufactured:
     if dimension == 2:
         return Manufactured(2, [(1.0, (3.0, -4.0, 0.0), 0.5)])
     axes = ((2 / 3, 2 / 3, 1 / 3), (-2 / 3, 1 / 3, 2 / 3), (1 / 3, -2 / 3, 2 / 3))
-    return Manufactured(3, [(1.0, (2.0, -2.5, 1.5), 0.5)], axes=axes)
+    return Manufactured(3, [(1.0, (1.4, -1.7, 1.1), 0.5)], axes=axes)
 
 
 def published() -> Manufactured:

@@ -20,11 +20,11 @@ _COUNTS: dict[int, dict[int, Sequence[int]]] = {
 # Long enough for diffusion to cross the coarsest cells.
 _END = 0.02
 # By degree: steps whose error is below that in space. Crank-Nicolson would not damp the initial
-# interpolant's stiff modes on the finer meshes, so theta is as large as that allows.
+# interpolant's stiff modes on the finer meshes, which at degree 1 would show in the order.
 _TIMES: dict[int, Settings] = {
     1: {"step": "0.005 ms", "theta": 0.8},
-    2: {"step": "0.004 ms", "theta": 0.6},
-    3: {"step": "0.0025 ms"},
+    2: {"step": "0.002 ms"},
+    3: {"step": "0.002 ms"},
 }
 
 
