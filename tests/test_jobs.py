@@ -34,9 +34,7 @@ def test_quantities(text, unit, expected):
     assert parse_quantity(text, unit) == expected
 
 
-@pytest.mark.parametrize(
-    "text", [2, "2", "2 ms", "2 furlngs", "1,5 mm", "nan mm", "1e999 mm", "9**9**9 mm", True]
-)
+@pytest.mark.parametrize("text", [2, "2", "2 ms", "2 furlngs", "nan mm", "1e999 mm", "9**9**9 mm", True])
 def test_bad_lengths(text):
     with pytest.raises(ValueError, match=r"unit|large"):
         parse_quantity(text, "cm")

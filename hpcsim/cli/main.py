@@ -10,7 +10,7 @@ import typer
 
 import hpcsim
 from hpcsim.batch.launch import launched_rank
-from hpcsim.cli import check, example, mesh, run, scale, submit, verify
+from hpcsim.cli import cell, check, example, mesh, run, scale, submit, verify
 from hpcsim.support.errors import InputError, RunError
 
 _CORE = {"petsc4py": "PETSc", "mpi4py": "MPI", "h5py": "HDF5"}
@@ -18,7 +18,7 @@ _CORE = {"petsc4py": "PETSc", "mpi4py": "MPI", "h5py": "HDF5"}
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (run.run, check.check, example.example, verify.verify, submit.submit, scale.scale):
+for command in (run.run, check.check, example.example, cell.cell, verify.verify, submit.submit, scale.scale):
     app.command()(command)
 app.add_typer(mesh.app, name="mesh")
 

@@ -12,6 +12,9 @@ app = typer.Typer(help="Describe or convert a mesh.", no_args_is_help=True, rich
 _Source = Annotated[
     Path, typer.Argument(metavar="FILE", help="A mesh, a fibre file, or a job file for its mesh.")
 ]
+_Extra = Annotated[
+    list[Path] | None, typer.Option(metavar="FILE", help="More fields or boundaries of the mesh.")
+]
 _Tags = Annotated[str | None, typer.Option(metavar="FIELD", help="The cell field that numbers the regions.")]
 
 
@@ -20,6 +23,7 @@ def info(
     file: _Source,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     tags: _Tags = None,
+    extra: _Extra = None,
 ) -> None:
     """Print a mesh's counts, extent, regions, boundaries, fields and quality."""
     from mpi4py import MPI
@@ -28,7 +32,7 @@ def info(
     from hpcsim.support.failure import all_or_nothing
 
     with all_or_nothing(MPI.COMM_WORLD):
-        found = mesh_info(MPI.COMM_WORLD, file, tags)
+        found = mesh_info(MPI.COMM_WORLD, file, tags, extra or [])
     if MPI.COMM_WORLD.rank == 0:
         lines = [f"{key.replace('_', ' ')}: {_shown(value)}" for key, value in found.items()]
         print(json.dumps(found, indent=2) if as_json else "\n".join(lines))
@@ -42,6 +46,7 @@ def convert(
         str | None, typer.Option(help="FILE's unit of length. Without it, jobs give mesh.unit.")
     ] = None,
     tags: _Tags = None,
+    extra: _Extra = None,
     changes: Changes = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -52,7 +57,7 @@ def convert(
     from hpcsim.support.failure import all_or_nothing
 
     with all_or_nothing(MPI.COMM_WORLD):
-        nodes = convert_mesh(MPI.COMM_WORLD, file, target, unit, tags, changes or [], overwrite)
+        nodes = convert_mesh(MPI.COMM_WORLD, file, target, unit, tags, extra or [], changes or [], overwrite)
     if MPI.COMM_WORLD.rank == 0:
         print(f"wrote {target}, with {nodes:,} nodes")
 

@@ -11,6 +11,8 @@ from pydantic import ValidationError
 from hpcsim.job.ions_job import IonsJob
 from hpcsim.job.messages import explain
 from hpcsim.job.schema import FORMAT, Job
+from hpcsim.job.section import READING, Reading
+from hpcsim.job.spelling import read_toml, refuse_deep_nesting, respelt
 from hpcsim.job.tissue_job import TissueJob
 from hpcsim.support.errors import InputError, suggest
 
@@ -22,17 +24,11 @@ _JOBS: dict[str, type[Job]] = dict.fromkeys(("multidomain", "bidomain", "monodom
 def load_job(path: str | Path, changes: Mapping[str, Any] | None = None) -> Job:
     """Reads and checks a job file. `changes` maps dotted keys to values, as `--set` does."""
     path = Path(path)
-    try:
-        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"cannot read the job file {path}: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not text in UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
-    settings = {"name": path.stem} | settings
+    given = read_toml(path)
+    refuse_deep_nesting(given, str(path))
+    settings = {"name": path.stem} | respelt(given, _kind_of(given))
     for key, value in (changes or {}).items():
-        _assign(settings, key, value)
+        assign(settings, key, value)
     return _checked(settings, path.parent, str(path))
 
 
@@ -58,18 +54,27 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _kind_of(settings: Mapping[str, Any]) -> type[Job]:
+    folded = {str(key).lower(): value for key, value in settings.items()}
+    return _JOBS.get(str(folded.get("model")).strip().lower(), IonsJob if "species" in folded else TissueJob)
+
+
 def _checked(settings: dict[str, Any], directory: Path, source: str, needs_files: bool = True) -> Job:
+    refuse_deep_nesting(settings, source)
+    kind = _kind_of(settings)
+    settings = respelt(settings, kind)
     version = settings.get("format", FORMAT)
     if version not in range(1, FORMAT + 1):
         raise InputError(
             f"{source} has format {version!r}; this hpcsim reads job files up to format {FORMAT}"
         )
-    model = settings.get("model")
-    kind = _JOBS.get(str(model), IonsJob if "species" in settings else TissueJob)
+    model, token = settings.get("model"), READING.set(Reading(directory, needs_files))
     try:
-        return kind.model_validate(settings, context={"directory": directory, "needs_files": needs_files})
+        return kind.model_validate(settings)
     except ValidationError as error:
         lines = explain(error, kind)
+    finally:
+        READING.reset(token)
     if isinstance(model, str) and model not in _JOBS:
         others = [line for line in lines if not line.startswith("model:")]
         lines = [f"model: there is no model '{model}'; {suggest(model, _JOBS)}", *others]
@@ -98,7 +103,7 @@ def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
     return changes
 
 
-def _assign(settings: dict[str, Any], key: str, value: Any) -> None:
+def assign(settings: dict[str, Any], key: str, value: Any) -> None:
     parts = key.split(".")
     holder: Any = settings
     for depth, part in enumerate(parts):

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hpcsim.job.section import File, Name, Section
-from hpcsim.job.units import Coordinate, Length, Quantity, Rule, conversion
+from hpcsim.job.units import Coordinate, Length, Quantity, Rule, UnitOf
 from hpcsim.job.varying import check_keys, read_entry
 
 _LENGTH = Quantity("cm")
@@ -40,15 +40,6 @@ class _SpacingRule(Rule):
         if value.along == value.across:
             return _LENGTH.write(value.along)
         return {"along": _LENGTH.write(value.along), "across": _LENGTH.write(value.across)}
-
-
-class _LengthUnitRule(Rule):
-    def read(self, value: Any) -> str:
-        conversion(value, "cm")
-        return str(value)
-
-    def write(self, value: str) -> str:
-        return value
 
 
 class Layer(Section):
@@ -87,8 +78,10 @@ class MeshSection(Section):
     layers: list[Layer] = Field(default_factory=list)
     file: File | None = None
     fat: File | None = None
-    unit: Annotated[str, _LengthUnitRule()] | None = None
+    unit: Annotated[str, UnitOf("cm")] | None = None
     tags: Name | None = None
+    extra: list[File] | None = None
+    subdivide: Annotated[int, Field(ge=1, le=16)] | None = None
     spacing: Annotated[Spacing, _SpacingRule()] | None = None
     cells: Literal["hexahedra", "prisms", "tetrahedra", "quadrilaterals", "triangles"] | None = None
     refine: list[Refinement] | None = None
@@ -101,7 +94,10 @@ class MeshSection(Section):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        spindle, files = ["length", "radius", "end_radius"], ["file", "fat", "unit", "tags"]
+        spindle, files = (
+            ["length", "radius", "end_radius"],
+            ["file", "fat", "unit", "tags", "extra", "subdivide"],
+        )
         if self.shape == "slab":
             self.check_keys("a slab", ["size", "spacing"], spindle + files)
         elif self.shape == "fusiform":
@@ -110,7 +106,7 @@ class MeshSection(Section):
         elif self.file is None:
             raise ValueError("give either 'shape' or 'file'")
         elif self.is_fibre_file:
-            self.check_keys("a fibre file", ["unit", "spacing"], ["size", "layers", "tags", *spindle])
+            self.check_keys("a fibre file", ["unit", "spacing"], ["size", "layers", *files[3:], *spindle])
         else:
             # hpcsim's own files know their unit.
             needed = [] if self.file.suffix.lower() == ".h5" else ["unit"]

@@ -61,10 +61,10 @@ def _sentence(finding: Any, root: type[BaseModel]) -> str:
     return text[0].lower() + text[1:] + ("" if isinstance(given, list | dict) else f", not {given!r}")
 
 
-def _table_in(annotation: Any) -> type[BaseModel] | None:
+def table_in(annotation: Any) -> type[BaseModel] | None:
     if isinstance(annotation, type) and typing.get_origin(annotation) is None:
         return annotation if issubclass(annotation, BaseModel) else None
-    return next(filter(None, map(_table_in, typing.get_args(annotation))), None)
+    return next(filter(None, map(table_in, typing.get_args(annotation))), None)
 
 
 def _keys_at(table: type[BaseModel], location: Sequence[str | int]) -> list[str]:
@@ -74,14 +74,14 @@ def _keys_at(table: type[BaseModel], location: Sequence[str | int]) -> list[str]
             annotation = table.model_fields[str(part)].annotation
             if typing.get_origin(annotation) is dict:
                 next(parts, None)  # a name that the user chose
-            table = _table_in(annotation) or table
+            table = table_in(annotation) or table
     return list(table.model_fields)
 
 
 def _all_keys(table: type[BaseModel], prefix: str = "") -> Iterator[str]:
     for name, field in table.model_fields.items():
         yield prefix + name
-        inner = _table_in(field.annotation)
+        inner = table_in(field.annotation)
         if inner is not None:
             entry = {dict: "NAME.", list: "N."}.get(typing.get_origin(field.annotation), "")  # type: ignore[arg-type]
             yield from _all_keys(inner, f"{prefix}{name}.{entry}")

@@ -1,13 +1,14 @@
 """The tables that say what a run records: [electrodes], [ecg], [probes] and [output]."""
 
 import re
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from hpcsim.job.listed import read_points
 from hpcsim.job.schema import OutputSection
-from hpcsim.job.section import Point, Section
-from hpcsim.job.units import Length, Quantity, Rate
+from hpcsim.job.section import File, Point, Section, existing, located
+from hpcsim.job.units import Length, Quantity, Rate, UnitOf
 from hpcsim.support.errors import suggest
 
 _LIMB_LEADS = {
@@ -41,8 +42,26 @@ class ElectrodesSection(Section):
     rate: Rate = 10.0
     reference: str = "none"
     points: list[Point] = Field(default_factory=list)
+    file: File | None = None
+    unit: Annotated[str, UnitOf("cm")] | None = None
     grid: Grid | None = None
     grids: dict[str, Grid] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _reads_its_file(cls, given: Any) -> Any:
+        """The file's places follow `points`, and the job as it was run lists them there."""
+        if not (
+            isinstance(given, dict)
+            and given.get("file") is not None
+            and isinstance(given.get("points", []), list)
+        ):
+            return given
+        unit = given.get("unit") and UnitOf("cm").read(given["unit"])
+        places = [
+            [f"{x!r} cm" for x in point] for point in read_points(existing(located(given["file"])), unit)
+        ]
+        return given | {"points": [*given.get("points", []), *places], "file": None, "unit": None}
 
     @property
     def grids_by_key(self) -> dict[str, Grid]:

@@ -81,6 +81,11 @@ class Job(Section):
         return None
 
     @property
+    def axial_fields(self) -> list[str]:
+        """The mesh's fields that it takes as directions without a sign."""
+        return []
+
+    @property
     def orders(self) -> dict[str, list[str]]:
         """The tables whose entries number columns or unknowns, with those in their order."""
         raise NotImplementedError

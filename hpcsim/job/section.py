@@ -1,8 +1,10 @@
 """What all tables of a job share: no unknown keys, no silent conversions, paths relative to the job."""
 
+import os
 from collections.abc import Iterable
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import (
     AfterValidator,
@@ -11,7 +13,6 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
-    ValidationInfo,
 )
 
 from hpcsim.job.units import Coordinate
@@ -33,23 +34,37 @@ class Section(BaseModel):
             self.__dict__[key] = default
 
 
-def _located(value: Any, info: ValidationInfo) -> Path:
-    if not isinstance(value, str | Path) or not str(value):
+class Reading(NamedTuple):
+    """Of the job that is being checked. One that a run has stored may have lost its files."""
+
+    directory: Path = Path()
+    needs_files: bool = True
+
+
+READING = ContextVar("reading", default=Reading())  # noqa: B039
+
+
+def located(value: Any) -> Path:
+    if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
         raise ValueError("expected a path")
     try:
-        return ((info.context or {}).get("directory", Path()) / Path(value).expanduser()).resolve()
-    except RuntimeError as error:  # an unknown ~user, or a loop of links
+        path = (READING.get().directory / Path(value).expanduser()).resolve()
+        is_from_windows = "\\" in str(value) and not path.exists()
+        return located(str(value).replace("\\", "/")) if is_from_windows else path
+    except (RuntimeError, OSError) as error:  # an unknown ~user, or a loop of links
         raise ValueError(f"cannot follow the path {value}: {error}") from None
 
 
-def _existing(path: Path, info: ValidationInfo) -> Path:
-    if (info.context or {}).get("needs_files", True) and not path.is_file():
-        raise ValueError(f"{path} is not a file" if path.exists() else f"the file {path} does not exist")
+def existing(path: Path) -> Path:
+    if READING.get().needs_files and not os.path.isfile(path):  # noqa: PTH113
+        raise ValueError(
+            f"{path} is not a file" if os.path.lexists(path) else f"the file {path} does not exist"
+        )
     return path
 
 
-JobPath = Annotated[Path, PlainValidator(_located), PlainSerializer(str)]
-File = Annotated[JobPath, AfterValidator(_existing)]
+JobPath = Annotated[Path, PlainValidator(located), PlainSerializer(str)]
+File = Annotated[JobPath, AfterValidator(existing)]
 Point = Annotated[list[Coordinate], Field(min_length=2, max_length=3)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Name = Annotated[str, Field(min_length=1)]

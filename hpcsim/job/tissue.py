@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from hpcsim.job.listed import Distribution
 from hpcsim.job.membrane import CellChoice
 from hpcsim.job.section import Count, Name, Point, Section
 from hpcsim.job.units import (
@@ -70,7 +71,7 @@ class TissueSection(Section):
     sigma_e: ExtracellularTensor | None = None
     membrane: CellChoice = Field(default="hodgkin-huxley", validate_default=True)
     Am: AreaPerVolume = 500.0
-    Cm: Capacitance = 1.0
+    Cm: Capacitance | None = None
     initial_Vm: Potential | None = None
     initial_states: dict[str, CellState] | None = None
     fractions: Literal["as-given", "cap", "normalise"] = "as-given"
@@ -128,9 +129,18 @@ class PoolSection(Section):
     units: Count
     seed: Annotated[int, Field(ge=0)] = 0
     fibre_radius: LengthRange = Field(default=[0.004, 0.0055])
-    territory_radius: LengthRange
+    territory_radius: LengthRange | None = None
+    distribution: Distribution | None = None
     peak: Fraction | None = None
     junction: Junction = Junction()
     junction_scatter: Annotated[float, Field(ge=0, le=0.5)] = 0.05
     fires_at: list[Instant] = Field(default_factory=list)
     stagger: Instant = 0.0
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.distribution is None:
+            self.check_keys("a pool without a 'distribution'", ["territory_radius"])
+        else:
+            self.check_keys("a pool with a 'distribution'", refused=["territory_radius"])
+        return self

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from hpcsim.job.section import READING
 from hpcsim.support.errors import suggest
 
 if TYPE_CHECKING:
@@ -12,6 +13,9 @@ if TYPE_CHECKING:
 
 def conflicts(job: "TissueJob") -> Iterator[str]:
     yield from _with_the_model(job)
+    if not READING.get().needs_files:  # it was checked when it ran
+        return
+    yield from _with_the_files(job)
     yield from _within_the_tissue(job)
     yield from _with_the_scheme(job)
     yield from _with_the_output(job)
@@ -40,6 +44,18 @@ def _with_the_model(job: "TissueJob") -> Iterator[str]:
         yield f"electrodes: {needs}, and [ecg] records leads from either"
     if job.solver.method != "schur":
         yield "solver.method: the monodomain has only one field; PETSc options choose its solver"
+
+
+def _with_the_files(job: "TissueJob") -> Iterator[str]:
+    if job.firing is not None and (conflict := job.firing.conflict(job.unit_count, job.time.end)):
+        yield f"firing.file: {conflict}"
+    if job.firing is not None and not job.unit_count:
+        yield "firing: only model = 'multidomain' has motor units"
+    if job.pool is not None and job.pool.distribution is not None:
+        if not job.mesh.is_fibre_file or job.tissue.fibres.spelling != "mesh":
+            yield "pool.distribution: it needs an OpenDiHu fibre file as the mesh, and its fibres"
+        if (highest := max(job.pool.distribution.content)) > job.pool.units:
+            yield f"pool.distribution: it names unit {highest}, but pool.units is {job.pool.units}"
 
 
 def _within_the_tissue(job: "TissueJob") -> Iterator[str]:
@@ -76,11 +92,13 @@ def _with_the_scheme(job: "TissueJob") -> Iterator[str]:
 
 def _with_the_output(job: "TissueJob") -> Iterator[str]:
     known = ["phi"] * job.has_potential + ["Vm", "activation", "repolarisation"]
+    variables = dict.fromkeys(name for cell in job.cells for name in cell.model.variables)
     for name in job.output.fields:
         unit = re.fullmatch(r"Vm_([1-9]\d*)", name)
-        if name not in known and not (unit and int(unit[1]) <= job.unit_count):
+        if name not in known and name not in variables and not (unit and int(unit[1]) <= job.unit_count):
             units = f", Vm_1 to Vm_{job.unit_count}" if job.unit_count else ""
-            yield f"output.fields: '{name}' is none of {', '.join(known)}{units}"
+            others = f"nor a variable of the cell model; {suggest(name, [*known, *variables][:400])}"
+            yield f"output.fields: '{name}' is none of {', '.join(known)}{units}, {others}"
     rates = {"electrodes.rate": job.electrodes.rate * bool(job.electrodes.channels)}
     rates |= {
         "ecg.rate": job.ecg.rate if job.ecg else 0,

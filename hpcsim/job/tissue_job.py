@@ -6,7 +6,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from hpcsim.job.currents import BoundarySection, StimulusSection
-from hpcsim.job.membrane import Cell
+from hpcsim.job.listed import FiringSection
+from hpcsim.job.membrane import Cell, Cells
 from hpcsim.job.mesh import SpaceSection
 from hpcsim.job.recording import Column, EcgSection, ElectrodesSection, TissueOutput
 from hpcsim.job.schema import DEFAULT_FRAMES, Job, SolverSection
@@ -76,6 +77,7 @@ class TissueJob(Job):
     body: dict[str, BodySection] = Field(default_factory=dict)
     motor_units: list[MotorUnitSection] = Field(default_factory=list)
     pool: PoolSection | None = None
+    firing: FiringSection | None = None
     boundaries: dict[str, BoundarySection] = Field(default_factory=dict)
     stimuli: list[StimulusSection] = Field(default_factory=list)
     time: TimeSection
@@ -122,6 +124,10 @@ class TissueJob(Job):
         return self.tissue.fibres.vector
 
     @property
+    def axial_fields(self) -> list[str]:
+        return [given.field for given in (self.tissue.fibres, self.tissue.sheets) if given and given.field]
+
+    @property
     def orders(self) -> dict[str, list[str]]:
         leads = list(self.ecg.weights) if self.ecg else []
         return {"electrodes": list(self.electrodes.grids), "probes": list(self.probes), "ecg": leads}
@@ -135,7 +141,24 @@ class TissueJob(Job):
         stride = self.time.steps_in(self.time.end / DEFAULT_FRAMES)
         self.output.fill("every", float(f"{stride * self.time.step:.15g}"))
         self._fill_scheme()
+        self._fill_capacitances()
         return self
+
+    def _fill_capacitances(self) -> None:
+        """Without a Cm, a cell model keeps its own."""
+
+        def own(key: str, cells: Cells) -> float:
+            found = {cell.model.own_capacitance for cell in cells.by_region.values()}
+            if len(found) > 1:
+                raise ValueError(f"{key}.Cm: the regions' cell models differ in capacitance; give one")
+            return found.pop()
+
+        if self.tissue.Cm is None:
+            self.tissue.fill("Cm", own("tissue", self.tissue.membrane))
+            for number, unit in enumerate(self.motor_units, start=1):
+                if unit.membrane is not None and unit.Cm is None:
+                    value = own(f"motor_units.{number}", unit.membrane)
+                    unit.fill("Cm", None if value == self.tissue.Cm else value)
 
     def _fill_scheme(self) -> None:
         time = self.time

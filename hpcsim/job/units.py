@@ -1,8 +1,10 @@
 """Quantities with units. Inside hpcsim they are plain floats in cm, ms, mV, mS, uF and uA."""
 
 import functools
+import itertools
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -10,9 +12,17 @@ from pydantic_core import core_schema
 
 from hpcsim.support.errors import InputError
 
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
+_NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_QUANTITY = re.compile(rf"({_NUMBER})\s*(.*)")
+_PLAIN = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00b7": "*", "\u22c5": "*", "\u03bc": "u", "\u039c": "u"}
+)
+_SYMBOLS = [
+    prefix + base for base in ("m", "s", "V", "A", "F", "S", "M", "mol") for prefix in ("", "m", "u", "n")
+]
+_SYMBOLS += ["cm", "Hz", "kHz", "K", "pF", "pA"]
 _FACTOR = r"[^\W\d]+(?:\s*(?:\^|\*\*)\s*-?\d\d?)?"
-_UNIT = re.compile(rf"(?:1?\s*/\s*)?\(?{_FACTOR}(?:\s*[*/ ·]\s*\(?{_FACTOR}\)?){{0,8}}")
+_UNIT = re.compile(rf"(?:1?\s*/\s*)?\(?{_FACTOR}(?:\s*[*/ ]\s*\(?{_FACTOR}\)?){{0,8}}")
 _KINDS = {
     "cm": "a length",
     "ms": "a time",
@@ -38,21 +48,57 @@ def _registry() -> Any:
     return pint.UnitRegistry()
 
 
+def _tidied(text: str) -> str:
+    """Superscripts, other dashes and spaces, and Greek letters in their plain forms."""
+    return unicodedata.normalize("NFKC", text).translate(_PLAIN)
+
+
+def _parsed(spelt: str) -> Any:
+    try:
+        return _registry().Quantity(1.0, _registry().parse_units(spelt))
+    except Exception:  # pint's parser has no one error
+        return None
+
+
+def _in_another_case(spelt: str, target: str) -> Any:
+    """If just one way to write it with the usual symbols has the right dimension."""
+    pieces = [
+        [s for s in _SYMBOLS if s.lower() == piece.lower()] or [piece, piece.lower()]
+        for piece in re.split(r"([^\W\d]+)", spelt)
+    ]
+    ways = itertools.islice(itertools.product(*map(dict.fromkeys, pieces)), 200)
+    fitting = [
+        one for way in ways if (one := _parsed("".join(way))) is not None and one.is_compatible_with(target)
+    ]
+    return fitting[0] if len({f"{one.to(target).magnitude:.9g}" for one in fitting}) == 1 else None
+
+
 def conversion(unit: Any, target: str) -> float:
     """How many of `target` make one `unit`."""
     if unit == target:
         return 1.0
-    if not isinstance(unit, str) or not _UNIT.fullmatch(unit.strip()):
-        hint = "; write a decimal point, not a comma" if str(unit).startswith(",") else ""
-        raise ValueError(f"{unit!r} is no unit{hint}")
-    spelt = re.sub(r"^\s*/", "1/", unit.replace("·", "*"))
-    try:
-        one = _registry().Quantity(1.0, _registry().parse_units(spelt))
-    except Exception:  # pint's parser has no one error
-        raise ValueError(f"unknown unit '{unit}'") from None
-    if not one.is_compatible_with(target):
-        expected = f"{_KINDS[target]}, such as {target}" if target in _KINDS else f"a unit like {target}"
-        raise ValueError(f"wrong unit '{unit}': expected {expected}")
+    spelt = re.sub(
+        r"(?<=[^\W\d])\^?\{?(-?\d)\}?",
+        r"^\1",
+        re.sub(
+            r"\bper\b|(?<=[^\W\d])\.(?=\w)",
+            lambda m: "*" if m[0] == "." else "/",
+            _tidied(str(unit)[:200]).strip(),
+        ),
+    )
+    if not isinstance(unit, str) or not _UNIT.fullmatch(spelt):
+        raise ValueError(f"{unit!r} is no unit")
+    spelt = re.sub(r"^\s*/", "1/", spelt)
+    # Nobody means megametres or megaseconds.
+    spelt = re.sub(r"\bM(?=[ms]\b)", "m", spelt)
+    one = _parsed(spelt)
+    if one is None or not one.is_compatible_with(target):
+        one, given = _in_another_case(spelt, target), one
+        if one is None:
+            expected = f"{_KINDS[target]}, such as {target}" if target in _KINDS else f"a unit like {target}"
+            raise ValueError(
+                f"unknown unit '{unit}'" if given is None else f"wrong unit '{unit}': expected {expected}"
+            )
     if _registry().Quantity(0.0, one.units).to(target).magnitude:
         raise ValueError(
             f"wrong unit '{unit}': its zero is not that of {target}; write the value in {target}"
@@ -64,14 +110,25 @@ def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
+def parse_number(text: str, commas_are_decimal: bool = False) -> float:
+    plain = _tidied(text).strip()
+    if not re.fullmatch(_NUMBER, plain, re.ASCII) or not math.isfinite(
+        number := float(plain.replace(",", "."))
+    ):
+        raise ValueError(f"'{text[:40]}' is no number, or too large")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", plain) and not commas_are_decimal:
+        raise ValueError(f"'{text}' could be {number:g} or {1000 * number:g}; write it without a comma")
+    return number
+
+
 def parse_quantity(value: Any, unit: str, example: str | None = None) -> float:
     example = (example or unit).removeprefix("1")
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f'expected a number with its unit, such as "1 {example}"')
-    match = _QUANTITY.fullmatch(str(value))
+    match = _QUANTITY.fullmatch(_tidied(str(value)[:200]).strip())
     if match is None:
         raise ValueError(f'cannot read {value!r}: expected a number with its unit, such as "1 {example}"')
-    number, given = float(match[1]), match[2]
+    number, given = parse_number(match[1]), match[2]
     if not given and number != 0:
         raise ValueError(f'{match[1]} needs a unit: write, for example, "{match[1]} {example}"')
     # Rounded, so that "200 um" and "0.2 mm" are the same float.
@@ -109,6 +166,20 @@ class Rule:
     def __get_pydantic_core_schema__(self, _source: Any, _handler: Any) -> Any:
         written = core_schema.plain_serializer_function_ser_schema(self.write)
         return core_schema.no_info_plain_validator_function(self.read, serialization=written)
+
+
+@dataclass(frozen=True)
+class UnitOf(Rule):
+    """The name of a unit like this one."""
+
+    like: str
+
+    def read(self, value: Any) -> str:
+        conversion(value, self.like)
+        return str(value)
+
+    def write(self, value: str) -> str:
+        return value
 
 
 @dataclass(frozen=True)

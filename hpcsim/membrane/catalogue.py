@@ -1,5 +1,6 @@
 """Cell models by name. Reading one needs myokit; the description that results is plain data."""
 
+import collections
 import contextlib
 import functools
 import os
@@ -8,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
-from hpcsim.membrane.codegen import CellScheme, generate, ordered_states, parameters_of
+from hpcsim.membrane.codegen import CellScheme, generate, generate_observer, ordered_states, parameters_of
 from hpcsim.support.errors import InputError, suggest
 
 _LIBRARY = Path(__file__).parent / "library"
@@ -37,6 +38,15 @@ class CellModel:
     sources: dict[CellScheme, str]
     is_stiff: bool  # too stiff for Euler's method at a tissue's time step
     upstroke: float | None  # roughly its conductance, in mS/cm^2, which sets the length of a wave front
+    variables: dict[str, str]  # the gates and then all that follows from the states, each with its unit
+    observer: str  # the source of a kernel that evaluates those
+    title: str
+    digest: str | None = None  # of the files that it came from
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def own_capacitance(self) -> float:
+        return 1.0 if self.capacitance is None else self.parameters[self.capacitance].default
 
 
 def built_in_names() -> list[str]:
@@ -45,6 +55,7 @@ def built_in_names() -> list[str]:
 
 @functools.cache
 def load_cell_model(name: str) -> CellModel:
+    name = name.strip().lower()
     if name not in built_in_names():
         raise InputError(f"unknown cell model '{name}'; {suggest(name, built_in_names())}")
     if name not in _VARIANTS:
@@ -58,9 +69,14 @@ def describe(name: str, model: Any) -> CellModel:
     """`model` is a myokit model in ms and mV with a variable labelled membrane_potential."""
     variables, states = parameters_of(model), ordered_states(model)
     names = dict(zip(variables, _short_names(variables), strict=True))
+    varying = [*states[1:], *model.variables(inter=True, deep=True)]
+    seen = _short_names(states)[1:] + _short_names(states + varying[len(states) - 1 :])[len(states) :]
     return CellModel(
         name,
-        gates=tuple(_short_names(states)[1:]),
+        gates=tuple(seen[: len(states) - 1]),
+        variables={key: _unit_of(variable) for key, variable in zip(seen, varying, strict=True)},
+        observer=generate_observer(model, varying),
+        title=name,
         parameters={names[variable]: _parameter(variable) for variable in variables},
         capacitance=names.get(model.label("membrane_capacitance")),
         sources={scheme: generate(model, scheme) for scheme in get_args(CellScheme)},
@@ -85,8 +101,12 @@ def import_myokit() -> Any:
 
 
 def _short_names(variables: list[Any]) -> list[str]:
-    names = [variable.name() for variable in variables]
-    return [v.name() if names.count(v.name()) == 1 else v.qname() for v in variables]
+    counts = collections.Counter(variable.name() for variable in variables)
+    return [v.name() if counts[v.name()] == 1 else v.qname() for v in variables]
+
+
+def _unit_of(variable: Any) -> str:
+    return "" if variable.unit() is None else str(variable.unit()).strip("[]")
 
 
 def _parameter(variable: Any) -> Parameter:

@@ -57,6 +57,24 @@ def advance(V, gates, first, stimulus, drive, p, dt, substeps):
 """
 
 
+_OBSERVER = """\
+import numpy as np
+
+from hpcsim.membrane.kernels import exp, exprel, log
+from hpcsim.support.jit import kernel
+
+
+@kernel
+def observe(V, gates, first, p, which):
+{constants}
+    found, values = np.empty(len(V)), np.empty({count})
+    for i in range(len(V)):
+{body}
+        found[i] = values[which]
+    return found
+"""
+
+
 def ordered_states(model: Any) -> list[Any]:
     """The membrane potential, then the others."""
     potential = model.label("membrane_potential")
@@ -91,6 +109,16 @@ def generate(model: Any, scheme: CellScheme) -> str:
     )
 
 
+def generate_observer(model: Any, variables: list[Any]) -> str:
+    """`observe` gives one of these variables at each place."""
+    writer = _Writer(model)
+    lines = writer.evaluation(["V[i]", *(f"gates[{k}, first + i]" for k in range(len(writer.states) - 1))])
+    lines += [f"values[{k}] = {writer.value_of(variable)}" for k, variable in enumerate(variables)]
+    return _OBSERVER.format(
+        constants=_indented(writer.constants(), 1), count=len(variables), body=_indented(lines, 2)
+    )
+
+
 def _indented(lines: list[str], depth: int) -> str:
     return "\n".join("    " * depth + line for line in lines)
 
@@ -108,6 +136,17 @@ class _Writer:
     def name(self, reference: Any) -> str:
         return f"{'d' if kind(reference) == 'Derivative' else 'v'}{self._numbers[reference.var()]}"
 
+    def value_of(self, variable: Any) -> str:
+        return f"v{self._numbers[variable]}"
+
+    def evaluation(self, places: list[str]) -> list[str]:
+        """Loads the states from these places, and works out all that depends on them."""
+        lines = [
+            f"{self.value_of(state)} = {place}" for state, place in zip(self.states, places, strict=True)
+        ]
+        lines += self._nudges(self.value_of(self.states[0]))
+        return lines + [self._assignment(e) for e in self._equations if not e.lhs.var().is_constant()]
+
     def constants(self) -> list[str]:
         lines = [
             f"{self.name(variable.lhs())} = p[{index}]" for index, variable in enumerate(self._parameters)
@@ -120,10 +159,8 @@ class _Writer:
 
     def stage(self, rates_at: int, result_at: int, step: str, exponential: bool = True) -> list[str]:
         """Steps on from the buffer's first rows, with the rates of the states that start at a given row."""
-        values = [self.name(state.lhs()[0]) for state in self.states]
-        lines = [f"{value} = y[{(rates_at + k) * _BLOCK} + i]" for k, value in enumerate(values)]
-        lines += self._nudges(values[0])
-        lines += [self._assignment(e) for e in self._equations if not e.lhs.var().is_constant()]
+        values = list(map(self.value_of, self.states))
+        lines = self.evaluation([f"y[{(rates_at + k) * _BLOCK} + i]" for k in range(len(values))])
         for k, state in enumerate(self.states):
             old, rate = f"y[{k * _BLOCK} + i]", self.name(state.lhs())
             if k == 0:

@@ -20,15 +20,26 @@ from hpcsim.support.jit import cache_directory
 class Membrane:
     """Cm dV/dt = I_stim - I_ion(V, gates) and the gates' equations, in mV, ms, uF/cm^2 and uA/cm^2."""
 
-    def __init__(self, model: CellModel, scheme: CellScheme, Cm: float, changes: Mapping[str, float]) -> None:
+    def __init__(
+        self,
+        model: CellModel,
+        scheme: CellScheme,
+        Cm: float,
+        changes: Mapping[str, float],
+        initial: Mapping[str, float] | None = None,
+    ) -> None:
+        """`initial` replaces starting values: the gates' by name, and the potential's as Vm."""
         values = {name: parameter.default for name, parameter in model.parameters.items()} | dict(changes)
         if model.capacitance is not None:
             values[model.capacitance] = Cm
         self.model, self.parameters = model, values
-        self._Cm = Cm
+        self.Cm = Cm
         self._parameters = np.array(list(values.values()), dtype=float)
         self._module = _imported(model.sources[scheme])
         states, threshold = self._module.starting_values(self._parameters)
+        states = [
+            (initial or {}).get(name, value) for name, value in zip(("Vm", *model.gates), states, strict=True)
+        ]
         self.rest, self.resting_gates = float(states[0]), np.array(states[1:], dtype=float)
         self.threshold = float(threshold)
 
@@ -44,8 +55,15 @@ class Membrane:
     ) -> None:
         """Steps in place, under I_stim = current * shape. V[i] has the gates gates[:, first + i]."""
         self._module.advance(
-            V, gates, first, shape, current / self._Cm, self._parameters, dt / substeps, substeps
+            V, gates, first, shape, current / self.Cm, self._parameters, dt / substeps, substeps
         )
+
+    def observe(self, name: str, V: Floats, gates: Floats, first: int) -> Floats:
+        """One of the model's `variables`."""
+        which = list(self.model.variables).index(name)
+        if which < len(gates):
+            return gates[which, first : first + len(V)]
+        return _imported(self.model.observer).observe(V, gates, first, self._parameters, which)
 
 
 @functools.cache

@@ -3,6 +3,7 @@
 Expressions are told apart by the names of their classes, so that this module needs no import of myokit.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -43,12 +44,18 @@ def source(expression: Any, name: Namer) -> str:
     """`name` gives the source of a variable or of a state's derivative."""
     form = kind(expression)
     if form == "Number":
-        return f"({float(expression.eval())!r})"
+        value = float(expression.eval())
+        return (
+            f"({value!r})"
+            if math.isfinite(value)
+            else f"(np.{'nan' if math.isnan(value) else 'inf'} * {math.copysign(1, value)})"
+        )
     if form in ("Name", "Derivative"):
         return name(expression)
     parts = [source(operand, name) for operand in expression]
-    if form == "Power" and kind(expression[1]) == "Number" and expression[1].eval() in range(1, 9):
-        return "(" + " * ".join([parts[0]] * int(expression[1].eval())) + ")"
+    if (power := _whole_power(expression)) is not None:
+        product = "(" + " * ".join([parts[0]] * abs(power)) + ")"
+        return product if power > 0 else f"(1.0 / {product})"
     if form == "Log":
         return f"log({parts[0]})" if len(parts) == 1 else f"(log({parts[0]}) / log({parts[1]}))"
     if form in ("If", "Piecewise"):
@@ -57,6 +64,12 @@ def source(expression: Any, name: Namer) -> str:
     if form not in _FORMS:
         raise InputError(f"the cell model uses '{form}', which hpcsim cannot compile")
     return _FORMS[form].format(*parts)
+
+
+def _whole_power(expression: Any) -> int | None:
+    """A small one, which products give faster than a call."""
+    is_fixed = kind(expression) == "Power" and expression[1].is_literal()
+    return int(expression[1].eval()) if is_fixed and abs(expression[1].eval()) in range(1, 9) else None
 
 
 def slope(expression: Any, state: Any, name: Namer) -> str | None:
@@ -83,8 +96,9 @@ def slope(expression: Any, state: Any, name: Namer) -> str | None:
 def singular_exponents(expression: Any, potential: Any) -> Iterator[Any]:
     """Each u(V) for which the expression divides by exp(u) - 1, with the variables between written out."""
     for part in expression.walk():
-        if kind(part) == "Divide":
-            for factor in _factors(part[1].clone(expand=True, retain=_constants(potential.model()))):
+        if kind(part) == "Divide" or _whole_power(part) == -1:
+            divisor = part[1 if kind(part) == "Divide" else 0]
+            for factor in _factors(divisor.clone(expand=True, retain=_constants(potential.model()))):
                 terms = sorted(factor, key=kind) if kind(factor) in ("Minus", "Plus") else []
                 if len(terms) == 2 and kind(terms[0]) == "Exp" and terms[1].is_literal():
                     vanishes = terms[1].eval() == (1 if kind(factor) == "Minus" else -1)

@@ -1,7 +1,6 @@
-"""Meshes from other tools. meshio reads them on rank 0, which hands out slices."""
+"""Meshes from other tools. Rank 0 reads them whole, and hands out slices."""
 
-import contextlib
-import io
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,27 +8,26 @@ import numpy as np
 from mpi4py import MPI
 
 from hpcsim.mesh.cells import KINDS, CellBlock
+from hpcsim.mesh.faces import keys_of
+from hpcsim.mesh.formats import TAG_FIELDS, open_mesh
+from hpcsim.mesh.orientation import orient
+from hpcsim.mesh.raw import TAGS, RawBlock, RawMesh
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.support.arrays import Ints, in_3d
+from hpcsim.support.arrays import Ints
 from hpcsim.support.collective import Comm, on_root, together
 from hpcsim.support.errors import InputError, suggest
 from hpcsim.support.routing import Route
 
-# Where the usual tools keep the number of a cell's region.
-_TAG_FIELDS = (
-    "gmsh:physical",
-    "region",
-    "regions",
-    "medit:ref",
-    "cell_tags",
-    "tags",
-    "material",
-    "MaterialID",
-)
+
+def read_foreign(
+    comm: Comm, path: Path, scale: float, tag_field: str | None = None, extra: Sequence[Path] = ()
+) -> MeshSlice:
+    return hand_out(comm, lambda: read_whole(path, scale, tag_field, extra))
 
 
-def read_foreign(comm: Comm, path: Path, scale: float, tag_field: str | None = None) -> MeshSlice:
-    whole: Any = together(comm, lambda: _read_whole(path, scale, tag_field) if comm.rank == 0 else None)
+def hand_out(comm: Comm, make: Callable[[], MeshSlice]) -> MeshSlice:
+    """Slices of the mesh that rank 0 makes by itself."""
+    whole: Any = together(comm, lambda: make() if comm.rank == 0 else None)
 
     def dealt(array: Any) -> Any:
         dtype, shape = on_root(comm, lambda: (array.dtype, array.shape))
@@ -55,44 +53,35 @@ def read_foreign(comm: Comm, path: Path, scale: float, tag_field: str | None = N
     return MeshSlice(comm, points, cells, facets, regions, boundaries, node_fields, unused_nodes=unused)
 
 
-def _open(path: Path) -> Any:
-    import meshio
-
-    said = io.StringIO()
-    try:
-        with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
-            return meshio.read(path)
-    except (Exception, SystemExit) as error:  # meshio's readers fail in every way, and may exit
-        reason = " ".join(said.getvalue().split()) if isinstance(error, SystemExit) else repr(error)
-        raise InputError(f"cannot read {path} as a mesh: {reason}") from None
-
-
-def _read_whole(path: Path, scale: float, tag_field: str | None) -> MeshSlice:
-    mesh = _open(path)
-    dimension = max((block.dim for block in mesh.cells if len(block)), default=0)
+def read_whole(path: Path, scale: float, tag_field: str | None, extra: Sequence[Path]) -> MeshSlice:
+    """The `extra` files add their fields and boundaries."""
+    mesh = open_mesh(path)
+    for other in extra:
+        mesh.absorb(open_mesh(other))
+    dimension = max((block.kind.dimension for block in mesh.blocks), default=0)
     if dimension < 2:
         raise InputError(f"{path} holds no surface or volume cells")
-    if tag_field is not None and tag_field not in mesh.cell_data:
-        raise InputError(
-            f"mesh.tags: {path} has no cell field '{tag_field}'; {suggest(tag_field, mesh.cell_data)}"
-        )
-    tag_field = tag_field or next((name for name in _TAG_FIELDS if name in mesh.cell_data), None)
-    cells, regions = _blocks(mesh, dimension, tag_field, path)
-    facets, boundaries = _blocks(mesh, dimension - 1, tag_field, path)
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(mesh.points) for block in cells + facets):
-        raise InputError(f"{path}: a cell names a point that the file does not have")
-
+    known = dict.fromkeys(name for block in mesh.blocks for name in block.fields if name != TAGS)
+    if tag_field is not None and tag_field not in known:
+        raise InputError(f"mesh.tags: {path} has no cell field '{tag_field}'; {suggest(tag_field, known)}")
+    choices = [*([] if tag_field is None else [tag_field]), *TAG_FIELDS, TAGS]
+    cells = [_without_repeats(block) for block in _blocks(mesh, dimension, choices)]
     used = np.zeros(len(mesh.points), dtype=bool)
     for block in cells:
         used[block.nodes] = True
-    facets = [CellBlock(b.kind, b.nodes, b.tags).subset(used[b.nodes].all(axis=1)) for b in facets]
+    facets = [
+        CellBlock(b.kind, b.nodes, b.tags).subset(used[b.nodes].all(axis=1))
+        for b in _blocks(mesh, dimension - 1, choices)
+    ]
     renumbered = np.cumsum(used) - 1
     for block in cells + facets:
         block.nodes = renumbered[block.nodes]
-    points = scale * in_3d(mesh.points[used])
-    if not np.isfinite(points).all():
+    points = scale * mesh.points[used]
+    if not (np.abs(points) < 1e30).all():
         raise InputError(f"{path}: a point's coordinate is not a number")
-    fields = {name: _as_field(data)[used] for name, data in mesh.point_data.items() if ":" not in name}
+    orient(points, cells)
+    fields = {name: _as_field(data)[used] for name, data in mesh.node_fields.items() if ":" not in name}
+    regions, boundaries = _names(mesh, cells), _names(mesh, facets)
     return MeshSlice(
         MPI.COMM_SELF, points, cells, facets, regions, boundaries, fields, unused_nodes=int((~used).sum())
     )
@@ -103,46 +92,42 @@ def _as_field(data: Any) -> Any:
     return values[:, 0] if values.shape[1:] == (1,) else values
 
 
-def _blocks(
-    mesh: Any, dimension: int, tag_field: str | None, path: Path
-) -> tuple[list[CellBlock], dict[str, int]]:
-    """The cells of one dimension, a block for each kind, and the names of their tags."""
-    chosen = [index for index, block in enumerate(mesh.cells) if block.dim == dimension and len(block)]
-    tags, names = _tags(mesh, chosen, dimension, tag_field)
+def _blocks(mesh: RawMesh, dimension: int, choices: list[str]) -> list[CellBlock]:
+    """The cells of one dimension, a block for each kind. The first choice that they have tags them."""
+    chosen = [block for block in mesh.blocks if block.kind.dimension == dimension]
+    tag_field = next((name for name in choices if any(name in block.fields for block in chosen)), TAGS)
+    names = [
+        name for block in chosen[:1] for name in block.fields if all(name in other.fields for other in chosen)
+    ]
     blocks = []
-    for kind in dict.fromkeys(mesh.cells[index].type for index in chosen):
-        if kind not in KINDS:
-            raise InputError(f"{path} has cells of type '{kind}'; hpcsim takes {', '.join(list(KINDS)[1:])}")
-        parts = [index for index in chosen if mesh.cells[index].type == kind]
+    for kind in dict.fromkeys(block.kind for block in chosen):
+        parts = [block for block in chosen if block.kind is kind]
         fields = {
-            name: np.concatenate([_as_field(data[index]) for index in parts])
-            for name, data in mesh.cell_data.items()
+            name: np.concatenate([_as_field(part.fields[name]) for part in parts])
+            for name in names
             if ":" not in name and name != tag_field
         }
-        nodes = np.vstack([mesh.cells[index].data for index in parts]).astype(np.int64)
-        blocks.append(CellBlock(KINDS[kind], nodes, np.concatenate([tags[index] for index in parts]), fields))
-    return blocks, names
+        tags = np.concatenate([_tags(mesh, part, tag_field) for part in parts])
+        blocks.append(CellBlock(kind, np.vstack([part.nodes for part in parts]), tags, fields))
+    return blocks
 
 
-def _tags(
-    mesh: Any, chosen: list[int], dimension: int, field: str | None
-) -> tuple[dict[int, Ints], dict[str, int]]:
-    """Each block's tags and their names. A tag without a name goes by its number."""
-    known: dict[int, str] = {}
-    tags: dict[int, Ints]
-    if field is not None:
-        tags = {index: np.asarray(mesh.cell_data[field][index]).ravel().astype(np.int32) for index in chosen}
-        for name, entry in mesh.field_data.items():
-            if np.shape(entry) == (2,) and entry[1] == dimension:
-                known[int(entry[0])] = name
-    else:
-        tags = {index: np.zeros(len(mesh.cells[index]), dtype=np.int32) for index in chosen}
-        # The larger sets first, so that one of all cells does not hide the others.
-        sizes = {name: sum(np.size(part) for part in parts) for name, parts in mesh.cell_sets.items()}
-        for tag, name in enumerate(sorted(sizes, key=lambda name: -sizes[name]), start=1):
-            known[tag] = name
-            for index in chosen:
-                if ":" not in name and mesh.cell_sets[name][index] is not None:
-                    tags[index][np.asarray(mesh.cell_sets[name][index], dtype=int)] = tag
-    present = sorted({int(tag) for values in tags.values() for tag in np.unique(values)})
-    return tags, {known.get(tag, str(tag)): tag for tag in present}
+def _tags(mesh: RawMesh, block: RawBlock, field: str) -> Ints:
+    values = np.nan_to_num(_as_field(block.fields.get(field, np.zeros(len(block.nodes)))))
+    if values.ndim > 1 or np.abs(values).max() > 2**31 - 1:
+        raise InputError(f"{mesh.path}: the field '{field}' holds no tags")
+    return values.astype(np.int32)
+
+
+def _without_repeats(block: CellBlock) -> CellBlock:
+    """Gmsh lists a cell once for each group that it is in. It goes to the smallest."""
+    keys = keys_of(block.nodes)
+    _, groups, sizes = np.unique(block.tags, return_inverse=True, return_counts=True)
+    order = np.argsort(sizes[groups], kind="stable")
+    return block.subset(np.sort(order[np.unique(keys[order], return_index=True)[1]]))
+
+
+def _names(mesh: RawMesh, blocks: list[CellBlock]) -> dict[str, int]:
+    """A tag without a name goes by its number."""
+    present = sorted({(block.kind.dimension, int(tag)) for block in blocks for tag in np.unique(block.tags)})
+    return {mesh.names.get(key, str(key[1])): key[1] for key in present}

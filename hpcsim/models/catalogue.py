@@ -12,7 +12,7 @@ from hpcsim.support.collective import Comm
 
 
 def mesh_for(comm: Comm, job: Job) -> MeshSlice:
-    return build_mesh(comm, job.mesh, job.line_direction)
+    return build_mesh(comm, job.mesh, job.line_direction, job.axial_fields)
 
 
 def plan_for(job: Job, source: MeshSlice) -> Plan:

@@ -1,14 +1,16 @@
 """The mesh that a job's [mesh] table describes, in slices."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
+from hpcsim.fem.subdivision import subdivided
 from hpcsim.job.mesh import MeshSection
 from hpcsim.job.units import conversion
 from hpcsim.mesh import native
 from hpcsim.mesh.distributed import Mesh
-from hpcsim.mesh.foreign import read_foreign
+from hpcsim.mesh.foreign import hand_out, read_whole
 from hpcsim.mesh.fusiform import fusiform
 from hpcsim.mesh.grading import Focus
 from hpcsim.mesh.opendihu import opendihu
@@ -17,14 +19,17 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.sweep import build_slice
 from hpcsim.support.collective import Comm, on_root, total
 from hpcsim.support.errors import InputError
+from hpcsim.support.memory import refuse_beyond_memory
 
 
-def build_mesh(comm: Comm, section: MeshSection, fibres: tuple[float, ...] | None = None) -> MeshSlice:
-    """A slab's lines follow the vector `fibres` if they can."""
+def build_mesh(
+    comm: Comm, section: MeshSection, fibres: tuple[float, ...] | None = None, axial: Collection[str] = ()
+) -> MeshSlice:
+    """A slab's lines follow the vector `fibres` if they can. The node fields `axial` have no sign."""
     scale = on_root(comm, lambda: conversion(section.unit or "cm", "cm"))
     spacing, layers = section.spacing, [(layer.name, layer.thickness) for layer in section.layers]
     if spacing is None:
-        return _read(comm, section, scale)
+        return _read(comm, section, scale, axial)
     if section.size is not None:
         dimension = len(section.size)
         along = 0 if fibres is None else int(np.argmax(np.abs(fibres[:dimension])))
@@ -63,16 +68,32 @@ def _foci(section: MeshSection, axis: str) -> list[Focus]:
     return [*(Focus(at, entry.spacing, entry.growth) for at, entry in refined if at is not None), *edges]
 
 
-def _read(comm: Comm, section: MeshSection, scale: float) -> MeshSlice:
+def _read(comm: Comm, section: MeshSection, scale: float, axial: Collection[str]) -> MeshSlice:
     path = section.file
     assert path is not None
     is_native = on_root(comm, lambda: native.is_native(path))
+    if is_native and (section.extra or section.subdivide):
+        raise InputError(
+            "mesh: 'extra' and 'subdivide' are for other tools' files; apply them before converting"
+        )
     if is_native and on_root(comm, lambda: native.has_unit(path)):
         return native.read_native(comm, path)
     if section.unit is None:
         raise InputError(f"mesh.unit: {path} does not say what its unit of length is")
     if not is_native:
-        return read_foreign(comm, path, scale, section.tags)
+        return hand_out(
+            comm,
+            lambda: _refined(
+                read_whole(path, scale, section.tags, section.extra or ()), section.subdivide or 1, axial
+            ),
+        )
     source = native.read_native(comm, path)
     source.rescale(scale)
     return source
+
+
+def _refined(whole: MeshSlice, parts: int, axial: Collection[str]) -> MeshSlice:
+    if parts == 1:
+        return whole
+    refuse_beyond_memory(whole.comm, len(whole.points) * parts**whole.dimension, "mesh.subdivide")
+    return subdivided(whole, parts, axial)

@@ -15,10 +15,10 @@ def check_job(comm: Comm, job: Job) -> tuple[list[str], list[str]]:
     parse_options(job.solver.petsc_options, "")
     try:
         source = mesh_for(comm, job)
+        if job.start_from is not None:
+            origin = restart.other_run(comm, job.start_from, Reporter(comm.rank == 0))
+            restart.refuse_other_mesh(origin, job, source.fingerprint())
+        plan = plan_for(job, source)
     except BeyondMemory as error:
         return [], [f"{error}. Territories and electrodes were not checked"]
-    if job.start_from is not None:
-        origin = restart.other_run(comm, job.start_from, Reporter(comm.rank == 0))
-        restart.refuse_other_mesh(origin, job, source.fingerprint())
-    plan = plan_for(job, source)
     return plan.check_values(), plan.warnings() + environment_warnings(comm, plan.facts, job)

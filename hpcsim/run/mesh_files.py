@@ -20,10 +20,15 @@ from hpcsim.support.collective import Comm, on_root
 from hpcsim.support.errors import InputError
 
 
-def _open(comm: Comm, path: Path, tags: str | None, changes: list[str]) -> tuple[MeshSlice, bool, str]:
+def _open(
+    comm: Comm, path: Path, tags: str | None, extra: list[Path], changes: list[str]
+) -> tuple[MeshSlice, bool, str]:
     """The mesh, whether it is known to be in cm, and the job that made it."""
-    if not on_root(comm, path.is_file):
-        raise InputError(f"the file {path} does not exist")
+    for file in (path, *extra):
+        if not on_root(comm, file.is_file):
+            raise InputError(f"the file {file} does not exist")
+    if extra and (path.suffix.lower() in (".toml", ".bin") or on_root(comm, lambda: native.is_native(path))):
+        raise InputError(f"--extra adds to another tool's mesh file, and {path} is none")
     if path.suffix == ".toml":
         job = on_root(comm, lambda: load_job(path, parse_changes(changes)))
         return mesh_for(comm, job), True, job_text(job)
@@ -33,11 +38,11 @@ def _open(comm: Comm, path: Path, tags: str | None, changes: list[str]) -> tuple
         return build_slice(comm, as_stored(comm, path)), False, ""
     if on_root(comm, lambda: native.is_native(path)):
         return native.read_native(comm, path), on_root(comm, lambda: native.has_unit(path)), ""
-    return read_foreign(comm, path, 1.0, tags), False, ""
+    return read_foreign(comm, path, 1.0, tags, extra), False, ""
 
 
-def mesh_info(comm: Comm, path: Path, tags: str | None) -> dict[str, Any]:
-    source, in_cm, _ = _open(comm, path, tags, [])
+def mesh_info(comm: Comm, path: Path, tags: str | None, extra: list[Path]) -> dict[str, Any]:
+    source, in_cm, _ = _open(comm, path, tags, extra, [])
     info: dict[str, Any] = describe(source) | {
         "unit": "cm" if in_cm else None,
         "unused_nodes": source.unused_nodes,
@@ -54,6 +59,7 @@ def convert_mesh(
     target: Path,
     unit: str | None,
     tags: str | None,
+    extra: list[Path],
     changes: list[str],
     overwrite: bool,
 ) -> int:
@@ -68,7 +74,7 @@ def convert_mesh(
         scale = conversion(unit or "cm", "cm")
     except ValueError as error:
         raise InputError(f"--unit: {error}") from None
-    source, in_cm, job = _open(comm, path, tags, changes)
+    source, in_cm, job = _open(comm, path, tags, extra, changes)
     if not in_cm:
         source.rescale(scale)
     native.write_native(source, target, job, in_cm=in_cm or unit is not None)

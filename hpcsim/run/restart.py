@@ -16,8 +16,8 @@ from hpcsim.support.collective import Comm, on_root
 from hpcsim.support.errors import InputError, RunError
 from hpcsim.support.seal import is_intact
 
-# These leave the solution as it is. Files may move, for the mesh's fingerprint covers their content.
-_FREE_KEYS = ("format", "name", "time.end", "mesh.file", "mesh.fat")
+# These leave the solution as it is. Files may move, for a fingerprint or a digest covers their content.
+_FREE_KEYS = ("format", "name", "time.end", "mesh.fat", "mesh.extra")
 _FREE_TABLES = ("output.", "checkpoint.", "solver.", "electrodes.", "ecg.", "probes.")
 
 
@@ -56,7 +56,9 @@ def changed_table(old: Job, new: Job, name: str) -> str | None:
 def refuse_changed_physics(old: Job, new: Job, directory: Path) -> None:
     changes = differences(old, new)
     lines = [
-        line for key, line in changes.items() if key not in _FREE_KEYS and not key.startswith(_FREE_TABLES)
+        line
+        for key, line in changes.items()
+        if key not in _FREE_KEYS and not key.startswith(_FREE_TABLES) and not key.endswith(".file")
     ]
     if lines:
         advice = "Run it with another --out; start_from takes over this run's state."

@@ -43,12 +43,18 @@ def return_free_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def refuse_beyond_memory(comm: Comm, nodes: float) -> None:
+def refuse_beyond_memory(comm: Comm, nodes: float, key: str = "mesh.spacing") -> None:
+    refuse_need(
+        comm, f"{key}: about {nodes:.3g} nodes", nodes * _FEWEST_BYTES_PER_NODE, nodes * BYTES_PER_NODE
+    )
+
+
+def refuse_need(comm: Comm, what: str, fewest_bytes: float, usual_bytes: float) -> None:
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
     available = total(comm, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / neighbours.size)
     neighbours.Free()
-    if nodes * _FEWEST_BYTES_PER_NODE > available:
+    if fewest_bytes > available:
         raise BeyondMemory(
-            f"mesh.spacing: about {nodes:.3g} nodes need about {nodes * BYTES_PER_NODE / 1e9:.3g} GB, "
-            f"and there are {available / 1e9:.3g} GB here; check the units, or use more machines"
+            f"{what} need about {usual_bytes / 1e9:.3g} GB, and there are {available / 1e9:.3g} GB here; "
+            "check the units, or use more machines"
         )

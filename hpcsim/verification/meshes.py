@@ -6,14 +6,14 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial import Delaunay
 
-from hpcsim.fem.elements import element
-from hpcsim.fem.reference import shape_functions
+from hpcsim.fem.subdivision import subdivided
 from hpcsim.mesh.cells import LINE, TRIANGLE, CellBlock
+from hpcsim.mesh.foreign import hand_out
 from hpcsim.mesh.slab import Layers, slab
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.sweep import Sweep, build_slice, chain
 from hpcsim.support.arrays import Floats, Ints, in_3d, scrambled
-from hpcsim.support.collective import Comm, share
+from hpcsim.support.collective import Comm
 
 _JITTER = 0.2  # of the spacing
 
@@ -42,23 +42,7 @@ def unstructured(comm: Comm, dimension: int, count: int) -> MeshSlice:
     A coarse irregular mesh is refined evenly. Its cells keep their shapes, and so the errors their constants.
     """
     base = 4 if dimension == 2 else 2
-    coarse, blocks = _irregular(dimension, base), []
-    points: list[Floats] = []
-    for block in coarse.cells + coarse.facets:
-        basis = element(block.kind, count // base)
-        weights = shape_functions(block.kind, basis.lattice / basis.degree)[0]
-        first = sum(map(len, points)) + basis.size * np.arange(len(block))
-        nodes = (first[:, None, None] + basis.subcells()).reshape(-1, block.nodes.shape[1])
-        blocks.append(CellBlock(block.kind, nodes, np.repeat(block.tags, len(nodes) // len(block))))
-        points.append((weights @ coarse.points[block.nodes]).reshape(-1, 3))
-    every = np.concatenate(points)
-    _, firsts, numbers = np.unique(every.round(9) + 0.0, axis=0, return_index=True, return_inverse=True)
-    cells, facets = (
-        CellBlock(block.kind, numbers[block.nodes], block.tags).subset(np.array(share(comm, len(block)), int))
-        for block in blocks
-    )
-    mine = every[firsts[share(comm, len(firsts))]]
-    return MeshSlice(comm, mine, [cells], [facets], coarse.regions, coarse.boundaries)
+    return hand_out(comm, lambda: subdivided(_irregular(dimension, base), count // base))
 
 
 def _irregular(dimension: int, count: int) -> MeshSlice:

@@ -14,7 +14,7 @@ _COARSE_STEP = 0.1
 
 
 def advice(job: TissueJob, anatomy: Anatomy, currents: Currents) -> list[str]:
-    units, found = anatomy.units, []
+    units, found = anatomy.units, [warning for cell in job.cells for warning in cell.model.warnings]
     degree = min(anatomy.spaces.inner.degrees[tag] for tag in anatomy.muscle_tags)
     spacing, front = _spacing_along_fibres(job, anatomy), degree * _front_length(anatomy)
     if spacing > _COARSE_FRONT_LENGTHS * front:

@@ -18,16 +18,18 @@ from hpcsim.models.tissue.fibres import map_fibres
 from hpcsim.models.tissue.grounds import Grounds, find_grounds
 from hpcsim.models.tissue.motor_units import MotorUnit, motor_units
 from hpcsim.models.tissue.regions import muscle_tags, tagged
-from hpcsim.models.tissue.spaces import Spaces, choose_spaces
+from hpcsim.models.tissue.spaces import Spaces, choose_spaces, refuse_large_elements
 from hpcsim.models.tissue.territories import Territories
 from hpcsim.models.values import refuse_flat_points
 from hpcsim.support.arrays import Floats, in_3d
-from hpcsim.support.collective import on_root
+from hpcsim.support.collective import on_root, total
+from hpcsim.support.memory import refuse_need
 
 # The cost of a compartment's unknown in a step, relative to that of a node.
 COMPARTMENT_WORK = 0.7
 # A territory's point may lie outside by this share of a cell, where the cells cut off a curved surface.
 _FACETING = 0.25
+_BYTES_PER_UNKNOWN = 100  # at the least, besides its gates
 
 
 @dataclass
@@ -49,6 +51,7 @@ def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     partitioner = choose_partitioner(job.solver.partitioner)
     _refuse_flat_points(job, source.dimension)
     tags = muscle_tags(job, source.regions)
+    refuse_large_elements(job.space, source, tags)
     fibres = map_fibres(source, job, tags)
     source = fibres.source
     units = on_root(source.comm, lambda: motor_units(job, source.outline))
@@ -56,6 +59,11 @@ def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     on_slice, work = territories.fractions(source.node_fields), np.ones(len(source.points))
     for unit in range(len(units)):
         work += COMPARTMENT_WORK * (on_slice(unit) > 0)
+    inside = total(source.comm, (work - 1).sum()) / COMPARTMENT_WORK
+    each = 8 * min(len(cell.model.gates) for cell in job.cells) + _BYTES_PER_UNKNOWN
+    refuse_need(
+        source.comm, f"motor_units: about {inside:.3g} membrane unknowns", inside * each, 2 * inside * each
+    )
     owners = partition(source, work, partitioner)
     mesh = distribute(
         source, owners, numbered=not job.space.is_linear, with_neighbours=job.space.family == "dg"

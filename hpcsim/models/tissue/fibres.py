@@ -128,7 +128,7 @@ def _from_directions(mesh: Mesh, muscle: list[CellBlock], job: TissueJob) -> dic
     direction = unit_vectors(direction)
     fields = {DIRECTION: direction}
     needs_label = job.pool is not None or any(unit.territory.through for unit in job.motor_units)
-    if needs_label or any(unit.fires_at for unit in job.motor_units):
+    if needs_label or job.firing or any(unit.fires_at for unit in job.motor_units):
         start, end = ends or streamlines.fibre_ends(mesh, muscle, direction)
         forwards = streamlines.Transport(mesh, muscle, per_cell, start)
         fields[ALONG] = forwards.distance()

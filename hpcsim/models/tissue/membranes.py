@@ -1,19 +1,24 @@
 """The compartments' potentials and gates, at the elements' points, and the cell models that step them."""
 
+import math
+
 import numpy as np
 
 from hpcsim.job.tissue_job import TissueJob
 from hpcsim.job.varying import Varying
 from hpcsim.membrane.compiled import Membrane
+from hpcsim.membrane.single import longest_step
 from hpcsim.models.interface import Group
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.compartments import Compartments, Patch
 from hpcsim.models.values import on_unknowns
 from hpcsim.support.arrays import Floats, Ints
-from hpcsim.support.collective import anywhere, largest, least, together
+from hpcsim.support.collective import anywhere, largest, least, on_root, together
 from hpcsim.support.errors import RunError, format_point
 
 _ABSURD_MV = 1e6
+# Halving a cell's step may move its peak (mV) and its duration by this much.
+_MARGINS = (1.5, 0.015)
 
 
 class Membranes:
@@ -25,6 +30,7 @@ class Membranes:
                 job.time.cell_step or "midpoint",
                 anatomy.units[patch.unit].Cm,
                 patch.cell.changes,
+                patch.cell.initial,
             )
             for patch in layout.patches
         ]
@@ -48,6 +54,19 @@ class Membranes:
             self._firsts[members] = np.cumsum(sizes[members]) - sizes[members]
         self._present = np.flatnonzero(sizes).tolist()
         together(self._comm, self._set_initial_values)
+        self.substeps = on_root(self._comm, self._stable_substeps)
+
+    def _stable_substeps(self) -> list[int]:
+        """A model from a file is tried out by itself, and takes as many steps as it needs."""
+        time, tried = self._job.time, {}
+        part = time.step / 2 if time.scheme == "strang" else time.step
+        counts = []
+        for patch, cell in zip(self._layout.patches, self.cells, strict=True):
+            key = (cell.model.name, repr(cell.parameters), repr(patch.cell.initial))
+            if key not in tried:
+                tried[key] = longest_step(cell, *_MARGINS) if cell.model.digest else np.inf
+            counts.append(max(time.cell_substeps, math.ceil(part / tried[key] - 1e-9)))
+        return counts
 
     def at_each(self, attribute: str) -> Floats:
         """The cell models' `rest` or `threshold` at each unknown."""
@@ -82,9 +101,7 @@ class Membranes:
         for number in self._present:
             cell, (unit, _, _, part) = self.cells[number], self._layout.patches[number]
             gates, first = self.gates[cell.model.name], int(self._firsts[number])
-            cell.advance(
-                self.V[part], gates, first, shape[part], currents[unit], dt, self._job.time.cell_substeps
-            )
+            cell.advance(self.V[part], gates, first, shape[part], currents[unit], dt, self.substeps[number])
 
     def refuse_runaway(self) -> None:
         with np.errstate(all="ignore"):
@@ -121,3 +138,15 @@ class Membranes:
         """One unit's potential, or the mean of all by their fractions. Where there is none, it is at rest."""
         layout, rest = self._layout, self.rests[unit or 0]
         return rest + np.bincount(layout.dof_of, layout.shares(unit) * (self.V - rest), layout.space.owned)
+
+    def observed(self, name: str) -> Floats:
+        """A variable of the cell models, as the mean by fraction of those that have it, or else NaN."""
+        layout, sums = self._layout, np.zeros((2, self._layout.space.owned))
+        for patch, cell, first in zip(layout.patches, self.cells, self._firsts, strict=True):
+            if name in cell.model.variables:
+                values = cell.observe(name, self.V[patch.part], self.gates[cell.model.name], int(first))
+                sums[:, layout.dof_of[patch.part]] += layout.fractions[patch.part] * [
+                    values,
+                    np.ones(len(values)),
+                ]
+        return np.divide(sums[0], sums[1], out=np.full(layout.space.owned, np.nan), where=sums[1] > 0)

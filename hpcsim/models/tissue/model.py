@@ -1,5 +1,7 @@
 """A tissue as the time loop sees it: its step, its state, and what can be recorded of it."""
 
+import re
+
 import numpy as np
 
 from hpcsim.fem.display import Display
@@ -32,7 +34,14 @@ class TissueModel:
         if job.has_potential and anatomy.grounds.is_floating:
             volumes = discretisation.volumes()
             self._volume_shares = volumes / total(self.mesh.comm, volumes @ anatomy.spaces.outer.constant())
-        self.field_units = {name: "ms" if name in maps.NAMES else "mV" for name in job.output.fields}
+        self._variables = {
+            name: unit
+            for cell in job.cells
+            for name, unit in cell.model.variables.items()
+            if not re.fullmatch(r"phi|Vm(_\d+)?", name)
+        }
+        units = self._variables | dict.fromkeys(maps.NAMES, "ms")
+        self.field_units = {name: units.get(name, "mV") for name in job.output.fields}
         has_maps = self.field_units.keys() & set(maps.NAMES)
         self._maps = (
             maps.Maps(discretisation.compartments, self._membranes, job.output.repolarisation_level)
@@ -85,6 +94,8 @@ class TissueModel:
             return to_values(self._P.embedded(phi)) - self._gauge(phi)
         if self._maps is not None and name in maps.NAMES:
             return self._maps.field(name)
+        if name in self._variables:
+            return self._membranes.observed(name)
         return self._membranes.mean(None if name == "Vm" else int(name.removeprefix("Vm_")) - 1)
 
     def state(self) -> State:

@@ -39,13 +39,15 @@ def motor_units(job: TissueJob, outline: Floats | None) -> list[MotorUnit]:
             key=f"pool (unit {number})" if number > written else f"motor_units.{number}",
             in_pool=number > written,
             Am=unit.Am or tissue.Am,
-            Cm=unit.Cm or tissue.Cm,
+            Cm=unit.Cm or tissue.Cm or 1.0,
             sigma_i=unit.sigma_i or tissue.sigma_i,
             membrane=unit.membrane or tissue.membrane,
             initial_Vm=unit.initial_Vm or tissue.initial_Vm,
             territory=unit.territory,
             junction=unit.junction,
-            fires_at=sorted(set(unit.fires_at)),
+            fires_at=sorted(
+                {*unit.fires_at, *(job.firing.times(number, job.time.end) if job.firing else [])}
+            ),
             section=unit,
         )
         for number, unit in enumerate([*given, *pooled], start=1)

@@ -60,7 +60,7 @@ class TissuePlan:
                 "radius_cm": unit.territory.radius,
                 "peak": peak,
                 "junction_at": unit.junction.at,
-                "fires_at_ms": unit.fires_at,
+                "fires_at_ms": [t for t in unit.fires_at if t <= self._job.end or self._job.firing is None],
             }
             for unit, peak, count in zip(self.anatomy.units, self.anatomy.peaks, counts, strict=True)
         ]
@@ -87,6 +87,7 @@ class TissuePlan:
 
     def build(self, clock: Stopwatch) -> TissueModel:
         stepper = Stepper(self._job, self.anatomy, self._discretisation, self._currents, clock)
+        self.facts["solver"]["cell_substeps"] = max(stepper.membranes.substeps)
         self.facts["solver"]["compartments"] = stepper.diffusion.block.name
         return TissueModel(self._job, self.anatomy, self._discretisation, stepper, self._probes, self._leads)
 

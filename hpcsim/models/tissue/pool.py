@@ -55,18 +55,24 @@ def draw_pool(pool: PoolSection, outline: Floats) -> list[MotorUnitSection]:
         tried *= 2
         spread = (uniform[:dimension] + np.arange(tried)[:, None] * _STRIDES[dimension]) % 1
         centres = section.within(section.low + spread * (section.high - section.low))[: pool.units]
-    radii = np.geomspace(*pool.territory_radius, pool.units)  # type: ignore[call-overload]
     fibre_radii = np.geomspace(*pool.fibre_radius, pool.units)  # type: ignore[call-overload]
     places = np.clip(pool.junction.at + pool.junction_scatter * (2 * uniform[2:] - 1), 0, 1)
-    peak = pool.peak or 1 / _largest_sum(section, centres, radii)
+    territories = [Territory.model_construct(shape="muscle", peak=pool.peak or 1.0)] * pool.units
+    if pool.territory_radius is not None:
+        radii = np.geomspace(*pool.territory_radius, pool.units)  # type: ignore[call-overload]
+        peak = pool.peak or 1 / _largest_sum(section, centres, radii)
+        territories = [
+            Territory.model_construct(through=through.tolist(), radius=float(radius), peak=peak)
+            for through, radius in zip(section.raised(centres), radii, strict=True)
+        ]
     return [
         MotorUnitSection.model_construct(
             Am=2 / float(fibre_radii[k]),
-            territory=Territory.model_construct(through=through.tolist(), radius=float(radii[k]), peak=peak),
+            territory=territory,
             junction=pool.junction.model_copy(update={"at": float(places[k])}),
             fires_at=[time + k * pool.stagger for time in pool.fires_at],
         )
-        for k, through in enumerate(section.raised(centres))
+        for k, territory in enumerate(territories)
     ]
 
 

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from hpcsim.fem.elements import element
 from hpcsim.fem.interior_penalty import Penalty
 from hpcsim.fem.spaces import BrokenSpace, Space, continuous_space, embedding
 from hpcsim.job.mesh import SpaceSection
 from hpcsim.linalg.matrices import renumbered
 from hpcsim.linalg.multilevel import Levels
 from hpcsim.mesh.distributed import Mesh
+from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.values import check_regions
 from hpcsim.support.arrays import Ints
-from hpcsim.support.collective import offsets
+from hpcsim.support.collective import offsets, total
+from hpcsim.support.memory import refuse_need
 
 _SYMMETRY = {"sipg": 1.0, "iipg": 0.0, "nipg": -1.0}
 
@@ -24,6 +27,18 @@ class Spaces:
     inner: Space  # of V
     outer: Space  # of phi: the same, or continuous, and in the tissue a subspace
     penalty: Penalty
+
+
+def refuse_large_elements(section: SpaceSection, source: MeshSlice, tissue: list[int]) -> None:
+    """Assembly takes 12 bytes for each pair of a cell's unknowns, and the solver several times that."""
+    if not section.is_linear:
+        degree = min(section.degree.values()) if isinstance(section.degree, dict) else section.degree
+        counts = [
+            np.isin(block.tags, tissue).sum() * element(block.kind, degree).size ** 2
+            for block in source.cells
+        ]
+        pairs = float(total(source.comm, float(sum(counts))))
+        refuse_need(source.comm, f"space.degree: {pairs:.3g} pairs of unknowns", 12 * pairs, 65 * pairs)
 
 
 def choose_spaces(section: SpaceSection, mesh: Mesh, tissue: list[int], has_potential: bool) -> Spaces:

@@ -13,12 +13,14 @@ from scipy.spatial import KDTree
 
 from hpcsim.job.tissue import Territory
 from hpcsim.job.tissue_job import TissueJob
+from hpcsim.job.units import conversion
+from hpcsim.mesh.opendihu import read_fibre_file
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue.fibres import ALONG, DIRECTION, INSIDE, LABEL, FibreMap
 from hpcsim.models.tissue.motor_units import MotorUnit
 from hpcsim.models.values import missing_field
 from hpcsim.support.arrays import Floats, in_3d
-from hpcsim.support.collective import anywhere, joined, least, total
+from hpcsim.support.collective import anywhere, joined, least, together, total
 from hpcsim.support.errors import InputError, format_point
 
 NodeFields = dict[str, NDArray[Any]]
@@ -57,6 +59,8 @@ class Territories:
         points = np.array([in_3d(unit.territory.through) for unit in tubes]).reshape(-1, 3)
         nearest = dict(zip((unit.key for unit in tubes), anchors(source, points), strict=True))
         self._shapes = [_shape(unit, fibres, nearest.get(unit.key)) for unit in units]
+        if job.pool is not None and job.pool.distribution is not None:
+            self._shapes[len(job.motor_units) :] = _distributed(job, job.pool.distribution.content, source)
         self.peaks = [unit.territory.peak for unit in units]
         if job.pool is not None and job.pool.peak is None:
             self._fit_pool(source, [k for k, unit in enumerate(units) if unit.in_pool])
@@ -160,7 +164,22 @@ def _tube_of_lines(territory: Territory, source: MeshSlice, through: Floats, anc
     before = min(int(place), per_line - 2)
     section = lines[:, before] + (place - before) * (lines[:, before + 1] - lines[:, before])
     values = _profile(territory, _across(section - through, anchor.direction))
-    numbers = joined(source.comm, source.node_fields[LABEL][::per_line][values > 0])
+    return _by_line(source, values)
+
+
+def _distributed(job: TissueJob, units: list[int], source: MeshSlice) -> list[Shape]:
+    """Each line of the mesh belongs to the unit of the file's nearest fibre. The list of units repeats."""
+    path = job.mesh.file
+    assert path is not None and job.pool is not None
+    fibres = conversion(job.mesh.unit, "cm") * together(source.comm, lambda: read_fibre_file(path))
+    middles = source.points[source.nodes_per_line // 2 :: source.nodes_per_line]
+    nearest = KDTree(fibres.reshape(-1, 3)).query(middles)[1] // fibres.shape[2]
+    owners = np.array(units)[nearest % len(units)]
+    return [_by_line(source, (owners == unit + 1).astype(float)) for unit in range(job.pool.units)]
+
+
+def _by_line(source: MeshSlice, values: Floats) -> Shape:
+    numbers = joined(source.comm, source.node_fields[LABEL][:: source.nodes_per_line][values > 0])
     values = joined(source.comm, values[values > 0])
     numbers, values = np.append(numbers, np.inf), np.append(values, 0.0)
 

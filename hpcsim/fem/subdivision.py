@@ -1,0 +1,61 @@
+"""Splits every cell of a mesh evenly. The surface stays where it is."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from hpcsim.fem.elements import element
+from hpcsim.fem.reference import shape_functions
+from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.slices import MeshSlice
+from hpcsim.support.arrays import Floats, scrambled
+
+
+def subdivided(whole: MeshSlice, parts: int, axial: Collection[str] = ()) -> MeshSlice:
+    """Each edge into so many, on one rank. Node fields are interpolated; the `axial` ones have no sign."""
+    blocks = whole.cells + whole.facets
+    bases = [element(block.kind, parts) for block in blocks]
+    weights = [shape_functions(basis.kind, basis.lattice / parts)[0] for basis in bases]
+    keys = []
+    for block, shares in zip(blocks, weights, strict=True):
+        counts = np.rint(shares * parts**3).astype(np.int64)
+        keys.append(
+            np.column_stack(
+                [
+                    scrambled(block.nodes[:, row > 0] * (parts**3 + 1) + row[row > 0]).sum(axis=1)
+                    for row in counts
+                ]
+            )
+        )
+    _, firsts, inverse = np.unique(
+        np.concatenate([key.ravel() for key in keys]), return_index=True, return_inverse=True
+    )
+    numbers = np.split(np.argsort(np.argsort(firsts))[inverse], np.cumsum([key.size for key in keys])[:-1])
+    firsts = np.sort(firsts)
+
+    def interpolated(values: Floats, is_axial: bool = False) -> Floats:
+        found = []
+        for block, shares in zip(blocks, weights, strict=True):
+            corners = values[block.nodes]
+            if is_axial and values.ndim == 2:
+                corners = corners * np.where((corners * corners[:, :1]).sum(axis=2, keepdims=True) < 0, -1, 1)
+            found.append(np.einsum("pv,cv...->cp...", shares, corners).reshape(-1, *values.shape[1:]))
+        return np.concatenate(found)[firsts]
+
+    split = []
+    for block, basis, own in zip(blocks, bases, numbers, strict=True):
+        subcells = basis.subcells()
+        children: CellBlock = block.subset(np.repeat(np.arange(len(block)), len(subcells)))
+        children.nodes = own.reshape(len(block), basis.size)[:, subcells].reshape(-1, subcells.shape[1])
+        split.append(children)
+    fields = {name: interpolated(values, name in axial) for name, values in whole.node_fields.items()}
+    cells, facets = split[: len(whole.cells)], split[len(whole.cells) :]
+    return replace(
+        whole,
+        points=interpolated(whole.points),
+        cells=cells,
+        facets=facets,
+        node_fields=fields,
+        nodes_per_line=1,
+    )

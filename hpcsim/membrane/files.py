@@ -1,0 +1,50 @@
+"""Cell models from a user's CellML or myokit file."""
+
+import functools
+import hashlib
+import re
+from dataclasses import astuple, replace
+from pathlib import Path
+
+from hpcsim.membrane.adaptation import Hints, adapt
+from hpcsim.membrane.catalogue import CellModel, describe, import_myokit
+from hpcsim.membrane.cellml import MOST_MB, read_cellml
+from hpcsim.support.errors import InputError
+from hpcsim.support.text import read_bytes, read_text
+
+# myokit would spell such a unit out factor by factor.
+_HUGE_POWER = re.compile(r"\[[^\[\]\n]{0,200}\^\s*[-+]?(\d{3}|[\d.]+[eE]\+?\d)")
+
+
+def load_cell_file(path: Path, hints: Hints) -> CellModel:
+    return _loaded(path, hints, hashlib.sha256(read_bytes(path, MOST_MB)).hexdigest())
+
+
+@functools.lru_cache(maxsize=16)
+def _loaded(path: Path, hints: Hints, _content: str) -> CellModel:
+    """A model goes by a digest of its files and hints, so that checkpoints cannot mix two up."""
+    myokit, files = import_myokit(), [path]
+    said: list[str] = []
+    try:
+        if path.suffix.lower() == ".mmt":
+            # Only the model's section is parsed. The script that may follow is never run.
+            text = read_text(path, MOST_MB)
+            if _HUGE_POWER.search(text.partition("[[script]]")[0]):
+                raise InputError("one of its units has a power of 100 or more")
+            model = myokit.parse(text.splitlines())[0]
+            if model is None:
+                raise InputError("it has no [[model]] section")
+        else:
+            model, files, said = read_cellml(path)
+        said += [f"{path.name}: {warning}" for warning in adapt(myokit, model, hints)]
+        described = describe(path.stem, model)
+    except InputError as error:
+        raise InputError(str(error) if str(path.parent) in str(error) else f"{path}: {error}") from None
+    except Exception as error:  # myokit's parsers have no one error
+        reason = (
+            "it is nested too deeply" if isinstance(error, RecursionError) else " ".join(str(error).split())
+        )
+        raise InputError(f"cannot read {path} as a cell model: {reason or repr(error)}") from None
+    contents = [read_bytes(file, MOST_MB).replace(b"\r", b"") for file in files]
+    digest = hashlib.sha256(b"".join(contents) + repr(astuple(hints)).encode()).hexdigest()[:16]
+    return replace(described, name=f"file {digest}", title=path.name, digest=digest, warnings=tuple(said))

@@ -1,0 +1,95 @@
+"""One cell by itself: a stimulus that fires it, and a step that it can take."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsim.membrane.compiled import Membrane
+from hpcsim.support.arrays import Floats
+from hpcsim.support.errors import RunError
+
+_START, _DURATION = 1.0, 0.5  # ms, of the stimulus
+# Stimuli that are tried, in A/F, and how far above the weakest that fires the chosen one lies.
+_LADDER, _MARGIN = np.geomspace(5, 400, 26), 1.3
+# Samples are this far apart (ms) in and around the upstroke, and after it.
+_FINE, _FINE_UNTIL, _COARSE = 0.025, 25.0, 0.1
+_LONGEST, _SHORTEST_STEP = 3000.0, 5e-5
+
+
+@dataclass
+class Beat:
+    times: Floats
+    states: Floats  # (states, samples), beginning with V
+    stimulus: float  # A/F
+    step: float
+    has_fired: bool
+
+    @property
+    def peak(self) -> float:
+        return float(self.states[0].max())
+
+    @property
+    def duration(self) -> float:
+        """From the stimulus until V has fallen 90% of the way back, or else to the end."""
+        V, top = self.states[0], int(self.states[0].argmax())
+        level = V[0] + 0.1 * (V[top] - V[0])
+        after = top + np.append(np.flatnonzero(V[top:] < level), len(V) - 1 - top)[0]
+        return float(np.interp(-level, -V[after - 1 : after + 1], self.times[after - 1 : after + 1]) - _START)
+
+
+def _simulate(cell: Membrane, stimuli: Floats, step: float, end: float | None) -> tuple[Floats, Floats]:
+    """Times, and (samples, states, stimuli). Without an end it goes on until the first has repolarised."""
+    states = np.ascontiguousarray(np.tile(np.append(cell.rest, cell.resting_gates)[:, None], len(stimuli)))
+    V, gates, times, samples, peak = states[0], states[1:], [0.0], [states.copy()], cell.rest
+    last = end or _LONGEST
+    while times[-1] < last - 1e-9 and np.isfinite(V[0]):
+        now = times[-1]
+        span = min(_FINE if now < _FINE_UNTIL - 1e-9 else _COARSE, last - now)
+        is_on = _START - 1e-9 < now < _START + _DURATION - 1e-9
+        cell.advance(V, gates, 0, stimuli, cell.Cm * is_on, span, math.ceil(span / step - 1e-9))
+        times.append(round(now + span, 9))
+        samples.append(states.copy())
+        peak = max(peak, V[0])
+        if (
+            end is None
+            and last == _LONGEST
+            and now > _START + _DURATION
+            and V[0] < cell.rest + 0.1 * (peak - cell.rest)
+        ):
+            last = min(math.ceil(1.3 * now + 5), _LONGEST - 1)
+    return np.array(times), np.array(samples)
+
+
+def _weakest_firing(cell: Membrane, step: float) -> float | None:
+    """It has to rise by itself after the pulse, and through the threshold."""
+    times, samples = _simulate(cell, _LADDER, step, _FINE_UNTIL)
+    after = samples[times > _START + _DURATION - 1e-9, 0]
+    with np.errstate(all="ignore"):
+        fires = after.max(axis=0, initial=-np.inf) > np.maximum(cell.threshold, after[:1].sum(axis=0) + 5)
+    return float(_LADDER[fires][0]) if fires.any() else None
+
+
+def beat(cell: Membrane, step: float, end: float | None = None, stimulus: float | None = None) -> Beat:
+    if stimulus is None:
+        stimulus = float(f"{_MARGIN * (_weakest_firing(cell, step) or _LADDER[len(_LADDER) // 2]):.2g}")
+    times, samples = _simulate(cell, np.array([stimulus]), step, end)
+    states = samples[:, :, 0].T
+    return Beat(times, states, stimulus, step, bool(states[0].max() > cell.threshold))
+
+
+def longest_step(cell: Membrane, millivolts: float, share: float, stimulus: float | None = None) -> float:
+    """The step whose halving moves a beat's peak and its duration by less than these margins."""
+    step = _FINE
+    while step > _SHORTEST_STEP:
+        finer = beat(cell, step / 2, None, stimulus)
+        if np.isfinite(finer.states).all():
+            coarser = beat(cell, step, None, finer.stimulus)
+            is_sound = np.isfinite(coarser.states).all() and abs(coarser.peak - finer.peak) < millivolts
+            is_as_long = abs(coarser.duration - finer.duration) < share * finer.duration
+            if is_sound and (is_as_long or not finer.has_fired):
+                return step
+        step /= 2
+    raise RunError(
+        f"{cell.model.title} is unstable even with steps of {2 * step:.1g} ms; check its parameters"
+    )
