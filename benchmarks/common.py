@@ -17,14 +17,20 @@ def scratch() -> Path:
     return Path(tempfile.mkdtemp(dir=_SCRATCH.name))
 
 
-def run(job: str | Path, *changes: str, ranks: int = 1, cache: Path | None = None) -> hpcsim.Result:
-    """A shipped job by its name, or a file."""
-    out, path = scratch(), job if isinstance(job, Path) else JOBS / f"{job}.toml"
-    command = [*HPCSIM, "run", str(path), f"--out={out}", "-n", str(ranks)]
+def command(name: str, target: str | Path, *arguments: str, cache: Path | None = None) -> None:
+    """`target` is a path, or a shipped job's name."""
+    path = target if "/" in str(target) else JOBS / f"{target}.toml"
     environment = os.environ | ({} if cache is None else {"HPCSIM_CACHE": str(cache)})
-    subprocess.run(
-        [*command, *(f"--set={c}" for c in changes)], check=True, stdout=subprocess.DEVNULL, env=environment
+    done = subprocess.run(
+        [*HPCSIM, name, str(path), *arguments], capture_output=True, text=True, env=environment
     )
+    if done.returncode:
+        raise SystemExit(done.stderr)
+
+
+def run(job: str | Path, *changes: str, ranks: int = 1, cache: Path | None = None) -> hpcsim.Result:
+    out = scratch()
+    command("run", job, f"--out={out}", "-n", str(ranks), *(f"--set={c}" for c in changes), cache=cache)
     return hpcsim.open_result(out)
 
 

@@ -20,11 +20,15 @@ _HOMES = {
     "Result": "results.result",
     "RunError": "support.errors",
     "build_job": "job.loading",
+    "compute_muaps": "muaps.computing",
+    "export": "results.exporting",
     "load_job": "job.loading",
     "open_result": "results.result",
     "run_job": "api",
+    "synthesize": "muaps.synthesis",
+    "write_report": "results.report",
 }
-__all__ = ["InputError", "Result", "RunError", "build_job", "load_job", "open_result", "run_job"]
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

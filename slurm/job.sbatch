@@ -20,7 +20,7 @@ mode=--restart
 
 # A trap runs only while the shell waits, so the ranks start in the background.
 launched=$SECONDS
-{{hpcsim}} run "$job" \
+{{hpcsim}} {{command}} "$job" \
     --out "$out" "$mode" --max-wall "$((SECONDS < {{seconds}} ? {{seconds}} - SECONDS : 1))s" "${arguments[@]}" &
 ranks=$!
 while kill -0 "$ranks" 2>/dev/null; do wait "$ranks"; done
@@ -32,7 +32,7 @@ summary() { sed -n "s/^  \"$1\": \([0-9]*\),$/\1/p" "$out/summary.json"; }
 # 75: stopped early, with a checkpoint.
 if [ "$status" -eq 75 ] && [ -z "$cancelled" ]; then
     # A turn always takes one step, even if the set-up has used all its time.
-    if [ $(($(summary steps) - $(summary resumed_from_step))) -le 1 ]; then
+    if [ {{command}} = run ] && [ $(($(summary steps) - $(summary resumed_from_step))) -le 1 ]; then
         echo "error: this turn made no progress, so the job is not requeued; raise its time limit" >&2
         exit 1
     fi

@@ -1,3 +1,4 @@
+import fcntl
 import os
 from pathlib import Path
 
@@ -9,6 +10,27 @@ import hpcsim
 from hpcsim.verification.bench import Bench
 
 collect_ignore = [] if "PMI_SIZE" in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ else ["mpi"]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("alone"):
+            item.add_marker(pytest.mark.xdist_group("alone"))
+
+
+@pytest.fixture(autouse=True)
+def cores(request, tmp_path_factory):
+    """Two tests run at a time, unless one is marked `alone`. That one holds the queue while it waits."""
+    if not hasattr(request.config, "workerinput"):
+        yield
+        return
+    shared = tmp_path_factory.getbasetemp().parent
+    with (shared / "queue").open("w") as queue, (shared / "cores").open("w") as lock:
+        fcntl.flock(queue, fcntl.LOCK_EX)
+        fcntl.flock(lock, fcntl.LOCK_EX if request.node.get_closest_marker("alone") else fcntl.LOCK_SH)
+        fcntl.flock(queue, fcntl.LOCK_UN)
+        yield
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+import pytest
 import tomli_w
 from mpi4py import MPI
 
@@ -70,6 +71,27 @@ def small_job(changes=None):
         "time": {"end": "3 ms", "step": "0.025 ms"},
         "electrodes": {"points": [cm(0.5, 0.4, 0.8), cm(1.1, 0.25, 0.8), cm(1.5, 0.4, 0.3)]},
         "output": {"every": "1 ms"},
+    }
+    return changed(settings, changes or {})
+
+
+def pool_job(changes=None):
+    """Four sparse units under a 64-channel grid, one-way: 3,000 nodes."""
+    settings = {
+        "model": "multidomain",
+        "coupling": "one-way",
+        "mesh": {
+            "shape": "slab",
+            "size": cm(3, 1, 0.6),
+            "layers": [{"name": "fat", "thickness": "2 mm"}],
+            "spacing": cm(0.04, 0.2, 0.2),
+        },
+        "tissue": TISSUE | {"Cm": "0.58 uF/cm^2"},
+        "body": {"fat": {"sigma": "0.4 mS/cm"}},
+        "pool": {"units": 4, "territory_radius": cm(0.3, 0.4), "peak": 0.01, "junction": {"at": 0.15}},
+        "time": {"end": "3 ms", "step": "0.025 ms"},
+        "electrodes": {"grid": {"model": "GR04MM1305", "spacing": "1.5 mm", "centre": cm(1.7, 0.5, 0.8)}},
+        "output": {"fields": []},
     }
     return changed(settings, changes or {})
 
@@ -164,6 +186,10 @@ def as_meshio(source, **data):
 def write_gmsh(path, source, **data):
     meshio.gmsh.write(path, as_meshio(source, **data), "2.2")
     return {"file": str(path), "unit": "cm"}
+
+
+def lacking(reason):
+    (pytest.fail if os.environ.get("HPCSIM_REQUIRE_TOOLS") else pytest.skip)(reason)
 
 
 def clean_environment(extra=None):

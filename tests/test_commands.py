@@ -93,7 +93,7 @@ def test_a_terminal_gets_a_progress_bar(job_file, tmp_path):
 
 def inverted_mesh(folder):
     source = box((2, 0.8, 0.6), (0.2,) * 3, [("fat", 0.2)], "tetrahedra")
-    source.cells[0].nodes[7, :2] = source.cells[0].nodes[7, 1::-1].copy()
+    source.points[np.linalg.norm(source.points - (1, 0.4, 0.2), axis=1).argmin(), 0] += 0.25
     return write_gmsh(folder / "inverted.msh", source)
 
 
@@ -101,7 +101,7 @@ BAD_JOBS = {
     "unit": ({"tissue.sigma_e.along": "6.7 mS"}, "tissue.sigma_e: along: wrong unit 'mS'"),
     "key": ({"time.ende": "1 ms"}, "time.ende: unknown key; did you mean 'end'?"),
     "file": ({"mesh": {"file": "absent.msh", "unit": "mm"}}, "absent.msh does not exist"),
-    "inverted": ({"mesh": inverted_mesh}, "1 cell is inverted"),
+    "inverted": ({"mesh": inverted_mesh}, "cells are inverted"),
     "electrode": (
         {"electrodes.points.2": cm(1, 0.4, 5)},
         "electrodes.points.2: (1, 0.4, 5) cm lies 4.2 cm outside",
@@ -111,6 +111,7 @@ BAD_JOBS = {
 }
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("case", BAD_JOBS)
 def test_bad_input_exits_2_once_and_leaves_nothing(cli, tmp_path, case):
     changes, message = BAD_JOBS[case]

@@ -8,6 +8,7 @@ from helpers import ROOT, run_command
 
 from hpcsim.batch.launch import mpi_command, mpi_environment
 
+pytestmark = pytest.mark.alone
 SABOTAGE = """
 import sys
 from mpi4py import MPI
@@ -36,6 +37,7 @@ def test_the_mpi_tests(ranks, tmp_path):
         "pytest",
         "--only-mpi",
         "-xq",
+        "-n0",
         "-p",
         "no:cacheprovider",
     ]

@@ -8,9 +8,11 @@ import subprocess
 import tempfile
 
 import pytest
-from helpers import ROOT, log_says, small_job, wait_for, write_job
+from helpers import ROOT, lacking, log_says, small_job, wait_for, write_job
 
 import hpcsim
+
+pytestmark = pytest.mark.alone
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +21,7 @@ def slurm():
     missing = [name for name in programs if not shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")]
     if missing or os.geteuid() != 0:
         reason = f"needs root and Debian's slurm-wlm and munge; missing: {', '.join(missing) or 'root'}"
-        (pytest.fail if os.environ.get("HPCSIM_REQUIRE_SLURM") else pytest.skip)(reason)
+        lacking(reason)
     with tempfile.TemporaryDirectory(prefix="slurm") as folder:  # short, for the sockets in it
         subprocess.run([ROOT / "slurm/local-slurm", "start", folder], check=True, timeout=120)
         try:

@@ -24,6 +24,7 @@ class Run:
     out: Path
     changes: list[str]
     overwrite: bool
+    flags: tuple[str, ...] = ()
 
 
 def job_script(
@@ -34,6 +35,7 @@ def job_script(
     runs: list[Run],
     petsc_options: list[str],
     is_array: bool = False,
+    command: str = "run",
 ) -> str:
     limit = 60 * math.ceil(parse_wall_time("time", site.time) / 60)  # SLURM counts whole minutes
     margin = math.ceil(
@@ -65,6 +67,7 @@ def job_script(
         directives=_directives(site, name, "%A_%a" if is_array else "%j", directives),
         environment=_environment(site),
         job=shlex.quote(str(job.absolute())),
+        command=command,
         selection=selection,
         seconds=str(limit - margin),
         first_turn="--overwrite" if runs[0].overwrite else "--restart",
@@ -84,7 +87,7 @@ def follow_up_script(site: Site, name: str, after: list[str], arguments: list[st
 
 
 def _assignments(run: Run, petsc_options: list[str]) -> list[str]:
-    arguments = [f"--set={change}" for change in run.changes] + (
+    arguments = [*run.flags, *(f"--set={change}" for change in run.changes)] + (
         ["--", *petsc_options] if petsc_options else []
     )
     return [f"out={shlex.quote(str(run.out.absolute()))}", f"arguments=({shlex.join(arguments)})"]

@@ -32,4 +32,5 @@ def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None
             raise InputError(f"{target} exists and differs from the example; move it away first")
     for target, content in copies.items():
         target.write_bytes(content)
-    print(f"wrote {', '.join(map(str, copies))}; now try: hpcsim run {source.name} -n 2")
+    command = "muaps" if "hpcsim muaps" in text else "run"
+    print(f"wrote {', '.join(map(str, copies))}; now try: hpcsim {command} {source.name} -n 2")

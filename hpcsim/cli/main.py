@@ -4,13 +4,14 @@ Each subcommand imports what it needs when it runs, so that `--help` is quick an
 """
 
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 import hpcsim
 from hpcsim.batch.launch import launched_rank
-from hpcsim.cli import cell, check, example, mesh, run, scale, submit, verify
+from hpcsim.cli import cell, check, example, laboratory, mesh, run, scale, submit, verify
 from hpcsim.support.errors import InputError, RunError
 
 _CORE = {"petsc4py": "PETSc", "mpi4py": "MPI", "h5py": "HDF5"}
@@ -18,7 +19,16 @@ _CORE = {"petsc4py": "PETSc", "mpi4py": "MPI", "h5py": "HDF5"}
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (run.run, check.check, example.example, cell.cell, verify.verify, submit.submit, scale.scale):
+_COMMANDS: list[Callable[..., None]] = [run.run, check.check, example.example, cell.cell, verify.verify]
+_COMMANDS += [
+    submit.submit,
+    scale.scale,
+    laboratory.muaps,
+    laboratory.synthesize,
+    laboratory.export,
+    laboratory.report,
+]
+for command in _COMMANDS:
     app.command()(command)
 app.add_typer(mesh.app, name="mesh")
 

@@ -13,6 +13,13 @@ Changes = Annotated[
 RunOut = Annotated[
     Path | None, typer.Option("--out", metavar="DIR", help="The run directory; runs/NAME by default.")
 ]
+Ranks = Annotated[
+    int | None, typer.Option("-n", min=1, metavar="RANKS", help="Start this many; not under mpiexec or srun.")
+]
+MaxWall = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="Stop, ready for --restart, before this wall time, as in 90min."),
+]
 Restart = Annotated[bool, typer.Option("--restart", help="Continue from the newest sound checkpoint.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is there.")]
 PetscOptions = Annotated[list[str] | None, typer.Argument(metavar="[-- PETSC_OPTIONS]", show_default=False)]

@@ -4,13 +4,14 @@ import os
 import shutil
 import sys
 import time
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
 from hpcsim.batch.launch import HPCSIM, launched_rank, mpi_command, mpi_environment
-from hpcsim.cli.options import Changes, JobFile, Overwrite, PetscOptions, Restart, RunOut
+from hpcsim.cli.options import Changes, JobFile, MaxWall, Overwrite, PetscOptions, Ranks, Restart, RunOut
 from hpcsim.run.report import TERMINAL_VARIABLE
 from hpcsim.support import signals
 from hpcsim.support.errors import InputError
@@ -26,28 +27,15 @@ def run(
     job: JobFile,
     petsc_options: PetscOptions = None,
     out: RunOut = None,
-    ranks: Annotated[
-        int | None,
-        typer.Option("-n", min=1, metavar="RANKS", help="Start this many; not under mpiexec or srun."),
-    ] = None,
+    ranks: Ranks = None,
     changes: Changes = None,
     restart: Restart = False,
     overwrite: Overwrite = False,
-    max_wall: Annotated[
-        str | None,
-        typer.Option(metavar="TIME", help="Stop with a checkpoint before this wall time, as in 90min."),
-    ] = None,
+    max_wall: MaxWall = None,
 ) -> None:
     """Run a job."""
-    if ranks is not None and launched_rank()[1] > 1:
-        raise InputError("-n starts the ranks itself; under mpiexec or srun leave it out")
-    if ranks is not None and ranks > 1:
-        flags = [f"--set={change}" for change in changes or []]
-        flags += [
-            f"--{name}={value}" for name, value in (("out", out), ("max-wall", max_wall)) if value is not None
-        ]
-        flags += ["--restart"] * restart + ["--overwrite"] * overwrite
-        become_launcher(ranks, ["run", *flags, "--", str(job), *(petsc_options or [])])
+    flags = {"out": out, "max-wall": max_wall, "restart": restart, "overwrite": overwrite}
+    launch_if_asked(ranks, "run", job, changes, petsc_options, flags)
     signals.listen()
     from mpi4py import MPI
 
@@ -73,6 +61,25 @@ def load_with_changes(path: Path, changes: list[str] | None, petsc_options: list
         update={"petsc_options": [*job.solver.petsc_options, *(petsc_options or [])]}
     )
     return job.model_copy(update={"solver": solver})
+
+
+def launch_if_asked(
+    ranks: int | None,
+    command: str,
+    job: Path,
+    changes: list[str] | None,
+    petsc_options: list[str] | None,
+    flags: Mapping[str, object],
+) -> None:
+    """With several ranks, this does not return."""
+    if ranks is not None and launched_rank()[1] > 1:
+        raise InputError("-n starts the ranks itself; under mpiexec or srun leave it out")
+    if ranks is not None and ranks > 1:
+        words = [f"--set={change}" for change in changes or []]
+        words += [
+            f"--{name}" if value is True else f"--{name}={value}" for name, value in flags.items() if value
+        ]
+        become_launcher(ranks, [command, *words, "--", str(job), *(petsc_options or [])])
 
 
 def become_launcher(ranks: int, arguments: list[str]) -> None:

@@ -17,6 +17,7 @@ from hpcsim.cli.options import (
     TimeLimit,
 )
 from hpcsim.cli.run import load_with_changes
+from hpcsim.support.errors import InputError
 
 
 def submit(
@@ -33,6 +34,12 @@ def submit(
             "--sweep", metavar="KEY=A,B,...", help="Run each value in a job array. May be repeated."
         ),
     ] = None,
+    parts: Annotated[
+        int | None,
+        typer.Option(
+            "--muaps", min=1, max=10_000, metavar="PARTS", help="Run `hpcsim muaps` as an array of so many."
+        ),
+    ] = None,
     restart: Restart = False,
     overwrite: Overwrite = False,
     dry_run: DryRun = False,
@@ -41,10 +48,26 @@ def submit(
     from hpcsim.batch.site import load_site
     from hpcsim.batch.slurm import Run, job_script, require_sbatch, sbatch
     from hpcsim.batch.sweeps import combinations, refuse_other_sweep, sweep_table
+    from hpcsim.muaps.library import Library, default_directory, refuse_unless_muscle
     from hpcsim.run.directory import refuse_unless_free
 
     profile, swept = load_site(site, time), combinations(sweeps or [])
     jobs = [load_with_changes(job, [*(changes or []), *own], petsc_options) for own in swept]
+    if parts is not None:
+        if sweeps or overwrite:
+            raise InputError("--muaps adds to one directory, so it takes neither --sweep nor --overwrite")
+        library = Library(out or default_directory(jobs[0]))
+        library.refuse_unless_open_to(refuse_unless_muscle(jobs[0]), restart, overwrite)
+        shares = [(f"--part={k}/{parts}", f"--ranks-per-unit={ranks}") for k in range(1, parts + 1)]
+        runs = [Run(library.path, changes or [], False, flags) for flags in shares]
+        script = job_script(profile, job, jobs[0].name, ranks, runs, petsc_options or [], True, "muaps")
+        print(
+            script
+            if dry_run
+            else f"submitted job {sbatch(script, library.path)}, an array of {parts} parts\n",
+            end="",
+        )
+        return
     home = out or Path("runs", jobs[0].name)
     runs = [
         Run(home / f"{k:03}" if sweeps else home, [*(changes or []), *own], overwrite)

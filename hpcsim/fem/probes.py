@@ -88,11 +88,18 @@ def _nearest_cells(space: Space, part: Part, points: Floats) -> tuple[Ints, Ints
     for start in range(0, len(points), 32):
         numbers = np.repeat(np.arange(start, min(start + 32, len(points))), count)
         near = np.ravel(tree.query(points[start : start + 32], k=count)[1])
-        vertices = nodes[block.nodes[near]]
+        vertices, wanted = nodes[block.nodes[near]], points[numbers]
+        # A cell whose box is further off than another's corner cannot be the nearest.
+        outside = np.linalg.norm(wanted - np.clip(wanted, vertices.min(axis=1), vertices.max(axis=1)), axis=1)
+        corners = np.linalg.norm(vertices - wanted[:, None], axis=2).reshape(-1, count * vertices.shape[1])
+        is_near = outside <= np.repeat(corners.min(axis=1), count) + _TIE
+        numbers, near, vertices = numbers[is_near], near[is_near], vertices[is_near]
         reference = _nearest_within(block.kind, vertices, points[numbers])
         places = np.einsum("cv,cvx->cx", shape_functions(block.kind, reference)[0], vertices)
         gaps = np.linalg.norm(places - points[numbers], axis=1)
-        is_best = gaps <= np.repeat(gaps.reshape(-1, count).min(axis=1), count) + _TIE
+        least = np.full(len(points), np.inf)
+        np.minimum.at(least, numbers, gaps)
+        is_best = gaps <= least[numbers] + _TIE
         found.append((numbers[is_best], near[is_best], reference[is_best], gaps[is_best]))
     numbers, cells, reference, gaps = map(np.concatenate, zip(*found, strict=True))
     return numbers, cells, reference, gaps

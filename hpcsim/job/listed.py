@@ -18,7 +18,11 @@ _DISCHARGE_COLUMNS = {
     "unit": r"(?:motor[ _-]?units?|units?|mus?)(?:[ _]?(?:id|no\.?|number|index))?",
     "time": r"(?:(?:firing|discharge|spike)[ _]?)?(?:times?|t)",
 }
-_MOST_DISCHARGES = 10**7
+MOST_DISCHARGES = 10**7
+
+
+def digest_of(path: Path) -> str:
+    return hashlib.sha256(read_bytes(path, MOST_MB)).hexdigest()[:16]
 
 
 class Listed(Section):
@@ -30,7 +34,7 @@ class Listed(Section):
     @model_validator(mode="after")
     def _read(self) -> Self:
         if READING.get().needs_files:
-            self.__dict__["digest"] = hashlib.sha256(read_bytes(self.file, MOST_MB)).hexdigest()[:16]
+            self.__dict__["digest"] = digest_of(self.file)
             _ = self.content
         return self
 
@@ -84,8 +88,8 @@ class FiringSection(Listed):
             return f"it names unit {max(times)}, but the job has {units}" if max(times) > units else None
         if len(times) < units:
             return f"it has {len(times)} columns, but the job has {units} units"
-        if sum(map(len, times.values())) * end / period > _MOST_DISCHARGES:
-            return f"until time.end it repeats to over {_MOST_DISCHARGES:,} discharges; check the units"
+        if sum(map(len, times.values())) * end / period > MOST_DISCHARGES:
+            return f"until time.end it repeats to over {MOST_DISCHARGES:,} discharges; check the units"
         return None
 
     def times(self, unit: int, end: float) -> list[float]:

@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import tomli_w
 from pydantic import ValidationError
@@ -11,11 +11,12 @@ from pydantic import ValidationError
 from hpcsim.job.ions_job import IonsJob
 from hpcsim.job.messages import explain
 from hpcsim.job.schema import FORMAT, Job
-from hpcsim.job.section import READING, Reading
+from hpcsim.job.section import READING, Reading, Section
 from hpcsim.job.spelling import read_toml, refuse_deep_nesting, respelt
 from hpcsim.job.tissue_job import TissueJob
 from hpcsim.support.errors import InputError, suggest
 
+_Table = TypeVar("_Table", bound=Section)
 _JOBS: dict[str, type[Job]] = dict.fromkeys(("multidomain", "bidomain", "monodomain"), TissueJob) | {
     "ions": IonsJob
 }
@@ -37,12 +38,22 @@ def build_job(settings: Mapping[str, Any], directory: str | Path = ".") -> Job:
     return _checked(_plain(settings), Path(directory), "the job")
 
 
-def stored_job(text: str, source: Path) -> Job:
+def stored_job(text: str, source: Path, changes: Mapping[str, Any] | None = None) -> Job:
     """The job that a run saved. Its files need not exist any more."""
     try:
-        return _checked(tomllib.loads(text), source.parent, str(source), needs_files=False)
+        settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{source} is not valid TOML: {error}") from None
+    for key, value in (changes or {}).items():
+        assign(settings, key, value)
+    return _checked(_plain(settings), Path() if changes else source.parent, str(source), needs_files=False)
+
+
+def checked_table(kind: type[_Table], name: str, settings: Mapping[str, Any]) -> _Table:
+    try:
+        return kind.model_validate(respelt(_plain(settings), kind))
+    except ValidationError as error:
+        raise InputError("\n".join(f"{name}: {line}" for line in explain(error, kind))) from None
 
 
 def _plain(value: Any) -> Any:

@@ -1,14 +1,13 @@
-"""The tables that say what a run records: [electrodes], [ecg], [probes] and [output]."""
+"""The tables that say what a run records besides its electrodes: [ecg], [probes] and [output]."""
 
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from hpcsim.job.listed import read_points
 from hpcsim.job.schema import OutputSection
-from hpcsim.job.section import File, Point, Section, existing, located
-from hpcsim.job.units import Length, Quantity, Rate, UnitOf
+from hpcsim.job.section import Point, Section
+from hpcsim.job.units import Length, Quantity, Rate
 from hpcsim.support.errors import suggest
 
 _LIMB_LEADS = {
@@ -29,58 +28,6 @@ def _heads_a_column(name: str) -> str:
 
 
 Column = Annotated[str, AfterValidator(_heads_a_column)]
-
-
-class Grid(Section):
-    rows: Annotated[int, Field(ge=1, le=256)]
-    columns: Annotated[int, Field(ge=1, le=256)]
-    spacing: Length
-    centre: Point
-
-
-class ElectrodesSection(Section):
-    rate: Rate = 10.0
-    reference: str = "none"
-    points: list[Point] = Field(default_factory=list)
-    file: File | None = None
-    unit: Annotated[str, UnitOf("cm")] | None = None
-    grid: Grid | None = None
-    grids: dict[str, Grid] = Field(default_factory=dict)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _reads_its_file(cls, given: Any) -> Any:
-        """The file's places follow `points`, and the job as it was run lists them there."""
-        if not (
-            isinstance(given, dict)
-            and given.get("file") is not None
-            and isinstance(given.get("points", []), list)
-        ):
-            return given
-        unit = given.get("unit") and UnitOf("cm").read(given["unit"])
-        places = [
-            [f"{x!r} cm" for x in point] for point in read_points(existing(located(given["file"])), unit)
-        ]
-        return given | {"points": [*given.get("points", []), *places], "file": None, "unit": None}
-
-    @property
-    def grids_by_key(self) -> dict[str, Grid]:
-        first = {} if self.grid is None else {"grid": self.grid}
-        return first | {f"grids.{name}": grid for name, grid in self.grids.items()}
-
-    @property
-    def channels(self) -> list[str]:
-        count = len(self.points) + sum(grid.rows * grid.columns for grid in self.grids_by_key.values())
-        return [f"e{number}" for number in range(1, count + 1)]
-
-    @model_validator(mode="after")
-    def _has_its_reference(self) -> Self:
-        if self.reference not in ("none", "average", *self.channels):
-            raise ValueError(
-                f"'reference' is 'none', 'average' or one of the {len(self.channels)} channels such as 'e1', "
-                f"not '{self.reference}'"
-            )
-        return self
 
 
 class EcgSection(Section):

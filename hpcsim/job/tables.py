@@ -34,6 +34,7 @@ class Table:
             if line.strip(_SEPARATORS + '"') and not line.lower().startswith("sep=")
         ]
         self.units: dict[str, str] = {}
+        self.headings: dict[str, str] = {}
         self.has_header = False
         for place, (_, line) in enumerate(self.lines[:_SEARCHED]):
             for self._separator in _SEPARATORS:
@@ -43,7 +44,7 @@ class Table:
             if self.has_header:
                 break
         self.lines = [(k, line) for k, line in self.lines if not line.lstrip().startswith("#")]
-        self._headings = ", ".join(needed)
+        self._needed = ", ".join(needed)
         if self.has_header and self.lines:
             self._take_row_of_units()
         if not self.has_header:
@@ -75,6 +76,7 @@ class Table:
         if not self.places.keys() >= set(needed):
             self.units = {}
             return False
+        self.headings = {name: cells[place] for name, place in self.places.items()}
         if twice:
             raise InputError(f"{self._path} has more than one column that could be '{twice[0]}'")
         return True
@@ -94,7 +96,7 @@ class Table:
         """Each with its line's number."""
         if not self.lines:
             raise InputError(f"{self._path} holds no rows")
-        advice = "" if self.has_header else f"; a header would name the columns {self._headings}"
+        advice = "" if self.has_header else f"; a header would name the columns {self._needed}"
         cells = [(number, self._split(line)) for number, line in self.lines]
         # A comma before three digits might group thousands, unless another shows that it does not.
         is_decimal = any(

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from hpcsim.job.drive import Drive, Recruitment
 from hpcsim.job.listed import Distribution
 from hpcsim.job.membrane import CellChoice
 from hpcsim.job.section import Count, Name, Point, Section
@@ -132,15 +133,27 @@ class PoolSection(Section):
     territory_radius: LengthRange | None = None
     distribution: Distribution | None = None
     peak: Fraction | None = None
+    innervation: Annotated[list[Count], Field(min_length=2, max_length=2)] | None = None
     junction: Junction = Junction()
     junction_scatter: Annotated[float, Field(ge=0, le=0.5)] = 0.05
     fires_at: list[Instant] = Field(default_factory=list)
     stagger: Instant = 0.0
+    drive: Drive | None = None
+    recruitment: Recruitment = Recruitment()
+
+    @property
+    def fibre_counts(self) -> list[int] | None:
+        if self.innervation is None:
+            return None
+        first, last = self.innervation
+        return [round(first * (last / first) ** (k / max(1, self.units - 1))) for k in range(self.units)]
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         if self.distribution is None:
             self.check_keys("a pool without a 'distribution'", ["territory_radius"])
         else:
-            self.check_keys("a pool with a 'distribution'", refused=["territory_radius"])
+            self.check_keys("a pool with a 'distribution'", refused=["territory_radius", "innervation"])
+        if self.innervation is not None:
+            self.check_keys("a pool with 'innervation' numbers", refused=["peak"])
         return self

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from hpcsim.job.listed import MOST_DISCHARGES
 from hpcsim.job.section import READING
 from hpcsim.support.errors import suggest
 
@@ -15,7 +16,8 @@ def conflicts(job: "TissueJob") -> Iterator[str]:
     yield from _with_the_model(job)
     if not READING.get().needs_files:  # it was checked when it ran
         return
-    yield from _with_the_files(job)
+    yield from of_the_discharges(job)
+    yield from _with_the_distribution(job)
     yield from _within_the_tissue(job)
     yield from _with_the_scheme(job)
     yield from _with_the_output(job)
@@ -29,6 +31,8 @@ def _with_the_model(job: "TissueJob") -> Iterator[str]:
             yield "motor_units: give at least one [[motor_units]], or a [pool]"
     elif job.unit_count:
         yield f"{'motor_units' if job.motor_units else 'pool'}: only model = 'multidomain' has motor units"
+    if job.solver.lead_fields and (job.coupling != "one-way" or job.space.form not in (None, "sipg")):
+        yield "solver.lead_fields: they need coupling = 'one-way', and with DG the form 'sipg'"
     if job.has_potential:
         if job.tissue.sigma_e is None:
             yield "tissue.sigma_e: this key is missing"
@@ -46,11 +50,18 @@ def _with_the_model(job: "TissueJob") -> Iterator[str]:
         yield "solver.method: the monodomain has only one field; PETSc options choose its solver"
 
 
-def _with_the_files(job: "TissueJob") -> Iterator[str]:
+def of_the_discharges(job: "TissueJob") -> Iterator[str]:
     if job.firing is not None and (conflict := job.firing.conflict(job.unit_count, job.time.end)):
         yield f"firing.file: {conflict}"
     if job.firing is not None and not job.unit_count:
         yield "firing: only model = 'multidomain' has motor units"
+    if job.pool is not None and job.pool.drive is not None:
+        fastest = max(job.pool.recruitment.peak_rate)
+        if job.time.end * max(job.pool.units * fastest, 1) > MOST_DISCHARGES:
+            yield f"pool.drive: it may give over {MOST_DISCHARGES:,} discharges; check the unit of time.end"
+
+
+def _with_the_distribution(job: "TissueJob") -> Iterator[str]:
     if job.pool is not None and job.pool.distribution is not None:
         if not job.mesh.is_fibre_file or job.tissue.fibres.spelling != "mesh":
             yield "pool.distribution: it needs an OpenDiHu fibre file as the mesh, and its fibres"

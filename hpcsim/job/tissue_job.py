@@ -6,10 +6,11 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from hpcsim.job.currents import BoundarySection, StimulusSection
+from hpcsim.job.electrodes import ElectrodesSection, RecordingSection
 from hpcsim.job.listed import FiringSection
 from hpcsim.job.membrane import Cell, Cells
 from hpcsim.job.mesh import SpaceSection
-from hpcsim.job.recording import Column, EcgSection, ElectrodesSection, TissueOutput
+from hpcsim.job.recording import Column, EcgSection, TissueOutput
 from hpcsim.job.schema import DEFAULT_FRAMES, Job, SolverSection
 from hpcsim.job.section import Count, Point, Section
 from hpcsim.job.tissue import BodySection, MotorUnitSection, PoolSection, TissueSection
@@ -66,6 +67,8 @@ class TissueSolver(SolverSection):
     rtol: Annotated[float, Field(gt=0, lt=1)] | None = None
     max_iterations: Count = 2000
     first_guess: Literal["projection", "last"] = "projection"
+    lead_fields: bool | None = None
+    skip_rest: bool = True
 
 
 class TissueJob(Job):
@@ -83,6 +86,7 @@ class TissueJob(Job):
     time: TimeSection
     solver: TissueSolver = Field(default_factory=TissueSolver)
     electrodes: ElectrodesSection = ElectrodesSection()
+    recording: RecordingSection = RecordingSection()
     ecg: EcgSection | None = None
     probes: dict[Column, Point] = Field(default_factory=dict)
     output: TissueOutput = Field(default_factory=TissueOutput)
@@ -90,6 +94,36 @@ class TissueJob(Job):
     @property
     def unit_count(self) -> int:
         return len(self.motor_units) + (self.pool.units if self.pool else 0)
+
+    def fixed_discharges(self) -> list[list[float]]:
+        """Each unit's times by `fires_at`."""
+        pool, times = self.pool, [unit.fires_at for unit in self.motor_units]
+        if pool is not None:
+            times += [[time + k * pool.stagger for time in pool.fires_at] for k in range(pool.units)]
+        return [sorted(set(own)) for own in times]
+
+    def discharges(self) -> list[list[float]]:
+        """With those of the drive and the firing file, up to the end of the last step."""
+        times, end = [set(own) for own in self.fixed_discharges()], self.time.steps * self.time.step
+        if self.pool is not None and self.pool.drive is not None:
+            driven = self.pool.recruitment.discharges(self.pool.drive, self.pool.units, self.pool.seed, end)
+            for own, more in zip(times[len(self.motor_units) :], driven, strict=True):
+                own.update(more)
+        for number, own in enumerate(times, start=1):
+            own.update(time for time in (self.firing.times(number, end) if self.firing else []) if time < end)
+        return list(map(sorted, times))
+
+    def thresholds(self) -> list[float | None]:
+        """The drive that recruits each unit, if there is one."""
+        if self.pool is None or self.pool.drive is None:
+            return [None] * self.unit_count
+        return [*[None] * len(self.motor_units), *self.pool.recruitment.thresholds(self.pool.units).tolist()]
+
+    def drive_facts(self) -> dict[str, list[float]] | None:
+        if self.pool is None or self.pool.drive is None:
+            return None
+        times, levels = self.pool.drive.corners
+        return {"time_ms": (self.pool.drive.start + times).tolist(), "level": levels.tolist()}
 
     @property
     def has_potential(self) -> bool:
@@ -130,7 +164,7 @@ class TissueJob(Job):
     @property
     def orders(self) -> dict[str, list[str]]:
         leads = list(self.ecg.weights) if self.ecg else []
-        return {"electrodes": list(self.electrodes.grids), "probes": list(self.probes), "ecg": leads}
+        return {"electrodes": list(self.electrodes.arrays), "probes": list(self.probes), "ecg": leads}
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:

@@ -32,6 +32,7 @@ _KINDS = {
     "mol/m^3": "a concentration",
     "A/m^2": "a current or a current per area",
     "kHz": "a rate",
+    "deg": "an angle",
     "mV": "a potential",
     "mS/cm": "a conductivity",
     "1/cm": "an area per volume",

@@ -80,6 +80,7 @@ class Lines:
         self._coupling = self._own if system.has_one_stiffness else _band(system.K_v, first + 1)
         self._inverse_pivots, self._lower = self._mass + _band(system.K_own, first), self._own.copy()
         kernels.factorise(self._inverse_pivots, self._lower)
+        self._work = np.empty_like(self._mass)
 
     def mass_times(self, u: Floats) -> Floats:
         return self._mass * u
@@ -89,8 +90,13 @@ class Lines:
         kernels.add_product(product, np.arange(len(u), dtype=self._node_of.dtype), self._own, u)
         return product
 
-    def add_coupling(self, u: Floats, target: Floats) -> None:
-        kernels.add_product(target, self._node_of, self._coupling, u)
+    def add_coupling(self, u: Floats, target: Floats, part: slice = slice(None)) -> None:
+        kernels.add_product(target, self._node_of[part], self._coupling[part], u[part])
+
+    def relax(self, u: Floats, share: float, part: slice) -> None:
+        """u -= share A^-1 K_own u, on some whole lines."""
+        factors = self._own[part], self._inverse_pivots[part], self._lower[part]
+        kernels.relax(u[part], share, *factors, self._work)
 
     def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
         u = np.zeros_like(self._mass) if r is None else r.copy()

@@ -1,5 +1,7 @@
 """Symmetric tridiagonal matrices. `off[i]` joins unknowns i and i + 1, and is 0 at the end of a line."""
 
+import numpy as np
+
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.jit import kernel
 
@@ -47,3 +49,29 @@ def add_product(target: Floats, indices: Ints, off: Floats, x: Floats) -> None:
         ahead = off[i] * (x[min(i + 1, len(x) - 1)] - x[i])
         target[indices[i]] += ahead - behind
         behind = ahead
+
+
+@kernel
+def relax(x: Floats, share: float, off: Floats, inverse_pivots: Floats, lower: Floats, work: Floats) -> None:
+    """x -= share A^-1 K x, for such a K."""
+    behind = carried = factor = 0.0
+    for i in range(len(x)):
+        ahead = off[i] * (x[min(i + 1, len(x) - 1)] - x[i])
+        carried = (ahead - behind) - factor * carried
+        behind, factor, work[i] = ahead, lower[i], carried * inverse_pivots[i]
+    carried = 0.0
+    for i in range(len(x) - 1, -1, -1):
+        carried = work[i] - lower[i] * carried
+        x[i] -= share * carried
+
+
+@kernel
+def weighted_rows(weights: Floats, rows: Floats) -> Floats:
+    """weights @ rows, without reading a row whose weight is 0."""
+    summed = np.zeros(rows.shape[1])
+    for i in range(len(weights)):
+        weight, row = weights[i], rows[i]
+        if weight != 0.0:
+            for j in range(len(summed)):
+                summed[j] += weight * row[j]
+    return summed

@@ -15,6 +15,8 @@ from hpcsim.support.petsc import PETSc
 _SHIFT = 1e-10
 # A residual that an error of this size in phi would leave counts as zero. Tissue at rest needs that.
 _NEGLIGIBLE_POTENTIAL = 1e-8
+_AMPLE = 2.0**30  # a load so large that no absolute tolerance ends its solve
+_RESPONSE_RTOL = 1e-7
 
 
 class PotentialBlock:
@@ -70,7 +72,7 @@ class StaticSolver:
         )
         defaults = block.krylov_defaults(settings) | cycle.defaults
         self._krylov = Krylov("static", operator, block.approximation, defaults, cycle.prepare)
-        self._grounded = block.grounded
+        self._grounded, self._rtol = block.grounded, settings.rtol
         self.guesses = Projection(block.comm, operator.getLocalSize()[0], settings.guess_depth)
 
     def solve(self, b: Floats, phi: Floats, remember: bool) -> int:
@@ -80,3 +82,10 @@ class StaticSolver:
         if remember and iterations:
             self.guesses.remember(phi, self._krylov.image)
         return iterations
+
+    def response(self, load: Floats) -> Floats:
+        """The solution for a load of about 1, closely enough for its second differences."""
+        b, z = _AMPLE * load, np.zeros_like(load)
+        b[self._grounded] = 0.0
+        self._krylov.solve(b, z, from_zero=True, margin=min(1.0, _RESPONSE_RTOL / self._rtol))
+        return z / _AMPLE

@@ -19,6 +19,7 @@ CellScheme = Literal["midpoint", "rush-larsen", "euler"]
 _BLOCK = 256
 # Within half of this distance (mV) of a 0/0, rates are taken this much further on.
 _NUDGE = 1e-4
+ABSURD_MV = 1e6
 
 _TEMPLATE = """\
 import numpy as np
@@ -35,7 +36,7 @@ def starting_values(p, exp=np.exp, log=np.log):
 @kernel
 def advance(V, gates, first, stimulus, drive, p, dt, substeps):
 {constants}
-    y = np.empty({buffer})
+    y, wild = np.empty({buffer}), 0
     for start in range(0, len(V), {block}):
         count = min({block}, len(V) - start)
         part, shape = V[start : start + count], stimulus[start : start + count]
@@ -50,10 +51,12 @@ def advance(V, gates, first, stimulus, drive, p, dt, substeps):
 {loops}
         for i in range(count):
             part[i] = y[i]
+            wild += not abs(y[i]) < {absurd}
         for gate in range({gates}):
             row, held = gates[gate, first + start : first + start + count], y[{block} * (gate + 1) :]
             for i in range(count):
                 row[i] = held[i]
+    return wild
 """
 
 
@@ -86,7 +89,10 @@ def parameters_of(model: Any) -> list[Any]:
 
 
 def generate(model: Any, scheme: CellScheme) -> str:
-    """`advance` adds drive * stimulus to dV/dt; `starting_values` gives the states and the threshold."""
+    """`advance` adds drive * stimulus to dV/dt, and counts the potentials that have run away.
+
+    `starting_values` gives the states and the threshold.
+    """
     writer = _Writer(model)
     states = writer.states
     if scheme == "midpoint":
@@ -100,6 +106,7 @@ def generate(model: Any, scheme: CellScheme) -> str:
         initial=", ".join(source(state.initial_value(), writer.name) for state in states),
         threshold="0.0" if threshold is None else writer.name(threshold.lhs()),
         block=_BLOCK,
+        absurd=ABSURD_MV,
         gates=len(states) - 1,
         stimulus_at=writer.stimulus_at,
         buffer=writer.stimulus_at + _BLOCK,

@@ -52,9 +52,12 @@ class Membrane:
         current: float,
         dt: float,
         substeps: int = 1,
-    ) -> None:
-        """Steps in place, under I_stim = current * shape. V[i] has the gates gates[:, first + i]."""
-        self._module.advance(
+    ) -> int:
+        """Steps in place, under I_stim = current * shape. V[i] has the gates gates[:, first + i].
+
+        Returns how many potentials are absurd or NaN.
+        """
+        return self._module.advance(
             V, gates, first, shape, current / self.Cm, self._parameters, dt / substeps, substeps
         )
 

@@ -1,6 +1,7 @@
 """Making and saving a figure."""
 
 import io
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,15 @@ def new_figure(width: float, height: float) -> Any:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def save_figure(figure: Any, path: Path) -> Path:
+def png_of(figure: Any) -> bytes:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, bbox_inches="tight")
-    partial_path(path).write_bytes(image.getvalue())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a user's name may be in any script
+        figure.savefig(image, format="png", dpi=110, bbox_inches="tight")
+    return image.getvalue()
+
+
+def save_figure(figure: Any, path: Path) -> Path:
+    partial_path(path).write_bytes(png_of(figure))
     publish(path)
     return path

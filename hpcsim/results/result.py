@@ -9,6 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpcsim.job.electrodes import ElectrodesSection, RecordingSection
+from hpcsim.job.loading import checked_table
+from hpcsim.results import analysis
+from hpcsim.results.recording import Recording, record
+from hpcsim.run.directory import SYNTHESIZED
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, suggest
 
@@ -20,6 +25,8 @@ class Result:
 
     def __init__(self, directory: Path, summary: dict[str, Any]) -> None:
         self.directory, self.summary = directory, summary
+        self.is_synthesized = bool(summary.get("synthesized"))
+        self._recordings: dict[str, Recording] = {}
 
     @cached_property
     def job(self) -> dict[str, Any]:
@@ -38,21 +45,90 @@ class Result:
         return header, np.array(rows, dtype=float).reshape(-1, len(header))
 
     @cached_property
-    def _emg(self) -> tuple[list[str], Floats]:
-        return self._numbers("emg", "electrodes")
+    def _emg(self) -> tuple[Floats, Floats]:
+        if self.is_synthesized:
+            samples = self._read(self.directory / SYNTHESIZED, "emg")
+            return np.arange(len(samples)) / self.electrodes.rate, samples
+        table = self._numbers("emg", "electrodes")[1]
+        return table[:, 0], table[:, 1:]
 
     @property
     def channels(self) -> list[str]:
-        return self._emg[0][1:]
+        return [f"e{number}" for number in range(1, self.emg.shape[1] + 1)]
 
     @property
     def time_ms(self) -> Floats:
-        return self._emg[1][:, 0]
+        return self._emg[0]
 
     @property
     def emg(self) -> Floats:
         """(samples, channels)."""
-        return self._emg[1][:, 1:]
+        return self._emg[1]
+
+    @cached_property
+    def electrodes(self) -> ElectrodesSection:
+        return ElectrodesSection.model_validate(self.job.get("electrodes", {}))
+
+    @cached_property
+    def discharges(self) -> dict[int, Floats]:
+        """Each motor unit's times, by its number. Firings that started no action potential are left out."""
+        if not self.summary:
+            raise InputError(
+                f"the run in {self.directory} is under way, or was killed; --restart continues it"
+            )
+        found = {}
+        for number, unit in enumerate(self.summary.get("motor_units", []), start=1):
+            times = np.setdiff1d(unit["fires_at_ms"], unit.get("unanswered_ms", [])).astype(float)
+            found[number] = times[times < self.summary["time_ms"]]
+        return found
+
+    def recording(self, **changes: Any) -> Recording:
+        """The EMG as the job's [recording] has it, with any of its keys changed."""
+        settings = checked_table(RecordingSection, "recording", self.job.get("recording", {}) | changes)
+        if (
+            len(self.emg) < 2
+            or self.time_ms[0] > 0
+            or np.ptp(np.diff(self.time_ms)) > 1e-3 / self.electrodes.rate
+        ):
+            raise InputError(
+                f"the EMG in {self.directory} has to be evenly sampled from time 0, at least twice"
+            )
+        if (key := repr(settings)) not in self._recordings:
+            self._recordings[key] = record(self.emg, self.electrodes, settings)
+        return self._recordings[key]
+
+    def amplitude_map(self, grid: str | None = None, **changes: Any) -> Floats:
+        """The RMS in mV at each (column, row), or NaN where there is no channel."""
+        return analysis.amplitude_map(
+            self.recording(**changes), analysis.grid_key(self.electrodes.layouts, grid)
+        )
+
+    def spectrum(self, **changes: Any) -> tuple[Floats, Floats]:
+        """Frequencies in Hz, and (frequencies, channels) in mV^2/Hz."""
+        return analysis.spectrum(self.recording(**changes))
+
+    def median_frequency(self, **changes: Any) -> Floats:
+        """Of each channel, in Hz."""
+        return analysis.median_frequency(*self.spectrum(**changes))
+
+    def conduction_velocity(self, grid: str | None = None, **changes: Any) -> float:
+        """In m/s, from the delays between double differentials; NaN if no wave travels along the grid."""
+        key = analysis.grid_key(self.electrodes.layouts, grid)
+        own = self.electrodes.grids_by_key.get(key)
+        if own is None or own.rows < 4:
+            raise InputError(f"electrodes.{key}: a velocity needs a grid of at least 4 rows")
+        advance = 10 * own.spacing * abs(np.cos(np.radians(own.rotation)))
+        return analysis.conduction_velocity(
+            self.recording(**{"montage": "double-differential"} | changes), key, advance
+        )
+
+    def spike_triggered_average(
+        self, unit: int, length_ms: float = 40.0, **changes: Any
+    ) -> tuple[Floats, Floats]:
+        """Times from a discharge of this unit in ms, and the mean (samples, channels) over all of them."""
+        if unit not in self.discharges:
+            raise InputError(f"there is no motor unit {unit}; they count from 1 to {len(self.discharges)}")
+        return analysis.triggered_average(self.recording(**changes), self.discharges[unit], length_ms)
 
     def _columns(self, name: str, table: str) -> dict[str, Floats]:
         names, numbers = self._numbers(name, table)

@@ -1,4 +1,4 @@
-"""A field as an image, seen along the body's thinnest axis."""
+"""A field as an image, by default seen along the body's thinnest axis."""
 
 from typing import Any
 
@@ -16,10 +16,10 @@ _UNITS = ((0.3, "cm", 1.0), (0.05, "mm", 10.0), (5e-5, "µm", 1e4), (0.0, "nm", 
 class View:
     """A pixel shows the point nearest to it on the body's near side. On a grid, it is interpolated."""
 
-    def __init__(self, points: Floats, shown: Floats, is_box: bool) -> None:
-        """It covers the box around `shown`."""
-        *self._axes, depth = np.argsort(-np.ptp(points, axis=0), kind="stable")
-        self._axes.sort()
+    def __init__(self, points: Floats, shown: Floats, is_box: bool, depth: int | None = None) -> None:
+        """It covers the box around `shown`, and looks down the axis `depth`."""
+        depth = int(np.argsort(-np.ptp(points, axis=0), kind="stable")[-1]) if depth is None else depth
+        self._axes = [axis for axis in range(3) if axis != depth]
         flat, self._box = (
             points[:, self._axes],
             np.array([shown.min(axis=0), shown.max(axis=0)])[:, self._axes],
@@ -56,19 +56,19 @@ class View:
         lifted = np.column_stack([flat, usual * np.sqrt(behind / max(behind.max(), usual))])
         self._nearest = KDTree(lifted).query(np.dstack([self._pixels, np.zeros(gaps.shape)]))[1]
 
-    def _image(self, values: Floats) -> Floats:
+    def image(self, values: Floats) -> Floats:
         if not self._is_grid:
             return np.where(self._is_outside, np.nan, values[self._nearest])
         grid = np.zeros(list(map(len, self._levels)))
         grid[self._places] = values[self._front]
         return RegularGridInterpolator(self._levels, grid, bounds_error=False)(self._pixels)
 
-    def draw(self, axes: Any, values: Floats, label: str, colours: str, is_centred: bool) -> None:
+    def draw(self, axes: Any, values: Floats, label: str, colours: str, is_centred: bool) -> Any:
         from matplotlib.colors import CenteredNorm
 
         unit, scale = next(entry[1:] for entry in _UNITS if np.ptp(self._box, axis=0).max() >= entry[0])
         image = axes.imshow(
-            self._image(values),
+            self.image(values),
             origin="lower",
             extent=scale * self._box.T.ravel(),
             aspect="equal" if 0.2 < self.aspect < 5 else "auto",
@@ -80,3 +80,4 @@ class View:
         axes.figure.colorbar(
             image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label
         ).formatter.set_useOffset(False)
+        return image

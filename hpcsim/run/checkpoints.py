@@ -88,8 +88,11 @@ def load_state(comm: Comm, path: Path, state: State, physical_only: bool = False
             if group.physical or not physical_only:
                 _load_group(comm, file, name, group)
         for name, array in ({} if physical_only else state.shared).items():
-            if f"shared/{name}" in file and file["shared"][name].shape == array.shape:
-                array[...] = file["shared"][name][...]
+            stored = file.get(f"shared/{name}")
+            if stored is not None and stored.shape == array.shape:
+                array[...] = stored[...]
+            elif stored is not None and array.ndim == 1:  # a list of events, which grows with the end time
+                array[: len(stored)] = stored[: len(array)]
 
 
 def _load_group(comm: Comm, file: h5py.File, name: str, group: Group) -> None:

@@ -27,6 +27,8 @@ TABLE_OF = {
 # These are a run's only if its job has the table. Otherwise they may be a user's own.
 _TABLES_FILES = {f"{name}.csv": table for name, table in TABLE_OF.items() if name != "emg"}
 _TABLES_FILES |= {"currents.png": "species", "impedance.png": "impedance"}
+SYNTHESIZED = "synthesized.h5"
+REPORT_MARK = "<!DOCTYPE html>\n<!-- Written by hpcsim report, format 1. -->\n"
 # Nothing else is ever removed. Checkpoints go first, so that a kill leaves none without its outputs.
 _RUN_FILES = (
     "summary.json",
@@ -34,6 +36,7 @@ _RUN_FILES = (
     "fields.xdmf",
     "fields/*.h5*",
     "emg.csv",
+    SYNTHESIZED,
     *(f"{name}.until-*.csv" for name in TABLE_OF),
     "emg.png",
     "fields.png",
@@ -53,7 +56,7 @@ class RunDirectory:
         self.path = path
         self.checkpoints, self.fields = path / "checkpoints", path / "fields"
         self.job, self.summary, self.log = path / "job.toml", path / "summary.json", path / "run.log"
-        self._lock_file = path / ".lock"
+        self._lock_file, self._report = path / ".lock", path / "report.html"
         self._lock: int | None = None
         self._created: list[Path] = []
 
@@ -63,7 +66,8 @@ class RunDirectory:
         except (OSError, ValueError):
             settings = {}
         patterns = [*_RUN_FILES[:-1], *_files_of(settings), _RUN_FILES[-1]]
-        return [file for pattern in patterns for file in sorted(self.path.glob(pattern))]
+        report = [self._report] * is_report(self._report)
+        return report + [file for pattern in patterns for file in sorted(self.path.glob(pattern))]
 
     def refuse_to_replace(self, settings: dict[str, Any]) -> None:
         """The files that this job writes, if they are there and are no run's."""
@@ -146,13 +150,21 @@ class RunDirectory:
 
     def prepare(self, job_text: str) -> None:
         """From here on the directory holds an unfinished run."""
-        self.summary.unlink(missing_ok=True)
+        for outdated in (self.summary, *[self._report] * is_report(self._report)):
+            outdated.unlink(missing_ok=True)
         for folder in (self.checkpoints, self.fields):
             folder.mkdir(exist_ok=True)
         for pattern in _RUN_FILES:
             for leftover in self.path.glob(pattern.removesuffix("*") + ".partial"):
                 leftover.unlink()
+        self.write_job(job_text)
+
+    def write_job(self, job_text: str) -> None:
         write_whole(self.job, _MARK + job_text)
+
+
+def is_report(path: Path) -> bool:
+    return path.is_file() and path.read_bytes().startswith(REPORT_MARK.encode())
 
 
 def _files_of(settings: dict[str, Any]) -> list[str]:

@@ -52,9 +52,10 @@ class Reporter:
             self.warnings.append(text)
             self.say(f"warning: {text}", is_warning=True)
 
-    def begin(self, share: float) -> None:
+    def begin(self, share: float, item: str = "step") -> None:
         """Shares are of the whole run."""
         self._first = self._share = share
+        self._item = item
         self._began = self._spoke = time.monotonic()
         self._drawn = self._began - 1.0
         if self._is_root and not self._quiet and (sys.stdout.isatty() or TERMINAL_VARIABLE in os.environ):
@@ -75,7 +76,7 @@ class Reporter:
         self._share = share
         if is_milestone or now - self._spoke > _LONGEST_SILENCE:
             self._spoke = now
-            (self.say if self._bar is None else self.log)(f"step {count}  {status}")
+            (self.say if self._bar is None else self.log)(f"{self._item} {count}  {status}")
         if self._bar is not None and now - self._drawn > 0.2:
             self._drawn = now
             with contextlib.suppress(OSError):

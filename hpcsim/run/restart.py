@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from hpcsim.job.loading import flattened, settings_of, stored_job
+from hpcsim.job.comparing import differences
+from hpcsim.job.loading import stored_job
 from hpcsim.job.schema import Job
 from hpcsim.run.checkpoints import Header, checkpoints_in, read_header
 from hpcsim.run.directory import TABLE_OF, RunDirectory
@@ -18,7 +18,7 @@ from hpcsim.support.seal import is_intact
 
 # These leave the solution as it is. Files may move, for a fingerprint or a digest covers their content.
 _FREE_KEYS = ("format", "name", "time.end", "mesh.fat", "mesh.extra")
-_FREE_TABLES = ("output.", "checkpoint.", "solver.", "electrodes.", "ecg.", "probes.")
+_FREE_TABLES = ("output.", "checkpoint.", "solver.", "electrodes.", "recording.", "ecg.", "probes.")
 
 
 @dataclass
@@ -27,23 +27,6 @@ class Origin:
     header: Header
     job: Job
     passed_over: list[Path] = field(default_factory=list)  # newer checkpoints that are of no use
-
-
-def _comparable(job: Job) -> dict[str, Any]:
-    settings = dict(flattened(settings_of(job)))
-    settings |= {f"{table}.(order)": names for table, names in job.orders.items()}
-    if job.start_from is not None:
-        settings["start_from"] = job.start_from.name  # runs may move
-    return settings
-
-
-def differences(old: Job, new: Job) -> dict[str, str]:
-    before, after = _comparable(old), _comparable(new)
-    return {
-        key: f"{key} was {before.get(key, 'not set')} and is now {after.get(key, 'not set')}"
-        for key in before | after
-        if before.get(key) != after.get(key)
-    }
 
 
 def changed_table(old: Job, new: Job, name: str) -> str | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, box, cell_job, cm, difference, sheet_job, shipped_job, small_job
+from helpers import ROOT, box, cell_job, cm, difference, pool_job, sheet_job, shipped_job, small_job
 from mpi4py import MPI
 
 import hpcsim
@@ -44,6 +44,19 @@ CASES = {
         BRIEF | {"weighting": "source", "time.scheme": "godunov", "space.mass": "consistent"}
     ),
     "one-way": small_job(BRIEF | {"coupling": "one-way", "solver.partitioner": "blocks"}),
+    "a driven pool under discs": pool_job(
+        BRIEF
+        | {"pool.drive.level": 1, "pool.units": 30, "time.end": "4 ms", "output.fields": ["phi", "Vm"]}
+        | {
+            "electrodes.grid": {
+                "rows": 2,
+                "columns": 2,
+                "spacing": "3 mm",
+                "diameter": "2 mm",
+                "centre": cm(0.6, 0.5, 0.8),
+            }
+        }
+    ),
     "a pool on a mesh file": shipped_job(
         "bend",
         BRIEF | BEND | {"pool": {"units": 3, "territory_radius": cm(0.25, 0.35), "fires_at": ["0.2 ms"]}},

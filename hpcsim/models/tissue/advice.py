@@ -38,6 +38,14 @@ def advice(job: TissueJob, anatomy: Anatomy, currents: Currents) -> list[str]:
     return found
 
 
+def feedback(job: TissueJob, anatomy: Anatomy, unit: int) -> float:
+    """f sigma_i / sigma_e along the fibres: about twice the share by which its own phi slows a unit."""
+    inside, outside = anatomy.units[unit].sigma_i, job.tissue.sigma_e
+    constants = inside.along.constant, outside.along.constant if outside else None
+    ratio = constants[0] / constants[1] if constants[0] and constants[1] else 1.0
+    return float(anatomy.peaks[unit] * ratio)
+
+
 def _front_length(anatomy: Anatomy) -> float:
     """The shortest sqrt(sigma_i / (Am g)), with g the upstroke's conductance."""
     lengths = [

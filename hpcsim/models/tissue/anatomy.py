@@ -45,6 +45,7 @@ class Anatomy:
     grounds: Grounds
     electrodes: Probes
     partitioner: str
+    outline: Floats | None  # of the muscle's mid-section
 
 
 def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
@@ -84,6 +85,7 @@ def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
         find_grounds(job.boundaries, spaces.outer),
         place_electrodes(job.electrodes, spaces.outer, source),
         partitioner,
+        source.outline,
     )
 
 
@@ -94,6 +96,9 @@ def _refuse_flat_points(job: TissueJob, dimension: int) -> None:
     }
     points |= {f"electrodes.points.{k}": point for k, point in enumerate(job.electrodes.points, 1)}
     points |= {f"electrodes.{key}.centre": grid.centre for key, grid in job.electrodes.grids_by_key.items()}
+    points |= {
+        f"electrodes.needles.{name}.tip": needle.tip for name, needle in job.electrodes.needles.items()
+    }
     points |= {f"probes.{name}": point for name, point in job.probes.items()}
     points |= {
         f"ecg.electrodes.{name}": point for name, point in (job.ecg.electrodes if job.ecg else {}).items()

@@ -49,7 +49,7 @@ class Diffusion:
                 self._solver = MonolithicSolver(system, potential, settings)
             depth = 0  # static solves are rare then, and start from the steps' potentials
         static = dataclasses.replace(settings, rtol=min(settings.rtol, _STATIC_RTOL), guess_depth=depth)
-        self._static = StaticSolver(potential, static, lender)
+        self.static = StaticSolver(potential, static, lender)
         self._recent = np.zeros((RECENT, len(system.grounded)))
         system.release()
         # Each kernel is called once, so that compiling counts as set-up.
@@ -75,11 +75,9 @@ class Diffusion:
         weights[(done - 1 - np.arange(3)) % RECENT] = (x + 1) * (x + 2) / 2, -x * (x + 2), x * (x + 1) / 2
         return weights @ self._recent
 
-    def settle(self, phi: Floats, u: Floats, g: Floats | None, remember: bool) -> None:
-        """Improves phi until it is the potential of these compartments and currents."""
-        b = np.zeros_like(phi) if g is None else g
-        self.block.add_coupling(-u, b)
-        iterations = self._static.solve(b, phi, remember)
+    def settle(self, phi: Floats, b: Floats, remember: bool) -> None:
+        """Improves phi until it is the potential of these sources."""
+        iterations = self.static.solve(b, phi, remember)
         if not self.is_coupled and remember:
             self.iterations += iterations
 
@@ -87,7 +85,7 @@ class Diffusion:
         if self._alone is not None:
             return self._alone.history()
         if self._solver is None:
-            guesses = self._static.guesses
+            guesses = self.static.guesses
             return History(nodes=guesses.vectors("static"), shared=guesses.scalars("static"))
         history = self._solver.history()
         history.nodes["phi"] = self._recent

@@ -20,8 +20,13 @@ class Junctions:
     def __init__(self, units: list[MotorUnit], layout: Compartments) -> None:
         space, mesh = layout.space, layout.space.mesh
         self._comm, self._units, self._layout = mesh.comm, units, layout
-        self._unit_of = np.repeat(np.arange(len(units)), [len(unit.fires_at) for unit in units])
-        self._starts = np.array([time for unit in units for time in unit.fires_at], dtype=float)
+        # In this order a later end only appends firings, so a checkpoint's answers keep their places.
+        firings = [(time, k) for k, unit in enumerate(units) for time in unit.fixed_times]
+        firings += sorted(
+            (time, k) for k, unit in enumerate(units) for time in {*unit.fires_at} - {*unit.fixed_times}
+        )
+        self._starts, owners = np.array(firings, dtype=float).reshape(-1, 2).T.copy()
+        self._unit_of = owners.astype(np.int64)
         self._ends = self._starts + np.array([unit.junction.duration for unit in units])[self._unit_of]
         self._currents = np.array([unit.junction.current for unit in units])
         self._switches = np.sort(np.concatenate([self._starts, self._ends]))
@@ -55,6 +60,9 @@ class Junctions:
         overlaps = np.maximum(0, np.minimum(end, self._ends) - np.maximum(start, self._starts))
         return self._currents * np.bincount(self._unit_of, overlaps, len(self._units)) / (end - start)
 
+    def fire_only(self, chosen: int) -> None:
+        self._currents[:] = [unit.junction.current * (k == chosen) for k, unit in enumerate(self._units)]
+
     def switches_within(self, start: float, end: float) -> bool:
         first, last = np.searchsorted(self._switches, [start, end])
         return bool(last > first)
@@ -65,20 +73,19 @@ class Junctions:
     def credit(self, newly_excited: Bools, time: float) -> None:
         """An arriving action potential answers its unit's latest firing."""
         for unit in self._watched_units[newly_excited]:
-            self.answered[np.flatnonzero((self._unit_of == unit) & (self._starts < time))[-1:]] = 1
+            earlier = np.flatnonzero((self._unit_of == unit) & (self._starts < time))
+            self.answered[earlier[np.argsort(self._starts[earlier])[-1:]]] = 1
 
     def share_answers(self) -> None:
         self.answered[:] = largest(self._comm, self.answered)
 
-    def duds(self, V: Floats, rests: Floats, thresholds: Floats, time: float) -> list[str]:
-        """The firings that are known by now to have started no action potential."""
+    def duds(self, V: Floats, rests: Floats, thresholds: Floats, time: float) -> list[tuple[int, float]]:
+        """The unit and the time of the firings that are known by now to have started no action potential."""
         self.share_answers()
         highest = largest(self._comm, [V[self._layout.of(k)].max(initial=-np.inf) for k in range(len(rests))])
         is_silent = (highest < rests + _SILENT * (thresholds - rests))[self._unit_of]
         is_over = (time > self._ends + _PATIENCE) | (is_silent & (time >= self._ends))
-        is_over[:-1] |= (self._unit_of[1:] == self._unit_of[:-1]) & (self.answered[1:] > 0)
-        return [
-            f"motor unit {self._unit_of[k] + 1}: the firing at {self._starts[k]:g} ms "
-            "started no action potential"
-            for k in np.flatnonzero(is_over & (self.answered == 0))
-        ]
+        order = np.lexsort((self._starts, self._unit_of))
+        owners, answered, is_over = self._unit_of[order], self.answered[order], is_over[order]
+        is_over[:-1] |= (owners[1:] == owners[:-1]) & (answered[1:] > 0)
+        return [(int(self._unit_of[k]), float(self._starts[k])) for k in order[is_over & (answered == 0)]]

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcsim.job.tissue_job import TissueJob
 from hpcsim.job.varying import Varying
+from hpcsim.membrane.codegen import ABSURD_MV
 from hpcsim.membrane.compiled import Membrane
 from hpcsim.membrane.single import longest_step
 from hpcsim.models.interface import Group
@@ -16,7 +17,6 @@ from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.collective import anywhere, largest, least, on_root, together
 from hpcsim.support.errors import RunError, format_point
 
-_ABSURD_MV = 1e6
 # Halving a cell's step may move its peak (mV) and its duration by this much.
 _MARGINS = (1.5, 0.015)
 
@@ -97,17 +97,27 @@ class Membranes:
         for name, members in self._members.items():
             self.cells[members[0]].advance(np.empty(0), self.gates[name], 0, np.empty(0), 0.0, 1.0)
 
-    def advance(self, shape: Floats, currents: Floats, dt: float) -> None:
-        for number in self._present:
+    def states_of(self, number: int) -> list[Floats]:
+        """Views of a patch's potentials and of each of its gates."""
+        gates, first = self.gates[self.cells[number].model.name], self._firsts[number]
+        return [self.V[self._layout.patches[number].part], *gates[:, first : first + self._sizes[number]]]
+
+    def advance(self, shape: Floats, currents: Floats, dt: float, patches: list[int] | None = None) -> None:
+        wild = 0
+        for number in self._present if patches is None else patches:
             cell, (unit, _, _, part) = self.cells[number], self._layout.patches[number]
             gates, first = self.gates[cell.model.name], int(self._firsts[number])
-            cell.advance(self.V[part], gates, first, shape[part], currents[unit], dt, self.substeps[number])
+            wild += cell.advance(
+                self.V[part], gates, first, shape[part], currents[unit], dt, self.substeps[number]
+            )
+        if anywhere(self._comm, wild):
+            self.refuse_runaway()
 
     def refuse_runaway(self) -> None:
         with np.errstate(all="ignore"):
-            if not anywhere(self._comm, not np.abs(self.V).max(initial=0.0) < _ABSURD_MV):
+            if not anywhere(self._comm, not np.abs(self.V).max(initial=0.0) < ABSURD_MV):
                 return
-            bad = np.flatnonzero(~(np.abs(self.V) < _ABSURD_MV))[:1]
+            bad = np.flatnonzero(~(np.abs(self.V) < ABSURD_MV))[:1]
         units = np.searchsorted(self._layout.starts, bad, side="right")
         found = zip(units, self.V[bad], self._layout.places(bad), strict=True)
         unit, value, place = least(self._comm, next(found, None))

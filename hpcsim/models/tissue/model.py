@@ -1,6 +1,7 @@
 """A tissue as the time loop sees it: its step, its state, and what can be recorded of it."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from hpcsim.models.interface import Course, Crossings, EvenSteps, Group, Rows, S
 from hpcsim.models.tissue import maps
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.electrodes import referenced
+from hpcsim.models.tissue.lead_fields import LeadFields, wants_lead_fields
 from hpcsim.models.tissue.operators import Discretisation
 from hpcsim.models.tissue.sensors import Leads, MembraneProbes
 from hpcsim.models.tissue.stepping import Stepper
@@ -26,14 +28,20 @@ class TissueModel:
         stepper: Stepper,
         probes: MembraneProbes,
         leads: Leads | None,
+        unit_facts: list[dict[str, Any]],
     ) -> None:
+        """`unit_facts` is kept up to date on firings that start no action potential."""
+        self._unit_facts = unit_facts
         self.mesh, self.display = anatomy.mesh, Display(anatomy.spaces.inner)
         self._job, self._anatomy, self._P = job, anatomy, discretisation.transfer
         self._stepper, self._membranes, self._probes = stepper, stepper.membranes, probes
-        self._volume_shares = None
+        self._layout, self._volume_shares = discretisation.compartments, None
         if job.has_potential and anatomy.grounds.is_floating:
             volumes = discretisation.volumes()
             self._volume_shares = volumes / total(self.mesh.comm, volumes @ anatomy.spaces.outer.constant())
+        self._lead_fields = None
+        if wants_lead_fields(job):
+            self._lead_fields = LeadFields(stepper.diffusion.static, anatomy.electrodes, self._volume_shares)
         self._variables = {
             name: unit
             for cell in job.cells
@@ -51,7 +59,7 @@ class TissueModel:
         self.course: Course = EvenSteps(job.time.step, job.time.steps)
         self.tables: list[Trace | Crossings | Rows] = []
         if job.electrodes.channels:
-            self.tables.append(Trace("emg", job.electrodes.channels, job.electrodes.rate, self._emg))
+            self.tables.append(Trace("emg", job.electrodes.channels, job.electrodes.rate, self.emg))
         if job.ecg is not None and leads is not None:
             self.tables.append(Trace("ecg", leads.names, job.ecg.rate, lambda done: self._ecg(leads, done)))
         if job.probes:
@@ -68,13 +76,25 @@ class TissueModel:
             self._maps.note_start()
         self._stepper.step(done)
         if self._maps is not None:
+            self._stepper.shown()
             self._maps.note_step(done * self._job.time.step, self._job.time.step)
 
     def _gauge(self, phi: Floats) -> float:
         """Without a ground, phi's mean over the body is taken as zero."""
         return 0.0 if self._volume_shares is None else float(total(self.mesh.comm, self._volume_shares @ phi))
 
-    def _emg(self, done: int) -> Floats:
+    def fire_only(self, unit: int) -> None:
+        """The other units' junctions give no current from here on."""
+        self._stepper.junctions.fire_only(unit)
+
+    def is_excited(self, unit: int) -> bool:
+        """Whether any of it is above the threshold."""
+        V = self._membranes.V[self._layout.of(unit)]
+        return anywhere(self.mesh.comm, V.max(initial=-np.inf) >= self._membranes.thresholds[unit])
+
+    def emg(self, done: int) -> Floats:
+        if self._lead_fields is not None:
+            return referenced(self._lead_fields.read(self._stepper.sources(done)), self._job.electrodes)
         phi = self._stepper.potential(done, remember=True)
         return referenced(self._anatomy.electrodes.read(phi) - self._gauge(phi), self._job.electrodes)
 
@@ -85,7 +105,7 @@ class TissueModel:
         return leads.from_potential(phi, self._gauge(phi))
 
     def _probed(self, _done: int) -> Floats:
-        return self._probes.read(self._membranes.V, self._membranes.rests[0])
+        return self._probes.read(self._stepper.shown().V, self._membranes.rests[0])
 
     def field(self, name: str, done: int) -> Floats:
         if name == "phi":
@@ -95,13 +115,13 @@ class TissueModel:
         if self._maps is not None and name in maps.NAMES:
             return self._maps.field(name)
         if name in self._variables:
-            return self._membranes.observed(name)
-        return self._membranes.mean(None if name == "Vm" else int(name.removeprefix("Vm_")) - 1)
+            return self._stepper.shown(with_gates=True).observed(name)
+        return self._stepper.shown().mean(None if name == "Vm" else int(name.removeprefix("Vm_")) - 1)
 
     def state(self) -> State:
         junctions, history = self._stepper.junctions, self._stepper.diffusion.history()
         junctions.share_answers()
-        groups = self._membranes.groups()
+        groups = self._stepper.shown(with_gates=True).groups()
         ids = groups["compartments"].ids
         if history.nodes:
             groups["nodes"] = Group(self._anatomy.spaces.outer.ids, history.nodes, physical=False)
@@ -109,11 +129,17 @@ class TissueModel:
             groups["compartment history"] = Group(ids, history.compartments, physical=False)
         if self._maps is not None:
             groups["maps"] = Group(ids, {"memory": self._maps.memory}, physical=False)
-        return State(groups, {**history.shared, "answered": junctions.answered})
+        resting = {} if self._stepper.resting is None else self._stepper.resting.shared()
+        return State(groups, {**history.shared, **resting, "answered": junctions.answered})
 
     def notices(self, done: int) -> list[str]:
-        cells, job = self._membranes, self._job
-        found = self._stepper.junctions.duds(cells.V, cells.rests, cells.thresholds, done * job.time.step)
+        cells, job = self._stepper.shown(), self._job
+        duds = self._stepper.junctions.duds(cells.V, cells.rests, cells.thresholds, done * job.time.step)
+        for number, facts in enumerate(self._unit_facts):
+            facts["unanswered_ms"] = [time for unit, time in duds if unit == number]
+        found = [
+            f"motor unit {k + 1}: the firing at {time:g} ms started no action potential" for k, time in duds
+        ]
         if done == job.time.steps and job.stimuli and self._maps is not None:
             is_active = (
                 np.isfinite(self._maps.field("activation")).any()

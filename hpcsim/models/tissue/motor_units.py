@@ -22,6 +22,7 @@ class MotorUnit:
     territory: Territory
     junction: Junction
     fires_at: list[float]
+    fixed_times: list[float]  # those of them that do not depend on when the run ends
     section: MotorUnitSection  # as it was given
 
     def owner_of(self, key: str) -> str:
@@ -34,6 +35,7 @@ def motor_units(job: TissueJob, outline: Floats | None) -> list[MotorUnit]:
     # The monodomain and the bidomain are one unit that fills the tissue.
     given = job.motor_units if job.unit_count else [MotorUnitSection()]
     tissue, written = job.tissue, len(given)
+    times, fixed = job.discharges() or [[]], job.fixed_discharges() or [[]]
     return [
         MotorUnit(
             key=f"pool (unit {number})" if number > written else f"motor_units.{number}",
@@ -45,9 +47,8 @@ def motor_units(job: TissueJob, outline: Floats | None) -> list[MotorUnit]:
             initial_Vm=unit.initial_Vm or tissue.initial_Vm,
             territory=unit.territory,
             junction=unit.junction,
-            fires_at=sorted(
-                {*unit.fires_at, *(job.firing.times(number, job.time.end) if job.firing else [])}
-            ),
+            fires_at=times[number - 1],
+            fixed_times=fixed[number - 1],
             section=unit,
         )
         for number, unit in enumerate([*given, *pooled], start=1)

@@ -9,10 +9,11 @@ from hpcsim.linalg.elimination import is_tridiagonal
 from hpcsim.linalg.options import multigrid_name
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.meshing import partition_facts
-from hpcsim.models.tissue.advice import advice
+from hpcsim.models.tissue.advice import advice, feedback
 from hpcsim.models.tissue.anatomy import COMPARTMENT_WORK, lay_out
 from hpcsim.models.tissue.currents import Currents
 from hpcsim.models.tissue.fibres import DIRECTION, INSIDE
+from hpcsim.models.tissue.lead_fields import wants_lead_fields
 from hpcsim.models.tissue.membranes import Membranes
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.operators import Discretisation
@@ -47,22 +48,30 @@ class TissuePlan:
             "solver": {"method": job.solver.method, "multigrid": multigrid_name()},
             "partition": partition_facts(mesh, anatomy.partitioner, work),
             "motor_units": self._describe_units() if job.unit_count else [],
+            "drive": job.drive_facts(),
             "electrodes_cm": anatomy.electrodes.places.round(9).tolist(),
+            "outline_cm": None
+            if anatomy.outline is None or not job.unit_count
+            else anatomy.outline.round(6).tolist(),
         }
 
     def _describe_units(self) -> list[dict[str, Any]]:
-        counts = self._discretisation.compartments.counts
+        job, anatomy, counts = self._job, self.anatomy, self._discretisation.compartments.counts
+        fibres = job.pool.fibre_counts if job.pool else None
         return [
             {
-                "unknowns": int(count),
+                "unknowns": int(counts[k]),
                 "Am_per_cm": unit.Am,
                 "through_cm": unit.territory.through,
                 "radius_cm": unit.territory.radius,
-                "peak": peak,
+                "peak": anatomy.peaks[k],
+                "feedback": feedback(job, anatomy, k),
                 "junction_at": unit.junction.at,
-                "fires_at_ms": [t for t in unit.fires_at if t <= self._job.end or self._job.firing is None],
+                "fibres": fibres[k - len(job.motor_units)] if fibres and unit.in_pool else None,
+                "threshold": threshold,
+                "fires_at_ms": unit.fires_at,
             }
-            for unit, peak, count in zip(self.anatomy.units, self.anatomy.peaks, counts, strict=True)
+            for k, (unit, threshold) in enumerate(zip(anatomy.units, job.thresholds(), strict=True))
         ]
 
     def check_values(self) -> list[str]:
@@ -74,6 +83,7 @@ class TissuePlan:
         each = _BYTES_PER_COMPARTMENT_UNKNOWN[is_direct] + 8 * max(
             len(cell.model.gates) for cell in job.cells
         )
+        per_node = BYTES_PER_NODE + 8 * len(job.electrodes.channels) * wants_lead_fields(job)
         entries = total(self.mesh.comm, system.K_v.nnz + system.K_phi.nnz)
         frames = min(job.time.steps, round(job.time.end / (job.output.every or 1))) + 1
         where = "in the motor units" if job.unit_count else "of the membrane potential"
@@ -81,7 +91,7 @@ class TissuePlan:
             f"channels: {len(job.electrodes.channels)}",
             f"unknowns: {facts['unknowns']:,} ({nodes:,} nodes, {inside:,} {where})",
             f"compartment solves: {'tridiagonal (the fast path)' if is_direct else 'iterative'}",
-            describe_need(max(nodes * BYTES_PER_NODE + inside * each, entries * _BYTES_PER_MATRIX_ENTRY)),
+            describe_need(max(nodes * per_node + inside * each, entries * _BYTES_PER_MATRIX_ENTRY)),
             f"fields: about {8e-6 * facts['field_points'] * frames * len(job.output.fields):,.0f} MB on disk",
         ]
 
@@ -89,7 +99,11 @@ class TissuePlan:
         stepper = Stepper(self._job, self.anatomy, self._discretisation, self._currents, clock)
         self.facts["solver"]["cell_substeps"] = max(stepper.membranes.substeps)
         self.facts["solver"]["compartments"] = stepper.diffusion.block.name
-        return TissueModel(self._job, self.anatomy, self._discretisation, stepper, self._probes, self._leads)
+        self.facts["solver"]["lead_fields"] = wants_lead_fields(self._job)
+        sensors = self._probes, self._leads
+        return TissueModel(
+            self._job, self.anatomy, self._discretisation, stepper, *sensors, self.facts["motor_units"]
+        )
 
     def static_fields(self) -> dict[str, Floats]:
         fields, layout = self.mesh.node_fields, self._discretisation.compartments

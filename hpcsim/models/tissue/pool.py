@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcsim.job.tissue import MotorUnitSection, PoolSection, Territory
 from hpcsim.support.arrays import Floats
+from hpcsim.support.errors import InputError
 
 # Steps of the additive recurrences that fill a line and a square most evenly (Roberts's R1 and R2).
 _STRIDES = {1: [0.6180339887498949], 2: [0.7548776662466927, 0.5698402909980532]}
@@ -60,20 +61,34 @@ def draw_pool(pool: PoolSection, outline: Floats) -> list[MotorUnitSection]:
     territories = [Territory.model_construct(shape="muscle", peak=pool.peak or 1.0)] * pool.units
     if pool.territory_radius is not None:
         radii = np.geomspace(*pool.territory_radius, pool.units)  # type: ignore[call-overload]
-        peak = pool.peak or 1 / _largest_sum(section, centres, radii)
+        if pool.innervation is None:
+            peaks = np.full(pool.units, pool.peak or 1 / _largest_sum(section, centres, radii))
+        else:
+            areas = np.pi * fibre_radii**2 * pool.fibre_counts
+            peaks = areas / [_integral(section, *disc) for disc in zip(centres, radii, strict=True)]
         territories = [
-            Territory.model_construct(through=through.tolist(), radius=float(radius), peak=peak)
-            for through, radius in zip(section.raised(centres), radii, strict=True)
+            Territory.model_construct(through=through.tolist(), radius=float(radius), peak=float(peak))
+            for through, radius, peak in zip(section.raised(centres), radii, peaks, strict=True)
         ]
     return [
         MotorUnitSection.model_construct(
             Am=2 / float(fibre_radii[k]),
             territory=territory,
             junction=pool.junction.model_copy(update={"at": float(places[k])}),
-            fires_at=[time + k * pool.stagger for time in pool.fires_at],
         )
         for k, territory in enumerate(territories)
     ]
+
+
+def _integral(section: _Section, centre: Floats, radius: float) -> float:
+    """Of a parabola of height 1, over its part of the section."""
+    if len(centre) == 1:
+        raise InputError("pool.innervation: the section of a 2D muscle has no area; give pool.peak")
+    low, high = np.maximum(centre - radius, section.low), np.minimum(centre + radius, section.high)
+    middles = low + (high - low) * (np.arange(_GRID)[:, None] + 0.5) / _GRID
+    points = section.within(np.stack(np.meshgrid(*middles.T), axis=-1).reshape(-1, 2))
+    heights = np.maximum(0, 1 - ((points - centre) ** 2).sum(axis=1) / radius**2)
+    return float(heights.sum() * np.prod(high - low) / _GRID**2)
 
 
 def _largest_sum(section: _Section, centres: Floats, radii: Floats) -> float:

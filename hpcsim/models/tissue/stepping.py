@@ -6,7 +6,10 @@ godunov    C(dt), T(dt). T solves for V' and phi at the end of the step.
 the others T(dt) as in strang, with the ionic current inside it: see linearised.py.
 """
 
+import numpy as np
+
 from hpcsim.job.tissue_job import TissueJob
+from hpcsim.linalg.elimination import Lines
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.currents import Currents
 from hpcsim.models.tissue.diffusion import RECENT, Diffusion
@@ -14,6 +17,7 @@ from hpcsim.models.tissue.junctions import Junctions
 from hpcsim.models.tissue.linearised import LinearisedCurrent
 from hpcsim.models.tissue.membranes import Membranes
 from hpcsim.models.tissue.operators import Discretisation
+from hpcsim.models.tissue.resting import Resting
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.errors import RunError
@@ -37,7 +41,8 @@ class Stepper:
             max(job.time.theta or 0, _LEAST_THETA),
         )
         self._currents, self._clock, self._P = currents, clock, discretisation.transfer
-        layout = discretisation.compartments
+        self._layout = layout = discretisation.compartments
+        self._phi_size = anatomy.spaces.outer.owned
         self.membranes = Membranes(job, anatomy, layout)
         self.junctions = Junctions(anatomy.units, layout)
         self._ionic = None if job.time.is_split else LinearisedCurrent(job, anatomy, layout, self.membranes)
@@ -48,9 +53,21 @@ class Stepper:
             self.diffusion = Diffusion(job, system, threshold, self._ionic.times if self._ionic else None)
         if job.time.is_split:
             self.membranes.compile()
+        # Each line is then a cable by itself.
+        block, is_alone = (
+            self.diffusion.block,
+            not (self.diffusion.is_coupled or currents.start_before(np.inf)),
+        )
+        self._cables = block if isinstance(block, Lines) and is_alone and self._scheme == "strang" else None
+        can_rest = self._cables is not None and len(layout.patches) == len(anatomy.units)
+        self.resting = Resting(self.membranes, layout) if can_rest and job.solver.skip_rest else None
+        if self._cables is not None:
+            self._cables.relax(self.membranes.V, 0.0, slice(0))  # compiles
 
     def step(self, done: int) -> None:
         start, end = done * self._dt, (done + 1) * self._dt
+        if self.resting is not None:
+            self.resting.begin_step(done, self.junctions.currents(start, end) != 0)
         V, thresholds = self.membranes.V, self.membranes.thresholds
         was_excited = self.junctions.excited(V, thresholds)
         if self._scheme == "strang":
@@ -81,15 +98,44 @@ class Stepper:
             has_kink = self.junctions.switches_within(*lately) or self._currents.switch_within(*lately)
             is_known = done >= RECENT and not has_kink
         if not self.diffusion.is_coupled or not is_known or self._currents.drive_phi:
-            self.diffusion.settle(phi, self.membranes.deviation(), self._currents.loads(time).g, remember)
+            self.diffusion.settle(phi, self.sources(done), remember)
         return phi
+
+    def sources(self, done: int) -> Floats:
+        """The right-hand side of phi's own equation."""
+        b = np.zeros(self._phi_size)
+        if self._cables is None:
+            self.diffusion.block.add_coupling(self.membranes.deviation(), b)
+        else:
+            for part in self._active_parts():
+                self._cables.add_coupling(self.membranes.V, b, part)
+        g = self._currents.loads(done * self._dt).g
+        return -b if g is None else g - b
+
+    def _active_parts(self) -> list[slice]:
+        return [slice(None)] if self.resting is None else list(map(self._layout.of, self.resting.awake))
+
+    def shown(self, with_gates: bool = False) -> Membranes:
+        """The membranes, with the units at rest brought up to date."""
+        if self.resting is not None:
+            self.resting.show(with_gates)
+        return self.membranes
 
     def _react(self, start: float, end: float) -> None:
         with self._clock("membrane"):
-            self.membranes.advance(self.junctions.shape, self.junctions.currents(start, end), end - start)
-        self.membranes.refuse_runaway()
+            awake = None if self.resting is None else self.resting.awake
+            self.membranes.advance(
+                self.junctions.shape, self.junctions.currents(start, end), end - start, awake
+            )
+            if self.resting is not None:
+                self.resting.advance(end - start)
 
     def _diffuse_through_midpoint(self, done: int) -> None:
+        if self._cables is not None:
+            with self._clock("solver"):
+                for part in self._active_parts():
+                    self._cables.relax(self.membranes.V, 1 / self._theta, part)
+            return
         deviation = self.membranes.deviation()
         r = self.diffusion.block.mass_times(deviation)
         if self._ionic is not None:

@@ -62,7 +62,7 @@ class Territories:
         if job.pool is not None and job.pool.distribution is not None:
             self._shapes[len(job.motor_units) :] = _distributed(job, job.pool.distribution.content, source)
         self.peaks = [unit.territory.peak for unit in units]
-        if job.pool is not None and job.pool.peak is None:
+        if job.pool is not None and job.pool.peak is None and job.pool.innervation is None:
             self._fit_pool(source, [k for k, unit in enumerate(units) if unit.in_pool])
         self._refuse_excess(source)
 
@@ -102,7 +102,7 @@ class Territories:
                 raise InputError(
                     f"motor_units: the fractions sum to {-worst[0]:.4g}, above 1, "
                     f"at {format_point(worst[1])}; "
-                    'lower the peaks, or set tissue.fractions = "cap"'
+                    'lower the peaks or the innervation numbers, or set tissue.fractions = "cap"'
                 )
 
 

@@ -1,0 +1,120 @@
+"""`hpcsim muaps`, `synthesize`, `export` and `report`."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hpcsim.cli.options import Changes, JobFile, MaxWall, Overwrite, PetscOptions, Ranks, RunOut
+from hpcsim.cli.run import STOPPED, launch_if_asked, load_with_changes
+from hpcsim.support import signals
+from hpcsim.support.errors import InputError
+
+_RunDirectory = Annotated[Path, typer.Argument(metavar="DIR", help="A run, or a synthesized recording.")]
+
+
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def muaps(
+    job: JobFile,
+    petsc_options: PetscOptions = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="runs/NAME-muaps by default.")] = None,
+    ranks: Ranks = None,
+    ranks_per_unit: Annotated[
+        int, typer.Option(min=1, metavar="RANKS", help="So many ranks share one copy of the muscle.")
+    ] = 1,
+    part: Annotated[
+        str | None, typer.Option(metavar="K/N", help="Do every Nth unit from the Kth, as in a job array.")
+    ] = None,
+    changes: Changes = None,
+    restart: Annotated[bool, typer.Option("--restart", help="Add the units that are missing.")] = False,
+    overwrite: Overwrite = False,
+    max_wall: MaxWall = None,
+) -> None:
+    """Compute each motor unit's action potential at the electrodes."""
+    share = re.fullmatch(r"(\d{1,9})/(\d{1,9})", part or "1/1")
+    if share is None:
+        raise InputError(f"--part takes K/N, such as 3/10, not '{part}'")
+    flags = {"out": out, "max-wall": max_wall, "part": part, "ranks-per-unit": ranks_per_unit}
+    launch_if_asked(
+        ranks, "muaps", job, changes, petsc_options, flags | {"restart": restart, "overwrite": overwrite}
+    )
+    signals.listen()
+    from mpi4py import MPI
+
+    from hpcsim.support.collective import on_root
+    from hpcsim.support.failure import all_or_nothing
+
+    with all_or_nothing(MPI.COMM_WORLD):
+        from hpcsim.muaps.computing import compute_muaps
+
+        checked = on_root(MPI.COMM_WORLD, lambda: load_with_changes(job, changes, petsc_options))
+    own = (int(share[1]), int(share[2])) if part else None
+    if not compute_muaps(
+        checked,
+        out,
+        restart=restart,
+        overwrite=overwrite,
+        part=own,
+        ranks_per_unit=ranks_per_unit,
+        max_wall=max_wall,
+    ):
+        raise typer.Exit(STOPPED)
+
+
+def synthesize(
+    muaps: Annotated[Path, typer.Argument(metavar="DIR", help="What `hpcsim muaps` has written.")],
+    out: RunOut = None,
+    end: Annotated[str | None, typer.Option(metavar="TIME", help="The length, in place of time.end.")] = None,
+    discharges: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table of unit and time_ms, in place of the drive.")
+    ] = None,
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Add up action potentials to a recording of any length."""
+    from hpcsim.job.loading import parse_changes
+    from hpcsim.muaps import synthesis
+
+    short = {"time.end": end, "firing": discharges and {"file": str(discharges)}}
+    given = {key: value for key, value in short.items() if value} | parse_changes(changes or [])
+    result = synthesis.synthesize(muaps, out, given, overwrite=overwrite)
+    _warn(result.summary["warnings"])
+    count = sum(map(len, result.discharges.values()))
+    print(
+        f"{result.summary['time_ms'] / 1e3:g} s with {count:,} discharges are in {result.directory}; "
+        f"see them with: hpcsim report {result.directory}"
+    )
+
+
+def export(
+    directory: _RunDirectory,
+    format: Annotated[str, typer.Option(metavar="bids|openhdemg", help="EMG-BIDS, or openhdemg's CSV.")],
+    out: Annotated[Path, typer.Option(metavar="PATH", help="A new directory for BIDS; otherwise a file.")],
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A key of [recording], as in recording.noise=5uV."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write EMG and its true discharges in another tool's format."""
+    from hpcsim.job.loading import parse_changes
+    from hpcsim.results import exporting
+
+    settings = {key.removeprefix("recording."): value for key, value in parse_changes(changes or []).items()}
+    for key in settings.keys() & {"result", "format", "out", "overwrite"}:
+        raise InputError(f"--set: [recording] has no key '{key}'")
+    _warn(exporting.export(directory, format, out, overwrite=overwrite, **settings))
+    print(f"wrote {out}")
+
+
+def report(directory: _RunDirectory) -> None:
+    """Write DIR/report.html, a page with the run's pictures and figures."""
+    from hpcsim.results.report import write_report
+
+    print(f"wrote {write_report(directory)}")

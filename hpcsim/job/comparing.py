@@ -1,0 +1,23 @@
+"""How two jobs differ."""
+
+from typing import Any
+
+from hpcsim.job.loading import flattened, settings_of
+from hpcsim.job.schema import Job
+
+
+def _comparable(job: Job) -> dict[str, Any]:
+    settings = dict(flattened(settings_of(job)))
+    settings |= {f"{table}.(order)": names for table, names in job.orders.items()}
+    if job.start_from is not None:
+        settings["start_from"] = job.start_from.name  # runs may move
+    return settings
+
+
+def differences(old: Job, new: Job) -> dict[str, str]:
+    before, after = _comparable(old), _comparable(new)
+    return {
+        key: f"{key} was {before.get(key, 'not set')} and is now {after.get(key, 'not set')}"
+        for key in before | after
+        if before.get(key) != after.get(key)
+    }

@@ -1,0 +1,1 @@
+"""Each motor unit's action potential at the electrodes, and long recordings made of them."""

@@ -1,0 +1,199 @@
+"""Fires each unit by itself, in a muscle at rest, and keeps what the electrodes read."""
+
+import gc
+import math
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcsim.job.loading import build_job, load_job, settings_of
+from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
+from hpcsim.job.units import parse_wall_time
+from hpcsim.linalg import options
+from hpcsim.models.catalogue import mesh_for
+from hpcsim.models.tissue.model import TissueModel
+from hpcsim.models.tissue.plan import TissuePlan
+from hpcsim.muaps.library import Library, Potential, default_directory, refuse_unless_muscle
+from hpcsim.muaps.picture import potentials_figure
+from hpcsim.results.figures import png_of
+from hpcsim.run.report import Reporter
+from hpcsim.support import signals
+from hpcsim.support.arrays import Floats
+from hpcsim.support.clock import Stopwatch
+from hpcsim.support.collective import Comm, anywhere, on_root, together
+from hpcsim.support.errors import InputError, RunError
+from hpcsim.support.failure import all_or_nothing, refuse_split_launch
+from hpcsim.support.petsc import PETSc
+
+# A potential is over once its unit has repolarised, and it has stayed below this share of its peak this long.
+_FADED, _FADED_MS = 1e-3, 3.0
+_LONGEST_MS = 500.0
+_CLOSING = 2.0  # seconds
+
+
+@dataclass
+class _Task:
+    job: TissueJob
+    library: Library
+    overwrite: bool
+    deadline: float
+    reporter: Reporter
+
+
+def compute_muaps(
+    job: Job | str | Path,
+    out: str | Path | None = None,
+    *,
+    restart: bool = False,
+    overwrite: bool = False,
+    part: tuple[int, int] | None = None,
+    ranks_per_unit: int = 1,
+    max_wall: str | None = None,
+    quiet: bool = False,
+    comm: Comm | None = None,
+) -> bool:
+    """As `hpcsim muaps`; every rank of `comm` has to call it. Returns False if it was stopped early."""
+    began, comm = time.monotonic(), comm or MPI.COMM_WORLD
+    refuse_split_launch(MPI.COMM_WORLD)
+    with signals.listening(), all_or_nothing(comm):
+        checked = refuse_unless_muscle(job if isinstance(job, Job) else on_root(comm, lambda: load_job(job)))
+        library, (index, parts) = (
+            Library(default_directory(checked) if out is None else Path(out)),
+            part or (1, 1),
+        )
+        if not 1 <= index <= parts or (part and overwrite):
+            raise InputError(
+                "--part counts from 1, as in 3/10, and adds to a directory: it takes no --overwrite"
+            )
+        if ranks_per_unit < 1 or comm.size % ranks_per_unit:
+            raise InputError(f"--ranks-per-unit has to divide the number of ranks, {comm.size}")
+        seconds = math.inf if max_wall is None else parse_wall_time("--max-wall", max_wall) - _CLOSING
+        on_root(comm, lambda: library.refuse_unless_open_to(checked, restart or part is not None, overwrite))
+        lacking = on_root(
+            comm, lambda: list(range(checked.unit_count)) if overwrite else library.missing(checked)
+        )
+        task = _Task(checked, library, overwrite, began + seconds, Reporter(comm.rank == 0, quiet))
+        units = [unit for unit in lacking if unit % parts == index - 1]
+        petsc_options = options.parse_options(checked.solver.petsc_options, checked.solver_prefix)
+        if units:
+            group: Any = comm.Split(comm.rank // ranks_per_unit, comm.rank)
+            with options.users_options(petsc_options):
+                _share_out(comm, group, task, units)
+            # In parallel PETSc frees objects only at a collective call.
+            gc.collect()
+            PETSc.garbage_cleanup(group)
+        else:
+            on_root(comm, lambda: library.prepare(checked, overwrite=False))
+        return on_root(comm, lambda: _conclude(task, units, began))
+
+
+def _all_firing_once(job: TissueJob) -> TissueJob:
+    settings = settings_of(job)
+    for table in [*settings["motor_units"], *([settings["pool"]] if job.pool else [])]:
+        table["fires_at"] = [0]
+    settings.get("pool", {}).update(stagger=0, drive=None)
+    settings["time"]["end"] = f"{max(_LONGEST_MS, job.time.step)} ms"
+    single = build_job(settings | {"firing": None, "probes": None, "ecg": None, "output": {"fields": []}})
+    assert isinstance(single, TissueJob)
+    return single
+
+
+def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int]) -> None:
+    """Each group of ranks holds the whole muscle, and takes its turn of the units."""
+    mine, clock = units[comm.rank // group.size :: comm.size // group.size], Stopwatch()
+    job = on_root(comm, lambda: _all_firing_once(task.job))
+    plan = together(comm, lambda: TissuePlan(job, mesh_for(group, job)) if mine else None)
+    warnings = together(comm, lambda: plan.warnings() if plan else [])
+    ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
+    task.reporter.say(f"{job.name}: {len(units)} of {job.unit_count} units to do, on {ranks}")
+    for warning in warnings:
+        task.reporter.warn(warning)
+    model = together(comm, lambda: plan.build(clock) if plan else None)
+    if task.overwrite and anywhere(comm, signals.received()):
+        raise RunError(f"interrupted during the set-up; {task.library.path} is as it was")
+    on_root(comm, lambda: task.library.prepare(task.job, task.overwrite))
+    facts = (plan.facts if plan else {}) | {"warnings": warnings}
+    together(comm, lambda: _work_through(task, model, facts, mine) if model else None)
+
+
+def _work_through(task: _Task, model: TissueModel, facts: dict[str, Any], units: list[int]) -> None:
+    comm, state = model.mesh.comm, model.state()
+    arrays = [
+        *state.shared.values(),
+        *(array for group in state.groups.values() for array in group.arrays.values()),
+    ]
+    at_rest = [array.copy() for array in arrays]
+    task.reporter.begin(0.0, "round")
+    try:
+        for count, unit in enumerate(units, start=1):
+            for array, saved in zip(arrays, at_rest, strict=True):
+                array[...] = saved
+            try:
+                found = _potential(task, model, unit)
+            except RunError as error:
+                raise RunError(f"unit {unit + 1}: {error}") from None
+            if found is None:
+                return
+            own = facts | {
+                "motor_units": None,
+                "unit": facts["motor_units"][unit],
+                "warnings": facts["warnings"] + found[1],
+            }
+            on_root(comm, lambda: task.library.store(unit, task.job, Potential(found[0], own)))  # noqa: B023
+            task.reporter.progress(count / len(units), f"{count}/{len(units)}", f"unit {unit + 1}")
+    finally:
+        task.reporter.end()
+
+
+def _potential(task: _Task, model: TissueModel, unit: int) -> tuple[Floats, list[str]] | None:
+    """With warnings; or None, if it is told to stop. Samples are interpolated between steps, as in a run."""
+    model.fire_only(unit)
+    dt, rate = task.job.time.step, task.job.electrodes.rate
+    samples, done, has_fired, peak, last_seen = [model.emg(0)], 0, False, 0.0, 0.0
+    readings = {0: samples[0]}
+    while (now := (len(samples) - 1) / rate) < min(last_seen + _FADED_MS, _LONGEST_MS):
+        if anywhere(model.mesh.comm, signals.received() or time.monotonic() > task.deadline):
+            return None
+        place = round(len(samples) / (rate * dt), 6)
+        before, after = math.floor(place), math.ceil(place)
+        while done < after:
+            model.step(done)
+            done += 1
+            if done >= before:
+                readings = {done: model.emg(done), done - 1: readings.get(done - 1, samples[0])}
+        samples.append(readings[before] + (place - before) * (readings[after] - readings[before]))
+        size, is_excited = np.abs(samples[-1]).max(), model.is_excited(unit)
+        has_fired, peak = has_fired or is_excited, max(peak, size)
+        last_seen = now if is_excited or size > _FADED * peak else last_seen
+    warnings = [f"motor unit {unit + 1}: its junction starts no action potential"] * (not has_fired)
+    warnings += [f"motor unit {unit + 1}: its potential is cut off after {_LONGEST_MS:g} ms"] * (
+        now >= _LONGEST_MS
+    )
+    return np.array(samples), warnings
+
+
+def _conclude(task: _Task, units: list[int], began: float) -> bool:
+    library, lacking = task.library, task.library.missing(task.job)
+    if left := set(units) & set(lacking):
+        if len(left) == len(units) and not signals.received():
+            raise RunError("no unit was finished within --max-wall; raise it, or --ranks-per-unit")
+        task.reporter.say(f"stopped with {len(left)} units left; --restart continues")
+    elif lacking:
+        task.reporter.say(f"this part is done; {len(lacking)} units of other parts are not")
+    else:
+        potentials = library.load(task.job)
+        for warning in (warning for potential in potentials for warning in potential.facts["warnings"]):
+            task.reporter.warn(warning)
+        library.put(
+            library.picture, lambda draft: draft.write_bytes(png_of(potentials_figure(task.job, potentials)))
+        )
+        task.reporter.say(
+            f"finished in {time.monotonic() - began:.1f} s; see {library.picture}, "
+            f"and go on with: hpcsim synthesize {library.path}"
+        )
+    return not left

@@ -1,0 +1,154 @@
+"""A directory of action potentials: a file for each unit, which any number of jobs may fill together."""
+
+import json
+import re
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpcsim.job.comparing import differences
+from hpcsim.job.loading import job_text, stored_job
+from hpcsim.job.schema import Job
+from hpcsim.job.tissue_job import TissueJob
+from hpcsim.support.arrays import Floats
+from hpcsim.support.errors import InputError
+from hpcsim.support.files import sync
+
+FORMAT, VERSION = "hpcsim-muap", 1
+_MARK = "# Written by hpcsim muaps: the job of these action potentials.\n"
+# What no single action potential depends on.
+_FREE_KEYS = re.compile(
+    r"name|format|time\.end|mesh\.(file|fat|extra)|(firing|recording|output|checkpoint|solver|probes|ecg)\..*"
+    r"|pool\.(fires_at|stagger|(drive|recruitment)\..*)|motor_units\.\d+\.fires_at|(?!electrodes).*\.file"
+)
+
+
+@dataclass
+class Potential:
+    samples: Floats  # (samples, channels) in mV, at electrodes.rate from the discharge on
+    facts: dict[str, Any]  # of the run that gave it, with this unit's as `unit`
+
+
+def default_directory(job: Job) -> Path:
+    return Path("runs", f"{job.name}-muaps")
+
+
+def refuse_unless_muscle(job: Job) -> TissueJob:
+    if not isinstance(job, TissueJob) or not job.unit_count or not job.electrodes.channels:
+        raise InputError("action potentials need model = 'multidomain', and [electrodes]")
+    disturbances = {
+        "stimuli": job.stimuli,
+        "boundaries with a current": any(side.type == "current" for side in job.boundaries.values()),
+        "start_from": job.start_from,
+        "initial_Vm": job.tissue.initial_Vm or any(unit.initial_Vm for unit in job.motor_units),
+        "tissue.initial_states": job.tissue.initial_states,
+    }
+    if given := [key for key, value in disturbances.items() if value]:
+        raise InputError(
+            f"a unit's action potential starts from a muscle at rest; remove {' and '.join(given)}"
+        )
+    return job
+
+
+def lasting_differences(old: TissueJob, new: TissueJob) -> list[str]:
+    return [line for key, line in differences(old, new).items() if not _FREE_KEYS.fullmatch(key)]
+
+
+class Library:
+    def __init__(self, path: Path) -> None:
+        self.path, self.job_file, self.picture = path, path / "job.toml", path / "muaps.png"
+
+    def file_of(self, unit: int) -> Path:
+        return self.path / "units" / f"{unit + 1:04}.h5"
+
+    def exists(self) -> bool:
+        return self.job_file.is_file() and self.job_file.read_bytes().startswith(_MARK.encode())
+
+    def job(self, changes: dict[str, Any] | None = None) -> TissueJob:
+        if not self.exists():
+            raise InputError(f"{self.path} holds no action potentials; `hpcsim muaps JOB` computes them")
+        job = stored_job(self.job_file.read_text(encoding="utf-8"), self.job_file, changes)
+        assert isinstance(job, TissueJob)
+        return job
+
+    def missing(self, job: TissueJob) -> list[int]:
+        return [unit for unit in range(job.unit_count) if not self.file_of(unit).is_file()]
+
+    def refuse_unless_open_to(self, job: TissueJob, restart: bool, overwrite: bool) -> None:
+        if restart and overwrite:
+            raise InputError("--restart continues and --overwrite replaces; give only one")
+        if not self.exists():
+            # Another part of an array may have just begun.
+            if self.path.is_file() or (self.job_file.exists() and not self.exists()):
+                raise InputError(f"{self.path} holds another job; choose another --out")
+        elif restart:
+            if lines := lasting_differences(self.job(), job):
+                raise InputError(
+                    "\n  ".join([f"the action potentials in {self.path} are another job's:", *lines[:20]])
+                )
+        elif not overwrite:
+            raise InputError(
+                f"{self.path} already holds action potentials; add those that it lacks with --restart, "
+                "replace them with --overwrite, or choose another --out"
+            )
+
+    def prepare(self, job: TissueJob, overwrite: bool) -> None:
+        if overwrite and self.exists():
+            for file in (self.picture, *self.path.glob("units/*.h5"), *self.path.glob("units/*.partial")):
+                file.unlink(missing_ok=True)
+        self.file_of(0).parent.mkdir(parents=True, exist_ok=True)
+        self.put(self.job_file, lambda draft: draft.write_text(_MARK + job_text(job), encoding="utf-8"))
+
+    def put(self, path: Path, write: Callable[[Path], Any]) -> None:
+        """The draft's name is this process's own, so jobs need no lock."""
+        draft = path.with_name(f"{path.name}.{uuid.uuid4().hex[:12]}.partial")
+        try:
+            write(draft)
+            sync(draft)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def store(self, unit: int, job: TissueJob, potential: Potential) -> None:
+        def write(draft: Path) -> None:
+            with h5py.File(draft, "w") as file:
+                file.attrs.update(
+                    format=FORMAT, version=VERSION, job=job_text(job), rate_hz=1e3 * job.electrodes.rate
+                )
+                file.attrs["facts"] = json.dumps(potential.facts)
+                file.create_dataset("emg", data=potential.samples, fletcher32=True).attrs["units"] = "mV"
+
+        self.put(self.file_of(unit), write)
+
+    def load(self, job: TissueJob) -> list[Potential]:
+        """All of them."""
+        if missing := self.missing(job):
+            raise InputError(
+                f"{self.path} lacks {len(missing)} of {job.unit_count} units, such as unit {missing[0] + 1}; "
+                "`hpcsim muaps JOB --restart` adds them"
+            )
+        found, agreed = [], {self.job_file.read_text(encoding="utf-8").removeprefix(_MARK)}
+        for path in map(self.file_of, range(job.unit_count)):
+            try:
+                with h5py.File(path, "r") as file:
+                    if file.attrs["version"] > VERSION:
+                        raise InputError(
+                            f"{path} has format {file.attrs['version']}; this hpcsim reads up to {VERSION}"
+                        )
+                    found.append(Potential(np.asarray(file["emg"]), json.loads(file.attrs["facts"])))
+                    text = file.attrs["job"]
+            except (OSError, KeyError, ValueError):
+                raise InputError(
+                    f"{path} is damaged; remove it, and `hpcsim muaps JOB --restart` makes it anew"
+                ) from None
+            if text not in agreed and lasting_differences(stored_job(text, path), job):  # type: ignore[arg-type]
+                raise InputError(
+                    f"{path} is another job's; remove it, and `hpcsim muaps JOB --restart` makes it anew"
+                )
+            agreed.add(text)
+        return found
