@@ -9,6 +9,7 @@ import hpcsim
 from hpcsim.batch.launch import HPCSIM
 
 JOBS = Path(__file__).parent.parent / "jobs"
+DATA = Path(os.environ.get("HPCSIM_TEST_DATA", JOBS.parent.parent / "shared/data"))
 NO_FIELDS = "output.fields=[]"
 _SCRATCH = tempfile.TemporaryDirectory(prefix="hpcsim-benchmark-")
 

@@ -56,6 +56,16 @@ def test_synthesis_equals_a_run_with_the_same_discharges(muaps, run, tmp_path):
     }
 
 
+def test_shortcuts_warn_outside_their_range(muaps, contraction, run, tmp_path):
+    assert not contraction.summary["warnings"]
+    hasty = hpcsim.synthesize(
+        muaps, tmp_path / "sum", {"pool.fires_at": ["0 ms", "9 ms"], "time.end": "20 ms"}
+    )
+    assert "discharges come within 15 ms" in hasty.summary["warnings"][0]
+    dense = run(pool_job({"pool.peak": 0.3, "time.end": "0.025 ms", "solver.lead_fields": False}))
+    assert "f sigma_i / sigma_e reaches 0.4" in " ".join(dense.summary["warnings"])
+
+
 def test_a_coupled_potential_is_the_run_in_which_that_unit_fires(run, tmp_path):
     (tmp_path / "f.csv").write_text("unit,time_ms\n2,0\n")
     settings = pool_job(

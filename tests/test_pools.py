@@ -135,7 +135,7 @@ def test_a_firing_that_fails_is_no_discharge(run):
         ({"electrodes.grid.diameter": "2 mm"}, "would overlap"),
         ({"electrodes.needles.a.tip": cm(9, 0, 0)}, r"needles\.a, contact 1: .* outside the body"),
         ({"recording.band": ["10 Hz", "2 kHz"]}, "below half the 'rate'"),
-        ({"coupling": "two-way", "solver.lead_fields": True}, "they need coupling = 'one-way'"),
+        ({"space": {"family": "dg", "form": "nipg"}, "solver.lead_fields": True}, "symmetric form"),
     ],
 )
 def test_mistakes_are_named(run, changes, message):

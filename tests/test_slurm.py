@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 
 import pytest
-from helpers import ROOT, lacking, log_says, small_job, wait_for, write_job
+from helpers import ROOT, lacking, log_says, pool_job, small_job, wait_for, write_job
 
 import hpcsim
 
@@ -100,6 +100,15 @@ def test_a_sweep_runs_as_an_array(cli, slurm, job_file, tmp_path):
         ("finished", "550 /cm"),
     ]
     assert (tmp_path / "runs/small/sweep.csv").read_text().splitlines()[:2] == ["run,tissue.Am", "001,450/cm"]
+
+
+def test_action_potentials_come_from_an_array(cli, slurm, tmp_path):
+    changes = {"electrodes": {"points": [["1 cm", "5 mm", "8 mm"]]}, "pool.units": 3}
+    submit(cli, slurm, "submit", write_job(tmp_path / "pool.toml", pool_job(changes)), "--muaps", 2)
+    wait_until_idle(slurm)
+    added = hpcsim.synthesize(tmp_path / "runs/pool-muaps", tmp_path / "sum", {"pool.fires_at": [0]})
+    assert [len(times) for times in added.discharges.values()] == [1, 1, 1]
+    assert abs(added.emg).max() > 0.001
 
 
 def test_overwrite_clears_nothing_until_the_job_runs(cli, slurm, job_file, tmp_path):

@@ -31,8 +31,8 @@ def _with_the_model(job: "TissueJob") -> Iterator[str]:
             yield "motor_units: give at least one [[motor_units]], or a [pool]"
     elif job.unit_count:
         yield f"{'motor_units' if job.motor_units else 'pool'}: only model = 'multidomain' has motor units"
-    if job.solver.lead_fields and (job.coupling != "one-way" or job.space.form not in (None, "sipg")):
-        yield "solver.lead_fields: they need coupling = 'one-way', and with DG the form 'sipg'"
+    if job.solver.lead_fields and job.space.form not in (None, "sipg"):
+        yield "solver.lead_fields: with DG they need the symmetric form 'sipg'"
     if job.has_potential:
         if job.tissue.sigma_e is None:
             yield "tissue.sigma_e: this key is missing"

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcsim.linalg.krylov import Krylov
-from hpcsim.linalg.matrices import Product, hold_at_zero, one_per_row, to_petsc
+from hpcsim.linalg.matrices import hold_at_zero, one_per_row, to_petsc
 from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.products import Product
 from hpcsim.support.arrays import Bools, Floats
 from hpcsim.support.collective import Comm, offsets
 

@@ -8,11 +8,12 @@ from scipy.sparse import csr_array
 
 from hpcsim.linalg import kernels
 from hpcsim.linalg.krylov import Krylov, matrix_free
-from hpcsim.linalg.matrices import Product, in_blocks, to_petsc
+from hpcsim.linalg.matrices import in_blocks
 from hpcsim.linalg.multilevel import incomplete, multilevel
+from hpcsim.linalg.products import Runs, product_of
 from hpcsim.linalg.system import BlockSystem, Settings
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import anywhere, offsets
+from hpcsim.support.collective import anywhere, offsets, total
 from hpcsim.support.petsc import PETSc
 
 Term = Callable[[Floats], Floats]
@@ -29,8 +30,8 @@ class Elimination(Protocol):
     def stiffness_times(self, u: Floats) -> Floats:
         """K_own u."""
 
-    def add_coupling(self, u: Floats, target: Floats) -> None:
-        """target += P^T K_v u."""
+    def add_coupling(self, u: Floats, target: Floats, factor: float = 1.0) -> None:
+        """target += factor P^T K_v u."""
 
     def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
         """u, where A u = r - K_own P phi. None stands for zero."""
@@ -87,11 +88,11 @@ class Lines:
 
     def stiffness_times(self, u: Floats) -> Floats:
         product = np.zeros_like(u)
-        kernels.add_product(product, np.arange(len(u), dtype=self._node_of.dtype), self._own, u)
+        kernels.add_product(product, np.arange(len(u), dtype=self._node_of.dtype), self._own, u, 1.0)
         return product
 
-    def add_coupling(self, u: Floats, target: Floats, part: slice = slice(None)) -> None:
-        kernels.add_product(target, self._node_of[part], self._coupling[part], u[part])
+    def add_coupling(self, u: Floats, target: Floats, factor: float = 1.0, part: slice = slice(None)) -> None:
+        kernels.add_product(target, self._node_of[part], self._coupling[part], u[part], factor)
 
     def relax(self, u: Floats, share: float, part: slice) -> None:
         """u -= share A^-1 K_own u, on some whole lines."""
@@ -99,11 +100,12 @@ class Lines:
         kernels.relax(u[part], share, *factors, self._work)
 
     def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
-        u = np.zeros_like(self._mass) if r is None else r.copy()
-        if phi is not None:
-            source = phi.view()
+        if phi is None:
+            u = np.zeros_like(self._mass) if r is None else r.copy()
+        else:
+            u, source = np.empty_like(self._mass), phi.view()
             source.flags.writeable = False  # PETSc's arrays are read-only; one signature serves both
-            kernels.subtract_gathered_product(u, self._own, source, self._node_of)
+            kernels.subtract_product(u[:0] if r is None else r, self._own, source, self._node_of, u)
         kernels.substitute(self._inverse_pivots, self._lower, u)
         return u
 
@@ -125,12 +127,18 @@ class Iterative:
     ) -> None:
         comm, sizes = system.comm, system.u_levels.block_sizes
         self._P, self._varying = system.P, varying
-        self.mass_times = Product(to_petsc(comm, system.D))
-        self._coupling = (
-            self.stiffness_times if system.has_one_stiffness else Product(in_blocks(comm, system.K_v, sizes))
+        # D or K_own follows from the other and A, so one is stored: K_own, unless D is much the smaller.
+        self._keeps_stiffness = total(comm, 2 * system.D.nnz - system.K_own.nnz) > 0
+        self._kept = (
+            product_of(comm, system.K_own, sizes) if self._keeps_stiffness else product_of(comm, system.D)
         )
-        block = in_blocks(comm, system.D + system.K_own, sizes)
-        self._block_times = Product(block)
+        self._coupling = (
+            self.stiffness_times if system.has_one_stiffness else product_of(comm, system.K_v, sizes)
+        )
+        summed = system.D + system.K_own
+        block = in_blocks(comm, summed, sizes)
+        self._block_times = product_of(comm, summed, sizes, block)
+        del summed
         if system.is_stiff:
             preconditioner = multilevel(
                 comm, block, system.u_levels, settings.strength_threshold, system.is_skewed
@@ -143,24 +151,30 @@ class Iterative:
             "ksp_atol": _NEGLIGIBLE_POTENTIAL * block.getDiagonal().norm(),
             "ksp_max_it": settings.max_iterations,
         }
-        operator = block if varying is None else matrix_free(block, self._mult)
+        is_plain = varying is None and not isinstance(self._block_times, Runs)
+        operator = block if is_plain else matrix_free(block, self._mult)
         defaults |= preconditioner.defaults | options
         self.krylov = Krylov("compartments", operator, block, defaults, preconditioner.prepare)
         if varying is None and not system.is_stiff:
             self.krylov.stop_iterating_if_exact()
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.times(x.array_r)
+        self.times(x.array_r, y.array_w)
 
-    def times(self, u: Floats) -> Floats:
-        product = self._block_times(u)
-        return product if self._varying is None else product + self._varying(u)
+    def times(self, u: Floats, out: Floats | None = None) -> Floats:
+        product = self._block_times(u, out)
+        if self._varying is not None:
+            product += self._varying(u)
+        return product
+
+    def mass_times(self, u: Floats) -> Floats:
+        return self._block_times(u) - self._kept(u) if self._keeps_stiffness else self._kept(u)
 
     def stiffness_times(self, u: Floats) -> Floats:
-        return self._block_times(u) - self.mass_times(u)  # a matrix of its own would double the memory
+        return self._kept(u) if self._keeps_stiffness else self._block_times(u) - self._kept(u)
 
-    def add_coupling(self, u: Floats, target: Floats) -> None:
-        target += self._P.gathered(self._coupling(u))
+    def add_coupling(self, u: Floats, target: Floats, factor: float = 1.0) -> None:
+        target += factor * self._P.gathered(self._coupling(u))
 
     def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
         u = np.zeros(len(self._P.dof_of))

@@ -17,9 +17,12 @@ class Projection:
     With a depth of 0 the guess is whatever x holds.
     """
 
-    def __init__(self, comm: Comm, size: int, depth: int) -> None:
+    def __init__(self, comm: Comm, size: int, depth: int, is_symmetric: bool = False) -> None:
         self._comm = comm
-        self._solutions, self._images = np.zeros((depth, size)), np.zeros((depth, size))
+        self._solutions, self._images = (
+            np.zeros((depth, size)),
+            np.zeros((0 if is_symmetric else depth, size)),
+        )
         self._gram = np.zeros((depth, depth))
         self._count = np.zeros(1, dtype=np.int64)
 
@@ -38,9 +41,11 @@ class Projection:
         """`image` gives A x."""
         if len(self._gram):
             slot = self._count[0] % len(self._gram)
-            self._solutions[slot], self._images[slot] = x, image()
-            products = total(self._comm, [self._images @ x, self._solutions @ self._images[slot]])
-            self._gram[slot], self._gram[:, slot] = products
+            self._solutions[slot], product = x, image()
+            self._gram[slot] = self._gram[:, slot] = column = total(self._comm, self._solutions @ product)
+            if len(self._images):
+                self._images[slot] = product
+                self._gram[slot], self._gram[:, slot] = total(self._comm, self._images @ x), column
             self._count += 1
 
     def vectors(self, name: str, part: slice = slice(None)) -> dict[str, Floats]:

@@ -112,11 +112,16 @@ def matrix_free(like: PETSc.Mat, action: Callable[[PETSc.Vec, PETSc.Vec], None])
     return operator
 
 
-def borrowing(lender: PETSc.PC) -> Callable[[PETSc.PC], None]:
-    """A `prepare` that applies another solver's preconditioner, so that it is built and stored once."""
+def in_python(context: Any) -> Callable[[PETSc.PC], None]:
+    """A `prepare` that makes this object the preconditioner, unless an option names another."""
 
     def prepare(preconditioner: PETSc.PC) -> None:
         preconditioner.setType("python")
-        preconditioner.setPythonContext(Action(lender.apply))
+        preconditioner.setPythonContext(context)
 
     return prepare
+
+
+def borrowing(lender: PETSc.PC) -> Callable[[PETSc.PC], None]:
+    """A `prepare` that applies another solver's preconditioner, so that it is built and stored once."""
+    return in_python(Action(lender.apply))

@@ -66,21 +66,3 @@ def set_null_space(matrix: PETSc.Mat, owned: Floats) -> None:
     vector.array_w[:] = owned
     vector.normalize()
     matrix.setNullSpace(PETSc.NullSpace().create(vectors=[vector], comm=matrix.comm))
-
-
-class Product:
-    """A PETSc matrix applied to numpy arrays."""
-
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self.matrix = matrix
-        self._x, self._y = matrix.createVecs()
-
-    def __call__(self, x: Floats) -> Floats:
-        self._x.array_w[:] = x
-        self.matrix.mult(self._x, self._y)
-        return np.array(self._y.array_r)
-
-    def transposed(self, y: Floats) -> Floats:
-        self._y.array_w[:] = y
-        self.matrix.multTranspose(self._y, self._x)
-        return np.array(self._x.array_r)

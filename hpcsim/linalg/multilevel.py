@@ -28,6 +28,7 @@ class Levels:
     block_sizes: list[int] = field(default_factory=list)
     interpolation: csr_array | None = None  # from the linear space, unless this is that space
     linear_owned: int = 0
+    line_length: int = 1  # if each rank's unknowns are whole lines of this many
 
 
 @dataclass

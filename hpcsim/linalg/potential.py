@@ -3,9 +3,12 @@
 import numpy as np
 
 from hpcsim.linalg.guess import Projection
-from hpcsim.linalg.krylov import Krylov, borrowing, matrix_free
+from hpcsim.linalg.krylov import Krylov, borrowing, in_python, matrix_free
+from hpcsim.linalg.lines import AlongLines, stride_for
 from hpcsim.linalg.matrices import hold_at_zero, in_blocks, set_null_space
 from hpcsim.linalg.multilevel import Preconditioner, multilevel
+from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.products import Runs, product_of
 from hpcsim.linalg.system import BlockSystem, Settings
 from hpcsim.support.arrays import Floats
 from hpcsim.support.collective import anywhere
@@ -16,29 +19,37 @@ _SHIFT = 1e-10
 # A residual that an error of this size in phi would leave counts as zero. Tissue at rest needs that.
 _NEGLIGIBLE_POTENTIAL = 1e-8
 _AMPLE = 2.0**30  # a load so large that no absolute tolerance ends its solve
-_RESPONSE_RTOL = 1e-7
+_RESPONSE_RTOL = 1e-6
+_LEAST_STRIDE = 2.0
 
 
 class PotentialBlock:
-    def __init__(self, system: BlockSystem) -> None:
+    def __init__(self, system: BlockSystem, along_lines: bool) -> None:
+        """`along_lines` allows a cheaper preconditioner, which leaves larger errors far from the sources."""
         self.comm = system.comm
         self.grounded = np.flatnonzero(system.grounded)
         self.constant, self.is_floating = system.constant, system.constant is not None
         self._levels, self._is_skewed = system.phi_levels, system.is_skewed
         self.approximation = in_blocks(self.comm, system.K_phi, self._levels.block_sizes)
-        self._shift = self.approximation.getDiagonal()
-        self._work = self._shift.duplicate()
-        self.atol = _NEGLIGIBLE_POTENTIAL * self._shift.norm()
-        self.ground_diagonal = self._shift.sum() / self._shift.getSize()
-        self._shift.scale(_SHIFT if self.is_floating else 0.0)
-        self.approximation.setDiagonal(self._shift, PETSc.InsertMode.ADD)
+        self._times = product_of(self.comm, system.K_phi, self._levels.block_sizes, self.approximation)
+        shift = self.approximation.getDiagonal()
+        self.atol = _NEGLIGIBLE_POTENTIAL * shift.norm()
+        self.ground_diagonal = shift.sum() / shift.getSize()
+        shift.scale(_SHIFT if self.is_floating else 0.0)
+        self.approximation.setDiagonal(shift, PETSc.InsertMode.ADD)
+        self._shift = None if isinstance(self._times, Runs) else np.array(shift.array_r)
         if anywhere(self.comm, len(self.grounded)):
             hold_at_zero(self.approximation, system.grounded, self.ground_diagonal)
+        length = self._levels.line_length
+        stride = stride_for(self.comm, self.approximation, length) if along_lines and length > 2 else 0.0
+        self._stride = stride if stride >= _LEAST_STRIDE else None
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.approximation.mult(x, y)
-        self._work.pointwiseMult(self._shift, x)
-        y.axpy(-1.0, self._work)
+        # x is zero at grounded nodes throughout, so their columns need no clearing.
+        phi, product = x.array_r, self._times(x.array_r, y.array_w)
+        if self._shift is not None:
+            product -= self._shift * phi
+        product[self.grounded] = self.ground_diagonal * phi[self.grounded]
 
     def declare_null_space(self, operator: PETSc.Mat) -> PETSc.Mat:
         if self.constant is not None:
@@ -46,6 +57,13 @@ class PotentialBlock:
         return operator
 
     def preconditioner(self, settings: Settings) -> Preconditioner:
+        if self._stride is not None:
+            defaults = multigrid(0.5, is_aggressive=True)
+            kind = str(defaults.pop("pc_type"))
+            context = AlongLines(
+                self.comm, self.approximation, self._levels.line_length, self._stride, self.grounded, kind
+            )
+            return Preconditioner(defaults, in_python(context))
         return multilevel(
             self.comm, self.approximation, self._levels, settings.strength_threshold, self._is_skewed
         )

@@ -23,9 +23,16 @@ _PROJECTED_MARGIN = 0.15
 
 class SchurSolver:
     def __init__(
-        self, system: BlockSystem, block: PotentialBlock, elimination: Elimination, settings: Settings
+        self,
+        system: BlockSystem,
+        block: PotentialBlock,
+        elimination: Elimination,
+        settings: Settings,
+        serves_output: bool,
     ) -> None:
         self._block, self._elimination = block, elimination
+        # The compartments themselves feel only phi's curvature, and so no smooth error.
+        self._margin = _PROJECTED_MARGIN if serves_output else 1.0
         operator = block.declare_null_space(matrix_free(block.approximation, self._mult))
         cycle = block.preconditioner(settings)
         defaults = block.krylov_defaults(settings) | cycle.defaults
@@ -33,10 +40,11 @@ class SchurSolver:
             defaults["ksp_type"] = "fgmres"
         self._krylov = Krylov("schur", operator, block.approximation, defaults, cycle.prepare)
         self.preconditioner = self._krylov.ksp.getPC()
-        self._guesses = Projection(system.comm, len(system.grounded), settings.guess_depth)
+        self._guesses = Projection(
+            system.comm, len(system.grounded), settings.guess_depth, system.is_symmetric
+        )
 
     def _mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        # x is zero at grounded nodes throughout, so their columns need no clearing.
         self._block.mult(x, y)
         phi, product, grounded = x.array_r, y.array, self._block.grounded
         self._elimination.add_coupling(self._elimination.solve(None, phi), product)
@@ -44,10 +52,10 @@ class SchurSolver:
 
     def solve(self, r: Floats, g: Floats | None, phi: Floats) -> tuple[Floats, int]:
         b = np.zeros_like(phi) if g is None else g.copy()
-        self._elimination.add_coupling(-self._elimination.solve(r, None), b)
+        self._elimination.add_coupling(self._elimination.solve(r, None), b, -1.0)
         b[self._block.grounded] = 0.0
         is_projected = self._guesses.guess(b, phi)
-        iterations = self._krylov.solve(b, phi, margin=_PROJECTED_MARGIN if is_projected else 1.0)
+        iterations = self._krylov.solve(b, phi, margin=self._margin if is_projected else 1.0)
         if iterations:
             self._guesses.remember(phi, self._krylov.image)
         return self._elimination.solve(r, phi), iterations

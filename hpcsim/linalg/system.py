@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from hpcsim.linalg.matrices import Product, to_petsc
+from hpcsim.linalg.matrices import to_petsc
 from hpcsim.linalg.multilevel import Levels
+from hpcsim.linalg.products import Product
 from hpcsim.support.arrays import Bools, Floats, Ints
 from hpcsim.support.collective import Comm
 from hpcsim.support.memory import return_free_memory

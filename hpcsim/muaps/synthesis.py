@@ -25,8 +25,8 @@ from hpcsim.support.files import partial_path, publish, write_whole
 FORMAT, VERSION = "hpcsim-synthesized", 1
 _BLOCK = 2**15  # samples that are in memory at once
 _MOST_BYTES = 2e11
-# See docs/accuracy.md: where a unit discharges again before this share of its potential is over, it is wrong.
-_RECOVERED = 0.75
+# Beyond these the sum is 5% off or more; see docs/accuracy.md.
+_RECOVERY_MS, _WEAK_FEEDBACK = 15.0, 0.35
 
 
 def synthesize(
@@ -159,6 +159,16 @@ def _summary(job: TissueJob, potentials: list[Potential], discharges: list[list[
 
 
 def _doubts(job: TissueJob, potentials: list[Potential], discharges: list[list[float]]) -> list[str]:
-    if not any(discharges):
-        return ["nothing fires before time.end, so the recording is flat"]
-    return []
+    found = [] if any(discharges) else ["nothing fires before time.end, so the recording is flat"]
+    if early := sum(int((np.diff(times) < _RECOVERY_MS).sum()) for times in discharges):
+        found.append(
+            f"{early:,} of {sum(map(len, discharges)):,} discharges come within {_RECOVERY_MS:g} ms "
+            "of their unit's last; a fibre has not recovered by then, which a sum does not know"
+        )
+    active = [p.facts["unit"]["feedback"] for p, times in zip(potentials, discharges, strict=True) if times]
+    if job.coupling == "two-way" and len(active) > 1 and max(active) > _WEAK_FEEDBACK:
+        found.append(
+            f"f sigma_i / sigma_e reaches {max(active):.2g}, and above {_WEAK_FEEDBACK} units that fire "
+            "together change each other's potentials by more than about 5%; `hpcsim run` is exact"
+        )
+    return found

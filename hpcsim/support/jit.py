@@ -77,6 +77,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
+def uncached(function: Callable[..., Any]) -> Any:
+    return numba.njit(**_OPTIONS)(function)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper that is compiled into its callers. Counting references would be most of its cost, so it does
     not, and may not allocate.

@@ -114,6 +114,16 @@ def test_any_rank_count_gives_the_same_result(mpi_tmp_path, case):
     assert difference(many.field("Vm"), one.field("Vm")) < 1e-3
 
 
+@pytest.mark.parametrize("together", [False, True])
+def test_action_potentials_agree_however_ranks_share_them(mpi_tmp_path, together):
+    changes = {"electrodes": {"points": [cm(1, 0.5, 0.8)]}, "pool.units": 2, "pool.fires_at": [0]}
+    settings = pool_job(changes | {"time.step": "0.1 ms", "time.end": "6 ms"})
+    options = {"quiet": True, "ranks_per_unit": WORLD.size if together else 1}
+    assert hpcsim.compute_muaps(hpcsim.build_job(settings), mpi_tmp_path / "muaps", **options)
+    added = hpcsim.synthesize(mpi_tmp_path / "muaps", mpi_tmp_path / f"sum-{WORLD.rank}")
+    assert difference(added.emg, on_one_rank(settings, mpi_tmp_path).emg) < 1e-4
+
+
 def assert_same_heart(found, expected):
     assert np.array_equal(found.points, expected.points)
     for name in found.job["output"]["fields"]:

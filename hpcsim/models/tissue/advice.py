@@ -11,6 +11,8 @@ from hpcsim.support.collective import total
 # Each of these slows a plane wave by 3 to 4%.
 _COARSE_FRONT_LENGTHS = 2.5
 _COARSE_STEP = 0.1
+# Beyond this feedback one-way EMG is 5% off or more; see docs/accuracy.md.
+_WEAK_FEEDBACK = 0.08
 
 
 def advice(job: TissueJob, anatomy: Anatomy, currents: Currents) -> list[str]:
@@ -33,6 +35,12 @@ def advice(job: TissueJob, anatomy: Anatomy, currents: Currents) -> list[str]:
         u.initial_Vm or min(u.fires_at, default=np.inf) < job.time.end for u in units
     ):
         found.append("nothing fires before time.end, so the tissue stays at rest")
+    strongest = max(feedback(job, anatomy, unit) for unit in range(len(units)))
+    if job.coupling == "one-way" and job.has_potential and strongest > _WEAK_FEEDBACK:
+        found.append(
+            f"coupling: f sigma_i / sigma_e reaches {strongest:.2g}, and above {_WEAK_FEEDBACK} "
+            "one-way coupling changes the EMG by more than about 5%; 'two-way' is exact"
+        )
     if job.electrodes.reference == "average" and len(job.electrodes.channels) == 1:
         found.append("electrodes.reference: one channel less the average of all is zero")
     return found

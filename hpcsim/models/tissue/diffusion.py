@@ -11,25 +11,43 @@ from hpcsim.linalg.monolithic import MonolithicSolver
 from hpcsim.linalg.potential import PotentialBlock, StaticSolver
 from hpcsim.linalg.schur import SchurSolver
 from hpcsim.linalg.system import BlockSolver, BlockSystem, History, Settings
+from hpcsim.models.tissue.lead_fields import wants_lead_fields
 from hpcsim.support.arrays import Floats
 from hpcsim.support.memory import return_free_memory
 
 _GUESS_DEPTH = 6
 RECENT = 3  # potentials kept, for quadratic extrapolation to the end of a step
-_STATIC_RTOL = 1e-5
+_STATIC_RTOL, _OUTPUT_RTOL, _FEEDBACK_RTOL = 1e-5, 2e-3, 1e-2
 
 
 class Diffusion:
     def __init__(
-        self, job: TissueJob, system: BlockSystem, strength_threshold: float, varying: Term | None
+        self,
+        job: TissueJob,
+        system: BlockSystem,
+        strength_threshold: float,
+        is_on_lines: bool,
+        varying: Term | None,
     ) -> None:
         wanted = job.solver
         # A projection takes the matrix to be the same in every step.
         depth = _GUESS_DEPTH if wanted.first_guess == "projection" and varying is None else 0
-        settings = Settings(wanted.rtol or 0.0, wanted.max_iterations, depth, strength_threshold)
         self.iterations, self.is_coupled = 0, job.has_potential and job.coupling == "two-way"
+        # With lead fields, the steps' phi only has to be good enough for the membranes.
+        is_usual = (job.model, job.time.scheme, wanted.method, job.ecg) == (
+            "multidomain",
+            "strang",
+            "schur",
+            None,
+        )
+        has_choice = self.is_coupled and is_usual and is_on_lines
+        self.has_lead_fields = wants_lead_fields(job, pays_when_coupled=has_choice)
+        self.phi_serves_output = not (has_choice and (self.has_lead_fields or not job.electrodes.channels))
+        self.rtol = wanted.rtol or (_OUTPUT_RTOL if self.phi_serves_output else _FEEDBACK_RTOL)
+        settings = Settings(self.rtol, wanted.max_iterations, depth, strength_threshold)
         self._solver: BlockSolver | None = None
         self._alone: IncrementSolver | None = None
+        self._varying = varying
         self.block: Elimination
         return_free_memory()
         if not job.has_potential:
@@ -38,12 +56,15 @@ class Diffusion:
             system.release()
             return
         self.block = eliminate(system, settings, varying)
-        potential, lender = PotentialBlock(system), None
+        potential, lender = (
+            PotentialBlock(system, along_lines=not self.is_coupled or not self.phi_serves_output),
+            None,
+        )
         if wanted.method == "schur":
             system.release()  # before multigrid takes its memory
         if self.is_coupled:
             if wanted.method == "schur":
-                self._solver = SchurSolver(system, potential, self.block, settings)
+                self._solver = SchurSolver(system, potential, self.block, settings, self.phi_serves_output)
                 lender = self._solver.preconditioner
             else:
                 self._solver = MonolithicSolver(system, potential, settings)
@@ -56,11 +77,27 @@ class Diffusion:
         phi = np.zeros(len(system.grounded))
         self.block.add_coupling(self.block.solve(None, phi), phi)
 
-    def solve(self, r: Floats, g: Floats | None, before: Floats, done: int) -> Floats:
-        """u of the block system, in the step that follows `done`. It is near to `before`."""
-        if self._alone is not None:
-            u, iterations = self._alone.solve(r, before)
-        elif self._solver is not None:
+    def change(
+        self, before: Floats, stiffness: float, r: Floats | None, g: Floats | None, done: int
+    ) -> Floats:
+        """u - before, for the right-hand sides (D - stiffness K_own) before + r, and g."""
+        if self._alone is None:
+            whole = self.block.mass_times(before)
+            if stiffness:
+                whole -= stiffness * self.block.stiffness_times(before)
+            change = self._solve(whole if r is None else whole + r, g, done)
+            change -= before
+            return change
+        b = self.block.stiffness_times(before)
+        b *= -1 - stiffness
+        if self._varying is not None:
+            b -= self._varying(before)
+        change, iterations = self._alone.solve(b if r is None else b + r)
+        self.iterations += iterations
+        return change
+
+    def _solve(self, r: Floats, g: Floats | None, done: int) -> Floats:
+        if self._solver is not None:
             phi = self._recent[done % RECENT]
             phi[:] = self._recent[(done - 1) % RECENT]
             u, iterations = self._solver.solve(r, g, phi)

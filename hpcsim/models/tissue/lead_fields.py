@@ -12,11 +12,12 @@ from hpcsim.support.collective import total
 _MOST_CHANNELS = 256  # unless the job asks, for each takes a solve and a vector
 
 
-def wants_lead_fields(job: TissueJob) -> bool:
+def wants_lead_fields(job: TissueJob, pays_when_coupled: bool) -> bool:
     channels = len(job.electrodes.channels)
     if job.solver.lead_fields is not None:
         return job.solver.lead_fields and channels > 0
-    return job.coupling == "one-way" and job.space.form in (None, "sipg") and 0 < channels <= _MOST_CHANNELS
+    pays = pays_when_coupled or job.coupling == "one-way"
+    return pays and job.space.form in (None, "sipg") and 0 < channels <= _MOST_CHANNELS
 
 
 class LeadFields:

@@ -90,9 +90,6 @@ class Membranes:
         """The coefficients of V less a resting level. The equations ignore that, so tolerances should."""
         return self.to_coefficients(self.V - self._level)
 
-    def set_deviation(self, coefficients: Floats) -> None:
-        np.add(self._level, self.to_values(coefficients), out=self.V)
-
     def compile(self) -> None:
         for name, members in self._members.items():
             self.cells[members[0]].advance(np.empty(0), self.gates[name], 0, np.empty(0), 0.0, 1.0)

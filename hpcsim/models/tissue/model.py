@@ -11,7 +11,7 @@ from hpcsim.models.interface import Course, Crossings, EvenSteps, Group, Rows, S
 from hpcsim.models.tissue import maps
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.electrodes import referenced
-from hpcsim.models.tissue.lead_fields import LeadFields, wants_lead_fields
+from hpcsim.models.tissue.lead_fields import LeadFields
 from hpcsim.models.tissue.operators import Discretisation
 from hpcsim.models.tissue.sensors import Leads, MembraneProbes
 from hpcsim.models.tissue.stepping import Stepper
@@ -40,7 +40,7 @@ class TissueModel:
             volumes = discretisation.volumes()
             self._volume_shares = volumes / total(self.mesh.comm, volumes @ anatomy.spaces.outer.constant())
         self._lead_fields = None
-        if wants_lead_fields(job):
+        if stepper.diffusion.has_lead_fields:
             self._lead_fields = LeadFields(stepper.diffusion.static, anatomy.electrodes, self._volume_shares)
         self._variables = {
             name: unit

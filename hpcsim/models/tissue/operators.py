@@ -28,7 +28,7 @@ from hpcsim.models.tissue.regions import tagged
 from hpcsim.models.tissue.spaces import levels_of, numbered_in_turn
 from hpcsim.models.values import on_cells
 from hpcsim.support.arrays import Floats, Ints
-from hpcsim.support.collective import together, total
+from hpcsim.support.collective import anywhere, together, total
 from hpcsim.support.memory import return_free_memory
 
 # Beyond this ratio of the stiffness's diagonal to the mass's, multigrid is faster than a factorisation.
@@ -105,9 +105,7 @@ class Discretisation:
             grounded=grounds.unknowns,
             constant=self._outer.constant() if grounds.is_floating else None,
             u_levels=self._compartment_levels() if is_stiff else Levels(self._inner.block_sizes),
-            phi_levels=levels_of(self._outer, [np.arange(self._outer.owned)], [grounds.free_nodes])
-            if has_phi
-            else Levels(),
+            phi_levels=self._potential_levels() if has_phi else Levels(),
             is_stiff=is_stiff,
             is_skewed=self._anatomy.spaces.penalty.symmetry != 1,
         )
@@ -232,6 +230,18 @@ class Discretisation:
         )
         return_free_memory()
         return renumbered(summed + together(mesh.comm, assemble), outer.rows, outer.count)
+
+    def _potential_levels(self) -> Levels:
+        mesh, length = self._mesh, self._mesh.nodes_per_line
+        ids = mesh.node_ids[: mesh.owned]
+        is_cut = (
+            mesh.owned % length
+            or (ids[::length] % length).any()
+            or (np.ptp(ids.reshape(-1, length), axis=1) >= length).any()
+        )
+        if self.quadrature == "nodal" and not anywhere(mesh.comm, is_cut):
+            return Levels(line_length=length)
+        return levels_of(self._outer, [np.arange(self._outer.owned)], [self._anatomy.grounds.free_nodes])
 
     def _compartment_levels(self) -> Levels:
         units, linear = range(len(self._anatomy.units)), Space(self._mesh)

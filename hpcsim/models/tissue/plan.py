@@ -83,7 +83,7 @@ class TissuePlan:
         each = _BYTES_PER_COMPARTMENT_UNKNOWN[is_direct] + 8 * max(
             len(cell.model.gates) for cell in job.cells
         )
-        per_node = BYTES_PER_NODE + 8 * len(job.electrodes.channels) * wants_lead_fields(job)
+        per_node = BYTES_PER_NODE + 8 * len(job.electrodes.channels) * wants_lead_fields(job, is_direct)
         entries = total(self.mesh.comm, system.K_v.nnz + system.K_phi.nnz)
         frames = min(job.time.steps, round(job.time.end / (job.output.every or 1))) + 1
         where = "in the motor units" if job.unit_count else "of the membrane potential"
@@ -99,7 +99,8 @@ class TissuePlan:
         stepper = Stepper(self._job, self.anatomy, self._discretisation, self._currents, clock)
         self.facts["solver"]["cell_substeps"] = max(stepper.membranes.substeps)
         self.facts["solver"]["compartments"] = stepper.diffusion.block.name
-        self.facts["solver"]["lead_fields"] = wants_lead_fields(self._job)
+        self.facts["solver"]["rtol"] = stepper.diffusion.rtol
+        self.facts["solver"]["lead_fields"] = stepper.diffusion.has_lead_fields
         sensors = self._probes, self._leads
         return TissueModel(
             self._job, self.anatomy, self._discretisation, stepper, *sensors, self.facts["motor_units"]

@@ -50,7 +50,8 @@ class Stepper:
             system = discretisation.system(self._theta * self._dt)
         with clock("preconditioner"):
             threshold = 0.25 if discretisation.has_compact_stencil else 0.7
-            self.diffusion = Diffusion(job, system, threshold, self._ionic.times if self._ionic else None)
+            varying = self._ionic.times if self._ionic else None
+            self.diffusion = Diffusion(job, system, threshold, discretisation.quadrature == "nodal", varying)
         if job.time.is_split:
             self.membranes.compile()
         # Each line is then a cable by itself.
@@ -96,7 +97,7 @@ class Stepper:
             phi, lately = self.diffusion.extrapolated(done, 1 - self._theta), (time - RECENT * self._dt, time)
             # Where a stimulus switches, phi has a kink that no polynomial follows.
             has_kink = self.junctions.switches_within(*lately) or self._currents.switch_within(*lately)
-            is_known = done >= RECENT and not has_kink
+            is_known = done >= RECENT and not has_kink and self.diffusion.phi_serves_output
         if not self.diffusion.is_coupled or not is_known or self._currents.drive_phi:
             self.diffusion.settle(phi, self.sources(done), remember)
         return phi
@@ -105,12 +106,12 @@ class Stepper:
         """The right-hand side of phi's own equation."""
         b = np.zeros(self._phi_size)
         if self._cables is None:
-            self.diffusion.block.add_coupling(self.membranes.deviation(), b)
+            self.diffusion.block.add_coupling(self.membranes.deviation(), b, -1.0)
         else:
             for part in self._active_parts():
-                self._cables.add_coupling(self.membranes.V, b, part)
+                self._cables.add_coupling(self.membranes.V, b, -1.0, part)
         g = self._currents.loads(done * self._dt).g
-        return -b if g is None else g - b
+        return b if g is None else g + b
 
     def _active_parts(self) -> list[slice]:
         return [slice(None)] if self.resting is None else list(map(self._layout.of, self.resting.awake))
@@ -136,31 +137,30 @@ class Stepper:
                 for part in self._active_parts():
                     self._cables.relax(self.membranes.V, 1 / self._theta, part)
             return
-        deviation = self.membranes.deviation()
-        r = self.diffusion.block.mass_times(deviation)
+        deviation, r = self.membranes.deviation(), None
         if self._ionic is not None:
             with self._clock("membrane"):
-                r -= self._ionic.begin(deviation)
-        change = self._solve(r, deviation, done, self._theta)
-        change -= deviation
-        change /= self._theta
+                r = -self._ionic.begin(deviation)
+        change = self._change(deviation, 0.0, r, done, self._theta)
+        change *= 1 / self._theta
         self.membranes.V += self.membranes.to_values(change)
         if self._ionic is not None:
             self._ionic.end()
 
     def _diffuse_to_end(self, done: int, phi: Floats | None) -> None:
-        deviation = self.membranes.deviation()
-        r = self.diffusion.block.mass_times(deviation)
-        if self._theta < 1:
-            inside = deviation if phi is None else deviation + self._P.spread(phi)
-            r -= (1 - self._theta) / self._theta * self.diffusion.block.stiffness_times(inside)
-        self.membranes.set_deviation(self._solve(r, deviation, done, 1.0))
+        explicit = (1 - self._theta) / self._theta
+        r = None if phi is None else -explicit * self.diffusion.block.stiffness_times(self._P.spread(phi))
+        self.membranes.V += self.membranes.to_values(
+            self._change(self.membranes.deviation(), explicit, r, done, 1.0)
+        )
 
-    def _solve(self, r: Floats, before: Floats, done: int, share_of_step: float) -> Floats:
-        """For the unknowns at this share of the step, where the currents are taken too."""
+    def _change(
+        self, before: Floats, explicit: float, r: Floats | None, done: int, share_of_step: float
+    ) -> Floats:
+        """Up to this share of the step, where the currents are taken too."""
         during = (done * self._dt, (done + 1) * self._dt)
         loads = self._currents.loads((done + share_of_step) * self._dt, during)
         if loads.r is not None:
-            r += share_of_step / self._theta * loads.r
+            r = share_of_step / self._theta * loads.r + (0.0 if r is None else r)
         with self._clock("solver"):
-            return self.diffusion.solve(r, loads.g, before, done)
+            return self.diffusion.change(before, explicit, r, loads.g, done)
