@@ -39,7 +39,7 @@ def peak_and_duration(times, V):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_real_model_fires_as_a_stiff_solver_says(data_file, tmp_path, capsys, record_property, name):
+def test_a_real_model_fires_as_a_stiff_solver_says(data_file, tmp_path, capsys, name):
     path, (potential, (scale, offset), milliseconds, pacing) = data_file(f"cellml/{name}"), MODELS[name]
     cell(str(path), tmp_path / "beat.csv")
     current = float(capsys.readouterr().out.split()[0])
@@ -65,7 +65,6 @@ def test_a_real_model_fires_as_a_stiff_solver_says(data_file, tmp_path, capsys, 
         piece = solve_ivp(rates, (start, end), state, "LSODA", rtol=1e-8, atol=1e-11, max_step=1.0)
         state, _ = piece.y[:, -1], pieces.append((piece.t, scale * piece.y[index] + offset))
     (peak, duration), expected = peak_and_duration(times, V), peak_and_duration(*np.hstack(pieces))
-    record_property("errors", (peak - expected[0], duration / expected[1] - 1))
     assert peak > 0
     assert peak == pytest.approx(expected[0], abs=0.5)
     assert duration == pytest.approx(expected[1], rel=0.005)
