@@ -1,9 +1,7 @@
 """Cell kernels against the same source with scalar calls of libm. About a minute."""
 
-import os
 import re
 import time
-from pathlib import Path
 
 import numpy as np
 from common import DATA, header, row
@@ -49,8 +47,6 @@ for title, choice in MODELS.items():
             best[k], results[k] = min(best[k], (time.perf_counter() - began) * 1e9 / CELLS), V
     assert np.allclose(*results, atol=1e-8)
     code = next(iter(kernels[0].inspect_asm().values()))
-    if os.environ.get("ASM"):
-        Path(f"/tmp/{title[:3]}.s").write_text(code)
     packed, scalar = (len(re.findall(rf"\bv(?:add|sub|mul|div|fn?m\w+){kind}d\b", code)) for kind in "ps")
     widest = next(name for name in ("zmm", "ymm", "xmm") if name in code)
     row(

@@ -8,8 +8,11 @@ from pathlib import Path
 import hpcsim
 from hpcsim.batch.launch import HPCSIM
 
-JOBS = Path(__file__).parent.parent / "jobs"
+JOBS = Path(__file__).absolute().parent.parent / "jobs"
 DATA = Path(os.environ.get("HPCSIM_TEST_DATA", JOBS.parent.parent / "shared/data"))
+BICEPS, PLATING = (Path(__file__).absolute().with_name(f"{name}.toml") for name in ("biceps", "plating"))
+_FIBRES = DATA.absolute() / "opendihu/left_biceps_brachii_9x9fibers.bin"
+BICEPS_FILES = (f"mesh.file={_FIBRES}", f"mesh.fat={_FIBRES}_fat.bin")
 NO_FIELDS = "output.fields=[]"
 _SCRATCH = tempfile.TemporaryDirectory(prefix="hpcsim-benchmark-")
 
@@ -30,7 +33,7 @@ def command(name: str, target: str | Path, *arguments: str, cache: Path | None =
 
 
 def run(job: str | Path, *changes: str, ranks: int = 1, cache: Path | None = None) -> hpcsim.Result:
-    out = scratch()
+    out, changes = scratch(), BICEPS_FILES * (job == BICEPS) + changes
     command("run", job, f"--out={out}", "-n", str(ranks), *(f"--set={c}" for c in changes), cache=cache)
     return hpcsim.open_result(out)
 
@@ -40,7 +43,9 @@ def spacing(along_mm: float, across_mm: float) -> str:
 
 
 def step_seconds(result: hpcsim.Result) -> float:
-    return result.summary["seconds"]["stepping"] / result.summary["steps"]
+    """With the reading of electrodes and probes."""
+    seconds = result.summary["seconds"]
+    return (seconds["stepping"] + seconds["traces"]) / result.summary["steps"]
 
 
 def iterations(result: hpcsim.Result) -> str:

@@ -82,7 +82,7 @@ def slab_under_fat(bench: Bench) -> Iterator[Finding]:
 def reference_error(result: Result) -> float:
     """Of a run of jobs/slab-three-units.toml, against a spectral solution."""
     reference = np.loadtxt(Path(__file__).with_name("slab-three-units.csv"), delimiter=",", skiprows=1)
-    return difference(result.emg, reference[:, 1:])
+    return difference(result.emg, reference[: len(result.emg), 1:])
 
 
 def three_units(bench: Bench) -> Iterator[Finding]:

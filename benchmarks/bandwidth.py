@@ -1,0 +1,77 @@
+"""Products and smoothers against the memory bandwidth, and Python's share of a step. About 2 minutes.
+
+Bytes are the least that each has to move. The meshes are so fine that no cache holds their matrices.
+"""
+
+import numpy as np
+from common import BICEPS, BICEPS_FILES, JOBS, NO_FIELDS, header, row, run, spacing, step_seconds
+from mpi4py import MPI
+from stream import bandwidth, median_seconds
+
+import hpcsim
+from hpcsim.job.loading import parse_changes
+from hpcsim.linalg import kernels
+from hpcsim.linalg.matrices import in_blocks
+from hpcsim.linalg.multilevel import incomplete
+from hpcsim.linalg.products import Runs, product_of
+from hpcsim.linalg.system import BlockSystem
+from hpcsim.models.catalogue import mesh_for
+from hpcsim.models.tissue.anatomy import lay_out
+from hpcsim.models.tissue.operators import Discretisation
+from hpcsim.support.petsc import PETSc
+
+SELF = MPI.COMM_SELF
+
+
+def system_of(path: object, *changes: str) -> BlockSystem:
+    job = hpcsim.load_job(path, parse_changes(changes))
+    return Discretisation(job, lay_out(job, mesh_for(SELF, job))).system(job.time.step / 2)
+
+
+def show(name: str, moved: float, action: object) -> None:
+    speed = moved / median_seconds(action) / 1e9
+    row(name, f"{moved / 1e6:.0f}", f"{speed:.1f}", f"{speed / (limit := bandwidth()):.0%} of {limit:.1f}")
+
+
+header("one core", "MB", "GB/s", "of the streaming loop's GB/s")
+system = system_of(BICEPS, *BICEPS_FILES, spacing(0.2, 2.5), "pool.units=25")
+product, x = product_of(SELF, system.K_phi), np.ones(system.K_phi.shape[0])
+show("biceps: product with phi's matrix", product.bytes_moved, lambda: product(x, x.copy()))
+pivots, lower = (system.D + system.K_own).diagonal(), np.append(system.K_own.diagonal(1), 0)
+kernels.factorise(pivots, lower)
+u = np.zeros(len(pivots))
+show("biceps: solves along lines", 7 * u.nbytes, lambda: kernels.substitute(pivots, lower, u))
+
+for name, changes in (
+    ("CG", ["mesh.spacing=0.1mm"]),
+    ("DG", ["mesh.spacing=0.5mm", 'space={family="dg",degree=2}']),
+):
+    system = system_of(JOBS / "niederer.toml", *changes)
+    summed, sizes = system.D + system.K_own, system.u_levels.block_sizes
+    matrix = in_blocks(SELF, summed, sizes)
+    product, (b, y) = product_of(SELF, summed, sizes, matrix), matrix.createVecs()
+    stored = matrix.getInfo()["nz_used"] * (8 + 4 / matrix.getBlockSize() ** 2)
+    moved = product.bytes_moved if isinstance(product, Runs) else stored + 4 * b.array_r.nbytes
+    show(f"Niederer, {name}: product", moved, lambda product=product, b=b, y=y: product(b.array_r, y.array_w))
+    smoother = PETSc.PC().create(SELF)
+    smoother.setOperators(matrix)
+    smoother.setType(incomplete(matrix, is_skewed=False).defaults["sub_pc_type"])
+    smoother.setUp()
+    show(
+        f"Niederer, {name}: incomplete factors",
+        stored + 4 * b.array_r.nbytes,
+        lambda s=smoother, b=b, y=y: s.apply(b, y),
+    )
+
+# On a tiny mesh a step makes the same calls, and little else.
+header("job", "ms a step", "on a tiny mesh", "Python's share, at most")
+for job, end, tiny in (
+    ("arm", "3ms", spacing(3, 10)),
+    (BICEPS, "3ms", spacing(5, 10)),
+    ("niederer", "10ms", "mesh.spacing=3mm"),
+):
+    wider = ('pool.territory_radius=["12 mm","12 mm"]',) * (job != "niederer")
+    usual, least = (
+        step_seconds(run(job, f"time.end={end}", NO_FIELDS, *more)) for more in ((), (tiny, *wider))
+    )
+    row(getattr(job, "stem", job), f"{1e3 * usual:.1f}", f"{1e3 * least:.2f}", f"{least / usual:.1%}")
