@@ -12,6 +12,7 @@ BASELINE = (
     "tissue.min_fraction=0",
     "solver.method=monolithic",
     "solver.first_guess=last",
+    "solver.lead_fields=false",
     "solver.petsc_options=-pc_type bjacobi",
 )
 

@@ -51,8 +51,10 @@ def test_a_run_leaves_its_files_and_its_job_runs_again(cli, job_file, tmp_path):
     assert (tmp_path / "again" / "emg.csv").read_bytes() == (out / "emg.csv").read_bytes()
 
 
-def test_fields_and_electrodes_agree(run):
-    result = run(small_job({"electrodes.points": [cm(1.2, 0.4, 0.8)], "output.fields": ["phi", "Vm_2"]}))
+@pytest.mark.parametrize("solver", [{"lead_fields": False}, {"rtol": 1e-10}], ids=str)
+def test_fields_and_electrodes_agree(run, solver):
+    changes = {"electrodes.points": [cm(1.2, 0.4, 0.8)], "output.fields": ["phi", "Vm_2"], "solver": solver}
+    result = run(small_job(changes))
     node = np.linalg.norm(result.points - [1.2, 0.4, 0.8], axis=1).argmin()
     assert result.field_times_ms == pytest.approx([0, 1, 2, 3])
     assert [result.field("phi", k)[node] for k in range(4)] == pytest.approx(result.emg[::10, 0], abs=1e-7)

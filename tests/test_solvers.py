@@ -36,6 +36,14 @@ def test_the_default_tolerance_costs_little_accuracy(run):
     assert difference(loose.emg, run(small_job(TIGHT)).emg) < 5e-4
 
 
+def test_lead_fields_and_the_steps_potential_converge_to_one_emg(run):
+    gaps = []
+    for step in ("0.025 ms", "0.0125 ms"):
+        routes = [small_job(TIGHT | {"time.step": step, "solver.lead_fields": flag}) for flag in (True, False)]
+        gaps.append(difference(*(run(settings).emg for settings in routes)))
+    assert 3.5 * gaps[1] < gaps[0] < 5e-3
+
+
 def test_the_weightings_agree_only_where_current_stays_on_its_fibre(run):
     source = {"weighting": "source"}
     assert difference(run(small_job(TIGHT | source)).emg, run(small_job(TIGHT)).emg) < 1e-6
@@ -99,8 +107,11 @@ def test_tissue_at_rest_needs_no_iterations(run):
 
 
 def test_a_failed_solve_stops_the_run_and_says_where(run, tmp_path):
+    solver = {"max_iterations": 1, "rtol": 1e-9}
+    with pytest.raises(hpcsim.RunError, match="lead field of channel 1: the static solver failed"):
+        run(small_job({"solver": solver}))
     with pytest.raises(hpcsim.RunError, match=r"step 1, t = 0.025 ms: the schur solver failed with DIVERGED"):
-        run(small_job({"solver.max_iterations": 1, "solver.rtol": 1e-9}), tmp_path / "out")
+        run(small_job({"solver": solver | {"lead_fields": False}}), tmp_path / "out")
     assert hpcsim.open_result(tmp_path / "out").summary["status"] == "failed"
 
 

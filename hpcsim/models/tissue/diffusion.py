@@ -11,7 +11,7 @@ from hpcsim.linalg.monolithic import MonolithicSolver
 from hpcsim.linalg.potential import PotentialBlock, StaticSolver
 from hpcsim.linalg.schur import SchurSolver
 from hpcsim.linalg.system import BlockSolver, BlockSystem, History, Settings
-from hpcsim.models.tissue.lead_fields import wants_lead_fields
+from hpcsim.models.tissue.lead_fields import can_spare_phi, wants_lead_fields
 from hpcsim.support.arrays import Floats
 from hpcsim.support.memory import return_free_memory
 
@@ -34,15 +34,10 @@ class Diffusion:
         depth = _GUESS_DEPTH if wanted.first_guess == "projection" and varying is None else 0
         self.iterations, self.is_coupled = 0, job.has_potential and job.coupling == "two-way"
         # With lead fields, the steps' phi only has to be good enough for the membranes.
-        is_usual = (job.model, job.time.scheme, wanted.method, job.ecg) == (
-            "multidomain",
-            "strang",
-            "schur",
-            None,
+        self.has_lead_fields = wants_lead_fields(job, is_on_lines)
+        self.phi_serves_output = not can_spare_phi(job, is_on_lines) or (
+            bool(job.electrodes.channels) and not self.has_lead_fields
         )
-        has_choice = self.is_coupled and is_usual and is_on_lines
-        self.has_lead_fields = wants_lead_fields(job, pays_when_coupled=has_choice)
-        self.phi_serves_output = not (has_choice and (self.has_lead_fields or not job.electrodes.channels))
         self.rtol = wanted.rtol or (_OUTPUT_RTOL if self.phi_serves_output else _FEEDBACK_RTOL)
         settings = Settings(self.rtol, wanted.max_iterations, depth, strength_threshold)
         self._solver: BlockSolver | None = None

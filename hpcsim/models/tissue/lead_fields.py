@@ -8,15 +8,22 @@ from hpcsim.linalg import kernels
 from hpcsim.linalg.potential import StaticSolver
 from hpcsim.support.arrays import Floats
 from hpcsim.support.collective import total
+from hpcsim.support.errors import RunError
 
 _MOST_CHANNELS = 256  # unless the job asks, for each takes a solve and a vector
 
 
-def wants_lead_fields(job: TissueJob, pays_when_coupled: bool) -> bool:
+def can_spare_phi(job: TissueJob, is_on_lines: bool) -> bool:
+    """Whether the electrodes alone would need an accurate phi in each step of a coupled run."""
+    is_usual = (job.model, job.coupling, job.time.scheme) == ("multidomain", "two-way", "strang")
+    return is_usual and is_on_lines and job.ecg is None
+
+
+def wants_lead_fields(job: TissueJob, is_on_lines: bool) -> bool:
     channels = len(job.electrodes.channels)
     if job.solver.lead_fields is not None:
         return job.solver.lead_fields and channels > 0
-    pays = pays_when_coupled or job.coupling == "one-way"
+    pays = can_spare_phi(job, is_on_lines) or job.coupling == "one-way"
     return pays and job.space.form in (None, "sipg") and 0 < channels <= _MOST_CHANNELS
 
 
@@ -27,7 +34,10 @@ class LeadFields:
         self._comm, self._fields = electrodes.comm, np.empty((owned, channels))
         for channel in range(channels):
             weights = electrodes.weights[[channel]].toarray()[0]
-            self._fields[:, channel] = solver.response(weights if gauge is None else weights - gauge)
+            try:
+                self._fields[:, channel] = solver.response(weights if gauge is None else weights - gauge)
+            except RunError as error:
+                raise RunError(f"set-up, the lead field of channel {channel + 1}: {error}") from None
         self.read(np.zeros(owned))  # compiles
 
     def read(self, sources: Floats) -> Floats:

@@ -83,7 +83,8 @@ class TissuePlan:
         each = _BYTES_PER_COMPARTMENT_UNKNOWN[is_direct] + 8 * max(
             len(cell.model.gates) for cell in job.cells
         )
-        per_node = BYTES_PER_NODE + 8 * len(job.electrodes.channels) * wants_lead_fields(job, is_direct)
+        has_lead_fields = wants_lead_fields(job, self._discretisation.quadrature == "nodal")
+        per_node = BYTES_PER_NODE + 8 * len(job.electrodes.channels) * has_lead_fields
         entries = total(self.mesh.comm, system.K_v.nnz + system.K_phi.nnz)
         frames = min(job.time.steps, round(job.time.end / (job.output.every or 1))) + 1
         where = "in the motor units" if job.unit_count else "of the membrane potential"
