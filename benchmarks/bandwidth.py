@@ -11,14 +11,14 @@ from stream import bandwidth, median_seconds
 import hpcsim
 from hpcsim.job.loading import parse_changes
 from hpcsim.linalg import kernels
+from hpcsim.linalg.krylov import Krylov
 from hpcsim.linalg.matrices import in_blocks
 from hpcsim.linalg.multilevel import incomplete
-from hpcsim.linalg.products import Runs, product_of
+from hpcsim.linalg.products import product_of
 from hpcsim.linalg.system import BlockSystem
 from hpcsim.models.catalogue import mesh_for
 from hpcsim.models.tissue.anatomy import lay_out
 from hpcsim.models.tissue.operators import Discretisation
-from hpcsim.support.petsc import PETSc
 
 SELF = MPI.COMM_SELF
 
@@ -35,33 +35,31 @@ def show(name: str, moved: float, action: object) -> None:
 
 header("one core", "MB", "GB/s", "of the streaming loop's GB/s")
 system = system_of(BICEPS, *BICEPS_FILES, spacing(0.2, 2.5), "pool.units=25")
-product, x = product_of(SELF, system.K_phi), np.ones(system.K_phi.shape[0])
-show("biceps: product with phi's matrix", product.bytes_moved, lambda: product(x, x.copy()))
+product, (x, y) = product_of(SELF, system.K_phi), np.ones((2, system.K_phi.shape[0]))
+show("biceps: product with phi's matrix", product.nbytes + 4 * x.nbytes, lambda: product(x, y))
 pivots, lower = (system.D + system.K_own).diagonal(), np.append(system.K_own.diagonal(1), 0)
 kernels.factorise(pivots, lower)
 u = np.zeros(len(pivots))
 show("biceps: solves along lines", 7 * u.nbytes, lambda: kernels.substitute(pivots, lower, u))
 
-for name, changes in (
-    ("CG", ["mesh.spacing=0.1mm"]),
-    ("DG", ["mesh.spacing=0.5mm", 'space={family="dg",degree=2}']),
-):
+
+def show_slab(name: str, *changes: str) -> None:
     system = system_of(JOBS / "niederer.toml", *changes)
     summed, sizes = system.D + system.K_own, system.u_levels.block_sizes
     matrix = in_blocks(SELF, summed, sizes)
     product, (b, y) = product_of(SELF, summed, sizes, matrix), matrix.createVecs()
-    stored = matrix.getInfo()["nz_used"] * (8 + 4 / matrix.getBlockSize() ** 2)
-    moved = product.bytes_moved if isinstance(product, Runs) else stored + 4 * b.array_r.nbytes
-    show(f"Niederer, {name}: product", moved, lambda product=product, b=b, y=y: product(b.array_r, y.array_w))
-    smoother = PETSc.PC().create(SELF)
-    smoother.setOperators(matrix)
-    smoother.setType(incomplete(matrix, is_skewed=False).defaults["sub_pc_type"])
-    smoother.setUp()
-    show(
-        f"Niederer, {name}: incomplete factors",
-        stored + 4 * b.array_r.nbytes,
-        lambda s=smoother, b=b, y=y: s.apply(b, y),
-    )
+    b.set(1.0)
+    vectors = 4 * b.array_r.nbytes
+    show(f"Niederer, {name}: product", product.nbytes + vectors, lambda: product(b.array_r, y.array_w))
+    factors = incomplete(matrix, is_skewed=False)
+    smoother = Krylov(name, matrix, matrix, factors.defaults, factors.prepare).ksp.getPC()
+    # PETSc's factors are one triangle, which is read twice.
+    stored = smoother.getPythonContext().nbytes if factors.prepare else 12 * summed.nnz
+    show(f"Niederer, {name}: incomplete factors", stored + vectors, lambda: smoother.apply(b, y))
+
+
+show_slab("CG", "mesh.spacing=0.1mm")
+show_slab("DG", "mesh.spacing=0.5mm", 'space={family="dg",degree=2}')
 
 # On a tiny mesh a step makes the same calls, and little else.
 header("job", "ms a step", "on a tiny mesh", "Python's share, at most")

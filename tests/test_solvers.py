@@ -39,7 +39,9 @@ def test_the_default_tolerance_costs_little_accuracy(run):
 def test_lead_fields_and_the_steps_potential_converge_to_one_emg(run):
     gaps = []
     for step in ("0.025 ms", "0.0125 ms"):
-        routes = [small_job(TIGHT | {"time.step": step, "solver.lead_fields": flag}) for flag in (True, False)]
+        routes = [
+            small_job(TIGHT | {"time.step": step, "solver.lead_fields": flag}) for flag in (True, False)
+        ]
         gaps.append(difference(*(run(settings).emg for settings in routes)))
     assert 3.5 * gaps[1] < gaps[0] < 5e-3
 

@@ -10,7 +10,7 @@ from hpcsim.linalg import kernels
 from hpcsim.linalg.krylov import Krylov, matrix_free
 from hpcsim.linalg.matrices import in_blocks
 from hpcsim.linalg.multilevel import incomplete, multilevel
-from hpcsim.linalg.products import Runs, product_of
+from hpcsim.linalg.products import Product, product_of
 from hpcsim.linalg.system import BlockSystem, Settings
 from hpcsim.support.arrays import Floats
 from hpcsim.support.collective import anywhere, offsets, total
@@ -151,7 +151,7 @@ class Iterative:
             "ksp_atol": _NEGLIGIBLE_POTENTIAL * block.getDiagonal().norm(),
             "ksp_max_it": settings.max_iterations,
         }
-        is_plain = varying is None and not isinstance(self._block_times, Runs)
+        is_plain = varying is None and isinstance(self._block_times, Product)
         operator = block if is_plain else matrix_free(block, self._mult)
         defaults |= preconditioner.defaults | options
         self.krylov = Krylov("compartments", operator, block, defaults, preconditioner.prepare)

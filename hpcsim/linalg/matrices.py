@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import bsr_array, csr_array
 
 from hpcsim.support.arrays import Bools, Floats, Ints
 from hpcsim.support.collective import Comm, total
@@ -39,20 +39,23 @@ def to_petsc(comm: Comm, matrix: csr_array, owned_columns: int | None = None) ->
     return PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
 
 
-def in_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> PETSc.Mat:
-    """A square matrix, stored in dense blocks of the first size that leaves them not mostly empty."""
+def dense_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> bsr_array | None:
+    """In blocks of the first size that leaves them not mostly empty, if there is one."""
     for size in sizes:
         blocks = matrix.tobsr((size, size))
         filled, stored = total(comm, [matrix.nnz, blocks.data.size])
         if filled > _FILLED * stored:
             blocks.sort_indices()
-            csr = (
-                blocks.indptr.astype(PETSc.IntType),
-                blocks.indices.astype(PETSc.IntType),
-                blocks.data.ravel(),
-            )
-            return PETSc.Mat().createBAIJ(((matrix.shape[0], None),) * 2, size, csr=csr, comm=comm)
-    return to_petsc(comm, matrix)
+            return blocks
+    return None
+
+
+def in_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> PETSc.Mat:
+    """A square matrix, stored in dense blocks where it has them."""
+    if (blocks := dense_blocks(comm, matrix, sizes)) is None:
+        return to_petsc(comm, matrix)
+    csr = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data.ravel()
+    return PETSc.Mat().createBAIJ(((matrix.shape[0], None),) * 2, blocks.blocksize[0], csr=csr, comm=comm)
 
 
 def hold_at_zero(matrix: PETSc.Mat, fixed: Bools, diagonal: float) -> None:

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import csr_array
 
+from hpcsim.linalg.blocks import LEAST_SIZE, BlockFactors
+from hpcsim.linalg.krylov import in_python
 from hpcsim.linalg.matrices import to_petsc
 from hpcsim.linalg.options import multigrid
 from hpcsim.support.collective import Comm
@@ -41,6 +43,8 @@ class Preconditioner:
 
 def incomplete(matrix: PETSc.Mat, is_skewed: bool) -> Preconditioner:
     """A factorisation without fill on each rank. Bad pivots are shifted; DG's cell blocks have none."""
+    if "baij" in matrix.getType() and matrix.getBlockSize() >= LEAST_SIZE:
+        return Preconditioner(prepare=in_python(BlockFactors(matrix)))
     is_plain = not is_skewed and "baij" not in matrix.getType()
     return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu"})
 
@@ -51,6 +55,7 @@ def multilevel(
     if levels.interpolation is None:
         return Preconditioner(multigrid(threshold))
     interpolation = to_petsc(comm, levels.interpolation, levels.linear_owned)
+    smoother = incomplete(matrix, is_skewed)
     plain = matrix.convert("aij", PETSc.Mat()) if "baij" in matrix.getType() else matrix
     coarse = _pruned(comm, plain.ptap(interpolation))
 
@@ -60,9 +65,10 @@ def multilevel(
         preconditioner.setMGLevels(2)
         preconditioner.setMGInterpolation(1, interpolation)
         preconditioner.getMGCoarseSolve().setOperators(coarse)
+        if smoother.prepare is not None:
+            smoother.prepare(preconditioner.getMGSmoother(1).getPC())
 
-    smoother = _DAMPED | incomplete(matrix, is_skewed).defaults
-    defaults = {f"mg_levels_{name}": value for name, value in smoother.items()}
+    defaults = {f"mg_levels_{name}": value for name, value in (_DAMPED | smoother.defaults).items()}
     defaults |= {f"mg_coarse_{name}": value for name, value in multigrid(threshold).items()}
     return Preconditioner(defaults, prepare)
 

@@ -8,7 +8,7 @@ from hpcsim.linalg.lines import AlongLines, stride_for
 from hpcsim.linalg.matrices import hold_at_zero, in_blocks, set_null_space
 from hpcsim.linalg.multilevel import Preconditioner, multilevel
 from hpcsim.linalg.options import multigrid
-from hpcsim.linalg.products import Runs, product_of
+from hpcsim.linalg.products import Product, product_of
 from hpcsim.linalg.system import BlockSystem, Settings
 from hpcsim.support.arrays import Floats
 from hpcsim.support.collective import anywhere
@@ -37,7 +37,7 @@ class PotentialBlock:
         self.ground_diagonal = shift.sum() / shift.getSize()
         shift.scale(_SHIFT if self.is_floating else 0.0)
         self.approximation.setDiagonal(shift, PETSc.InsertMode.ADD)
-        self._shift = None if isinstance(self._times, Runs) else np.array(shift.array_r)
+        self._shift = np.array(shift.array_r) if isinstance(self._times, Product) else None
         if anywhere(self.comm, len(self.grounded)):
             hold_at_zero(self.approximation, system.grounded, self.ground_diagonal)
         length = self._levels.line_length

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import bsr_array, csr_array
 
-from hpcsim.linalg.matrices import in_blocks
-from hpcsim.linalg.run_kernels import WIDTH, find_runs, multiply
-from hpcsim.support.arrays import Floats
+from hpcsim.linalg.blocks import LEAST_SIZE, BlockRows, rows_of
+from hpcsim.linalg.matrices import dense_blocks, in_blocks
+from hpcsim.linalg.run_kernels import find_runs, multiply
+from hpcsim.linalg.vector_kernels import WIDTH
+from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.collective import Comm, offsets, total
 from hpcsim.support.petsc import PETSc
 
@@ -36,16 +38,47 @@ class Product:
         return np.array(self._x.array_r)
 
 
+class _Halo:
+    """A rank's entries of a vector, and behind them those of other ranks that its rows need.
+
+    Each of the `owned` and the `columns` stands for `size` entries. There are `margin` zeros at each end.
+    """
+
+    def __init__(self, comm: Comm, owned: int, columns: Ints, size: int = 1, margin: int = 0) -> None:
+        self.columns = (columns - offsets(comm, owned)[comm.rank]).astype(np.int64)
+        is_ghost = (self.columns < 0) | (self.columns >= owned)
+        ghosts, places = np.unique(columns[is_ghost], return_inverse=True)
+        self.columns[is_ghost], self.width = owned + places, owned + len(ghosts)
+        self._padded = np.zeros(size * self.width + 2 * margin)
+        self._own, behind = np.split(self._padded[margin : margin + size * self.width], [size * owned])
+        self._scatter = None
+        if comm.size > 1:
+            self._ends = (
+                PETSc.Vec().createWithArray(self._own, (size * owned, None), comm=comm),
+                PETSc.Vec().createWithArray(behind, comm=PETSc.COMM_SELF),
+            )
+            entries = (size * ghosts[:, None] + np.arange(size)).ravel().astype(PETSc.IntType)
+            wanted = PETSc.IS().createGeneral(entries, comm=PETSc.COMM_SELF)
+            self._scatter = PETSc.Scatter().create(self._ends[0], wanted, self._ends[1], None)
+
+    def take_columns(self) -> Ints:
+        """The columns in this numbering. They are too many to keep."""
+        columns, self.columns = self.columns, np.empty(0, np.int64)
+        return columns
+
+    def __call__(self, x: Floats) -> Floats:
+        self._own[:] = x
+        if self._scatter is not None:
+            self._scatter.scatter(*self._ends)
+        return self._padded
+
+
 class Runs:
     """For a square matrix whose neighbouring rows have neighbouring columns, as on a mesh of lines."""
 
     def __init__(self, comm: Comm, matrix: csr_array) -> None:
-        rows, first = matrix.shape[0], int(offsets(comm, matrix.shape[0])[comm.rank])
-        columns = (matrix.indices - first).astype(np.int64)
-        is_ghost = (columns < 0) | (columns >= rows)
-        ghosts, places = np.unique(matrix.indices[is_ghost], return_inverse=True)
-        columns[is_ghost] = rows + places
-        given = matrix.indptr.astype(np.int64), columns, matrix.data, rows + len(ghosts)
+        self._halo = halo = _Halo(comm, matrix.shape[0], matrix.indices, margin=WIDTH)
+        given = matrix.indptr.astype(np.int64), halo.take_columns(), matrix.data, halo.width
         self._firsts = find_runs(*given, np.empty(0), np.empty(0, np.int32))
         entries, stored = total(comm, [matrix.nnz, WIDTH * self._firsts[-1]])
         self.pays = entries > _FILLED * stored
@@ -53,35 +86,38 @@ class Runs:
             return
         self._values, self._starts = np.zeros(WIDTH * self._firsts[-1]), np.zeros(self._firsts[-1], np.int32)
         find_runs(*given, self._values, self._starts)
-        self._padded = np.zeros(rows + len(ghosts) + 2 * WIDTH)
-        self._own, self._scatter = self._padded[WIDTH : WIDTH + rows], None
-        if comm.size > 1:
-            self._ends = (
-                PETSc.Vec().createWithArray(self._own, (rows, None), comm=comm),
-                PETSc.Vec().createWithArray(self._padded[WIDTH + rows : -WIDTH], comm=PETSc.COMM_SELF),
-            )
-            wanted = PETSc.IS().createGeneral(ghosts.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-            self._scatter = PETSc.Scatter().create(self._ends[0], wanted, self._ends[1], None)
-        self(np.zeros(rows))  # compiles
+        self.nbytes = self._values.nbytes + self._starts.nbytes
+        self(np.zeros(matrix.shape[0]))  # compiles
 
     def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
         out = np.empty(len(x)) if out is None else out
-        self._own[:] = x
-        if self._scatter is not None:
-            self._scatter.scatter(*self._ends)
-        multiply(self._firsts, self._starts, self._values, self._padded, out)
+        multiply(self._firsts, self._starts, self._values, self._halo(x), out)
         return out
 
-    @property
-    def bytes_moved(self) -> int:
-        """By one product, at the least: the matrix, x and its copy, and y."""
-        return self._values.nbytes + self._starts.nbytes + 4 * self._own.nbytes
+
+class Blocks:
+    """For a square matrix of large dense blocks, as in DG."""
+
+    def __init__(self, comm: Comm, matrix: bsr_array) -> None:
+        self._halo = _Halo(comm, len(matrix.indptr) - 1, matrix.indices, matrix.blocksize[0])
+        self._rows = BlockRows(rows_of(matrix), self._halo.take_columns(), matrix.data)
+        self.nbytes = self._rows.nbytes
+        self(np.zeros(matrix.shape[0]))  # compiles
+
+    def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
+        out = np.empty(len(x)) if out is None else out
+        out[:] = 0.0
+        self._rows.multiply(self._halo(x), out)
+        return out
 
 
 def product_of(
     comm: Comm, matrix: csr_array, block_sizes: Sequence[int] = (), built: PETSc.Mat | None = None
-) -> Product | Runs:
+) -> Product | Runs | Blocks:
     """The fastest for a square matrix. `built` is the same in PETSc, if that exists anyway."""
     if not block_sizes and (runs := Runs(comm, matrix)).pays:
         return runs
+    blocks = dense_blocks(comm, matrix, [size for size in block_sizes if size >= LEAST_SIZE])
+    if blocks is not None:
+        return Blocks(comm, blocks)
     return Product(in_blocks(comm, matrix, block_sizes) if built is None else built)

@@ -3,15 +3,12 @@
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from hpcsim.linalg.vector_kernels import WIDTH, Vectors
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.jit import kernel
-
-WIDTH = 16
 
 
 @kernel
@@ -41,26 +38,13 @@ def find_runs(
 def _sum_runs(
     _context: Any, values: Any, starts: Any, x: Any, y: Any, _first: Any, _last: Any, _row: Any
 ) -> Any:
-    """In vector instructions, which the compiler would not find for so short a loop."""
-
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, (first, last, row) = ir.VectorType(ir.DoubleType(), WIDTH), arguments[4:]
-        values, starts, x, y = (
-            context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(signature.args[:4], arguments, strict=False)
-        )
-
-        def lanes(data: Any, index: Any) -> Any:
-            return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
-
-        summed = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
-        with cgutils.for_range(builder, last, start=first) as run:
-            entries = builder.load(lanes(values, builder.mul(run.index, first.type(WIDTH))), align=8)
-            known = builder.load(lanes(x, builder.load(builder.gep(starts, [run.index]))), align=8)
-            product = builder.fmul(entries, known, flags=["contract"])
-            builder.store(builder.fadd(builder.load(summed), product, flags=["contract"]), summed)
-        builder.store(builder.load(summed), lanes(y, row), align=8)
-        return context.get_dummy_value()
+        vectors, (first, last, row) = Vectors(context, builder, signature, arguments[:4]), arguments[4:]
+        values, starts, x, y = vectors.arrays
+        with vectors.summing(None, first, last) as run:
+            entries = vectors.stream(values, builder.mul(run, run.type(WIDTH)))
+            vectors.add_product(entries, vectors.load(x, builder.load(builder.gep(starts, [run]))))
+        return vectors.store_sum(y, row)
 
     return types.none(values, starts, x, y, types.intp, types.intp, types.intp), generate
 
