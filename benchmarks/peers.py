@@ -1,5 +1,6 @@
-"""Niederer's slab against fenicsx-beat, on one core. About 10 minutes.
+"""Niederer's slab against fenicsx-beat, on one core. About 3 minutes.
 
+`peers.py search` finds each code's fastest settings anew, which takes 20 minutes.
 It builds fenicsx-beat's environment in .env/beat, with micromamba, mamba or conda.
 """
 
@@ -9,6 +10,7 @@ import math
 import os
 import shutil
 import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -27,6 +29,7 @@ class Case(NamedTuple):
     spacing: float
     step: float
     scheme: str
+    mass: str = "consistent"  # fenicsx-beat has no other
     end: float = 43.4  # just beyond the tolerance
 
     @property
@@ -35,13 +38,17 @@ class Case(NamedTuple):
         return points / self.step * (2 if self.scheme == "strang" else 1)
 
     def __str__(self) -> str:
-        return f"{self.cells}, degree {self.degree}, {self.spacing:.2f} mm, {self.step} ms, {self.scheme}"
+        space = f"{self.cells}, degree {self.degree}, {self.spacing:.2f} mm, {self.mass}"
+        return f"{space}, {self.step} ms, {self.scheme}"
 
 
 class Timing(NamedTuple):
     P8: float
     stepping: float  # seconds
     whole: float  # from the start of the process to its end
+
+
+FASTEST = Case("tetrahedra", 1, 0.25, 0.2, "strang"), Case("tetrahedra", 1, 0.25, 0.15, "godunov")
 
 
 def install_beat() -> None:
@@ -73,12 +80,15 @@ def ours(case: Case, *changes: str) -> Timing:
         f"mesh.cells={case.cells}",
         f"mesh.spacing={case.spacing}mm",
         f"space.degree={case.degree}",
-        f"time={{end='{case.end} ms',step='{case.step} ms',scheme='{case.scheme}'}}",
+        f"time={{end='{case.end} ms',step='{case.step} ms',scheme='{case.scheme}',cell_step='rush-larsen'}}",
+        *[f"space.mass={case.mass}"] * (case.degree == 1),
         NO_FIELDS,
         *changes,
     )
     whole, seconds = time.monotonic() - began, result.summary["seconds"]
-    return Timing([*result.activation["P8"], math.nan][0], seconds["stepping"] + seconds["traces"], whole)
+    return Timing(
+        float([*result.activation["P8"], math.nan][0]), seconds["stepping"] + seconds["traces"], whole
+    )
 
 
 def warm(code: Callable[..., Timing], case: Case, *changes: str) -> Timing:
@@ -87,10 +97,16 @@ def warm(code: Callable[..., Timing], case: Case, *changes: str) -> Timing:
     return code(case, *changes)
 
 
-def fastest(code: Callable[[Case], Timing]) -> tuple[Case, Timing]:
+def tuned(case: Case) -> Timing:
+    """This tolerance moves P8 by less than 0.001 ms."""
+    return ours(case, "solver.rtol=1e-3")
+
+
+def fastest(code: Callable[[Case], Timing], *masses: str) -> Case:
     """Tries the settings in the order of their work, until that is a fifth above the first hit's."""
     spaces = [(degree, degree / count) for count in (3, 4, 5) for degree in (1, 2, 3) if count % degree == 0]
-    grid = itertools.product(("tetrahedra", "hexahedra"), spaces, (0.2, 0.1, 0.05), ("godunov", "strang"))
+    steps, schemes = (0.2, 0.15, 0.1, 0.05), ("godunov", "strang")
+    grid = itertools.product(("tetrahedra", "hexahedra"), spaces, steps, schemes, masses)
     hits: list[tuple[Case, Timing]] = []
     for case in sorted((Case(cells, *space, *rest) for cells, space, *rest in grid), key=lambda c: c.work):
         if hits and case.work > 1.2 * hits[0][0].work:
@@ -101,8 +117,7 @@ def fastest(code: Callable[[Case], Timing]) -> tuple[Case, Timing]:
             timing = Timing(math.nan, math.nan, math.nan)
         row(code.__name__, case, f"{timing.P8:.2f}", f"{timing.stepping:.1f}")
         hits += [(case, timing)] * (abs(timing.P8 / CONVERGED_P8 - 1) <= TOLERANCE)
-    best = min(hits, key=lambda hit: hit[1].stepping)[0]
-    return best, code(best)
+    return min(hits, key=lambda hit: hit[1].stepping)[0]
 
 
 if __name__ == "__main__":
@@ -110,14 +125,17 @@ if __name__ == "__main__":
     same = Case("tetrahedra", 1, 0.2, 0.05, "godunov", end=42)
     theirs = warm(beat, same)
     # fenicsx-beat stimulates the cells that lie wholly in the box.
-    mine = warm(ours, same, "space.mass=consistent", 'stimuli.1.box.2=["1.4 mm","1.4 mm","1.4 mm"]')
+    mine = warm(ours, same, 'stimuli.1.box.2=["1.4 mm","1.4 mm","1.4 mm"]')
     header(str(same), "P8 (ms)", "ms a step", "speed-up")
     for name, timing in (("fenicsx-beat", theirs), ("hpcsim", mine)):
         milliseconds = 1e3 * timing.stepping * same.step / same.end
         row(name, f"{timing.P8:.2f}", f"{milliseconds:.1f}", f"{theirs.stepping / timing.stepping:.1f}")
 
-    header("code", "tried", "P8 (ms)", "stepping (s)")
-    best = {"fenicsx-beat": fastest(beat), "hpcsim": fastest(ours)}
+    cases = FASTEST
+    if "search" in sys.argv:
+        header("code", "tried", "P8 (ms)", "stepping (s)")
+        cases = fastest(beat, "consistent"), fastest(tuned, "consistent", "blended")
+    best = {"fenicsx-beat": (cases[0], warm(beat, cases[0])), "hpcsim": (cases[1], warm(tuned, cases[1]))}
     theirs = best["fenicsx-beat"][1]
     header("code", "fastest within 2%", "P8 (ms)", "stepping (s)", "speed-up", "whole (s)", "speed-up")
     for name, (case, timing) in best.items():

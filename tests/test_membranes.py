@@ -9,7 +9,7 @@ from scipy.special import exprel
 
 from hpcsim.membrane.catalogue import import_myokit, load_cell_model
 from hpcsim.membrane.compiled import Membrane
-from hpcsim.membrane.kernels import log
+from hpcsim.membrane.kernels import exp, log
 
 
 def hodgkin_huxley_rates(V):
@@ -114,3 +114,9 @@ def test_the_kernels_logarithm():
     compiled, x = njit(lambda x: log(x)), np.geomspace(1e-30, 1e30, 997)
     assert [compiled(value) for value in x] == pytest.approx(np.log(x), abs=1e-13)
     assert np.isnan([compiled(value) for value in (0.0, -1.0, np.nan)]).all()
+
+
+def test_the_kernels_exponential():
+    compiled, x = njit(lambda x: exp(x)), np.linspace(-690, 690, 9973)
+    assert [compiled(value) for value in x] == pytest.approx(np.exp(x), rel=2e-13, abs=0)
+    assert np.isnan(compiled(np.nan))

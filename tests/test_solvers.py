@@ -3,9 +3,14 @@
 import numpy as np
 import pytest
 from helpers import cm, difference, small_job
+from mpi4py import MPI
+from scipy.sparse import csr_array, diags_array, kron
 
 import hpcsim
 from hpcsim.linalg import options
+from hpcsim.linalg.blocks import BlockFactors
+from hpcsim.linalg.matrices import in_blocks
+from hpcsim.linalg.products import Blocks, Runs, product_of
 
 TIGHT = {"solver.rtol": 1e-8, "time.end": "1.5 ms", "output.fields": []}
 ACROSS = {"tissue.sigma_i.across": "0.9 mS/cm"}
@@ -140,3 +145,23 @@ def test_samples_between_steps_are_interpolated(run):
     odd = run(small_job(TIGHT | {"electrodes.rate": "2048 Hz", "electrodes.points.1": cm(0.5, 0.4, 0.8)}))
     assert odd.time_ms == pytest.approx(np.arange(4) / 2.048)
     assert odd.emg[:, 0] == pytest.approx(np.interp(odd.time_ms, fine.time_ms, fine.emg[:, 0]), abs=1e-6)
+
+
+@pytest.mark.parametrize(("size", "kind"), [(1, Runs), (8, Blocks), (10, Blocks), (35, Blocks)])
+def test_products_and_factors_of_a_chain_of_cells_are_exact(size, kind):
+    generator = np.random.default_rng(size)
+    matrix = csr_array(
+        kron(diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(37, 37)), np.ones((size, size)))
+    )
+    matrix.data[:] = generator.normal(size=matrix.nnz)
+    matrix.setdiag(4.0 * size)
+    x = generator.normal(size=37 * size)
+    product = product_of(MPI.COMM_SELF, matrix, [size] * (size > 1))
+    assert isinstance(product, kind)
+    assert product(x) == pytest.approx(matrix @ x, abs=1e-12)
+    built = in_blocks(MPI.COMM_SELF, matrix, [size])
+    factors, (b, found) = BlockFactors(built), built.createVecs()
+    factors.setUp(None)
+    b.array[:] = matrix @ x
+    factors.apply(None, b, found)
+    assert found.array == pytest.approx(x, abs=1e-12)

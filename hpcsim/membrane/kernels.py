@@ -38,13 +38,10 @@ def _exponent_as_low_bits(_context: Any, _value: Any) -> Any:
 
 @inlined
 def _series(r: float) -> float:
-    """(exp(r) - 1) / r for |r| <= ln(2) / 2, to 1e-12."""
-    r2 = r * r
-    low = (1 + r * (1 / 2)) + r2 * (1 / 6 + r * (1 / 24))
-    high = (1 / 120 + r * (1 / 720)) + r2 * (
-        (1 / 5040 + r * (1 / 40320)) + r2 * (1 / 362880 + r * (1 / 3628800))
-    )
-    return low + r2 * r2 * high
+    """(exp(r) - 1) / r for |r| <= ln(2) / 2, to 1e-13: its interpolant at Chebyshev's points."""
+    high = 0.00019841216693372894 + r * (2.4876157727837105e-05 + r * 2.7621564289762723e-06)
+    middle = 0.04166666689094205 + r * (0.008333333348201107 + r * (0.0013888821686417298 + r * high))
+    return 1 + r * (0.4999999999979785 + r * (0.16666666666660432 + r * middle))
 
 
 @inlined
