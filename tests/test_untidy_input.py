@@ -73,6 +73,8 @@ def test_columns_go_by_name_and_a_matrix_repeats(tmp_path):
         ("unit,time_mm\n1,1\n", "expected a time"),
         ("1 0\n1\n", "line 2: a matrix has 2 values"),
         ("note,unit,time_ms\n,1,2\nTotal,1,2\n", "line 3: this row seems to sum up"),
+        ("unit,time_ms\n1,2\n#N/A,3\n", "line 3: '#N/A' is no number"),
+        ("time_ms;unit\n# a note\n#DIV/0!;1\n2;1\n", "line 3: '#DIV/0!' is no number"),
         ("unit,time_ms\n", "holds no rows"),
     ],
 )

@@ -15,6 +15,8 @@ _SEPARATORS = ";\t|, "
 _UNIT = r"[ _/]+(?:in[ _])?([^\W\d_]{1,12})|[ _]*[(\[]\s*([^)\]]{0,20}?)\s*[)\]]"
 _PLAIN_UNIT = r"[cmu\u03bc]?[ms]"
 _SUMMARY = r"(grand )?(totals?|sum|mean|average):?"
+# A row that begins with a spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
+_COMMENT = re.compile(r"\s*#(?!([A-Z/0]{2,12}[!?]?|#+)[;\t|,])")
 _SEARCHED = 50  # lines, for the header
 
 
@@ -43,7 +45,7 @@ class Table:
                     break
             if self.has_header:
                 break
-        self.lines = [(k, line) for k, line in self.lines if not line.lstrip().startswith("#")]
+        self.lines = [(k, line) for k, line in self.lines if not _COMMENT.match(line)]
         self._needed = ", ".join(needed)
         if self.has_header and self.lines:
             self._take_row_of_units()
