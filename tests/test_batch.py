@@ -8,9 +8,9 @@ import pytest
 from helpers import ROOT, clean_environment, small_job, write_job
 
 import hpcsim
-from hpcsim.batch.launch import cores
 from hpcsim.batch.site import load_site
 from hpcsim.batch.sweeps import combinations
+from hpcsim.support.machine import allowed_cores
 
 
 def test_a_dry_run_prints_the_script_and_writes_nothing(cli, job_file, tmp_path):
@@ -87,5 +87,8 @@ def test_a_scaling_study(cli, job_file, tmp_path, kind, ranks):
         for n in ranks
     ]
     assert float(last["efficiency"]) == pytest.approx(times[0] / times[1] * growth / ranks[1], rel=1e-4)
-    assert (first["efficiency"], last["oversubscribed"]) == ("1", str(ranks[1] > cores()).lower())
+    assert (first["efficiency"], last["oversubscribed"]) == (
+        "1",
+        str(ranks[1] > len(allowed_cores())).lower(),
+    )
     assert (tmp_path / "study/scaling.png").exists()

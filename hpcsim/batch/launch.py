@@ -6,12 +6,9 @@ import sys
 from pathlib import Path
 
 from hpcsim.support.errors import InputError
+from hpcsim.support.machine import allowed_cores
 
 HPCSIM = [sys.executable, "-P", "-m", "hpcsim"]  # -P: a folder named hpcsim in the way is not imported
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def mpi_command(ranks: int) -> list[str]:
@@ -28,16 +25,4 @@ def mpi_environment(ranks: int) -> dict[str, str]:
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
-    return (crowded if ranks > cores() else {}) | dict(os.environ)
-
-
-def launched_rank() -> tuple[int, int]:
-    """This process's rank and the number of ranks, as a launcher has set them, without starting MPI."""
-    for rank, size in (
-        ("PMI_RANK", "PMI_SIZE"),
-        ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-        ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
-    ):
-        if os.environ.get(rank, "").isdecimal() and os.environ.get(size, "").isdecimal():
-            return int(os.environ[rank]), 1 if "SLURM_PTY_PORT" in os.environ else int(os.environ[size])
-    return 0, 1
+    return (crowded if ranks > len(allowed_cores()) else {}) | dict(os.environ)

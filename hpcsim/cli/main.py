@@ -10,9 +10,9 @@ from typing import Annotated
 import typer
 
 import hpcsim
-from hpcsim.batch.launch import launched_rank
 from hpcsim.cli import cell, check, example, laboratory, mesh, run, scale, submit, verify
 from hpcsim.support.errors import InputError, RunError
+from hpcsim.support.machine import launched_rank
 
 _CORE = {"petsc4py": "PETSc", "mpi4py": "MPI", "h5py": "HDF5"}
 

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from hpcsim.batch.launch import HPCSIM, launched_rank, mpi_command, mpi_environment
+from hpcsim.batch.launch import HPCSIM, mpi_command, mpi_environment
 from hpcsim.cli.options import Changes, JobFile, MaxWall, Overwrite, PetscOptions, Ranks, Restart, RunOut
 from hpcsim.run.report import TERMINAL_VARIABLE
 from hpcsim.support import signals
 from hpcsim.support.errors import InputError
+from hpcsim.support.machine import launched_rank
 
 if TYPE_CHECKING:
     from hpcsim.job.schema import Job

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
-from hpcsim.batch.launch import cores, launched_rank
 from hpcsim.cli.run import become_launcher
 from hpcsim.support.errors import InputError
+from hpcsim.support.machine import allowed_cores, launched_rank
 
 _USUAL_RANKS = 2
 
@@ -32,7 +32,7 @@ def verify(
     if launched_rank()[1] > 1:
         if ranks is not None:
             raise InputError("-n starts the ranks itself; under mpiexec or srun leave it out")
-    elif (ranks := ranks or min(_USUAL_RANKS, cores())) > 1 and not only_list:
+    elif (ranks := ranks or min(_USUAL_RANKS, len(allowed_cores()))) > 1 and not only_list:
         become_launcher(ranks, ["verify", *["--json"] * as_json, "--", *(cases or [])])
     from mpi4py import MPI
 

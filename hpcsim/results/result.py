@@ -16,6 +16,7 @@ from hpcsim.results.recording import Recording, record
 from hpcsim.run.directory import SYNTHESIZED
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, suggest
+from hpcsim.support.files import by_step
 
 _NEWEST_VERSION = 1
 
@@ -173,8 +174,7 @@ class Result:
     @cached_property
     def frames(self) -> list[Path]:
         """The files in fields/, in the order of time."""
-        found = [path for path in self.directory.glob("fields/*.h5") if path.stem.isdecimal()]
-        return sorted(found, key=lambda path: int(path.stem))
+        return by_step(self.directory / "fields")
 
     @property
     def field_times_ms(self) -> Floats:

@@ -13,7 +13,7 @@ from hpcsim.models.interface import Group, State
 from hpcsim.support.arrays import Floats, Ints, scrambled
 from hpcsim.support.collective import Comm, anywhere, offsets, on_root, share, together
 from hpcsim.support.errors import InputError
-from hpcsim.support.files import partial_path, publish
+from hpcsim.support.files import by_step, partial_path, publish
 from hpcsim.support.hdf5 import read_share, write_partial
 from hpcsim.support.routing import Directory, Route
 from hpcsim.support.seal import HEADER_BYTES, seal
@@ -32,8 +32,7 @@ class Header:
 
 def checkpoints_in(folder: Path) -> list[Path]:
     """The newest first."""
-    found = [path for path in folder.glob("*.h5") if path.stem.isdecimal()]
-    return sorted(found, key=lambda path: -int(path.stem))
+    return by_step(folder)[::-1]
 
 
 def _columns(name: str, group: Group) -> Iterator[tuple[str, Floats]]:

@@ -10,7 +10,7 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Model, Plan
 from hpcsim.run.xdmf import MESH_FILE, Index, topology
 from hpcsim.support.collective import on_root
-from hpcsim.support.files import write_whole
+from hpcsim.support.files import by_step, write_whole
 from hpcsim.support.hdf5 import write_file
 
 FORMAT = "hpcsim-fields"
@@ -37,9 +37,7 @@ class FieldWriter:
         """Keeps the frames up to this step. The index never names a file that is gone."""
 
         def cut_back() -> None:
-            steps = sorted(
-                int(path.stem) for path in self._directory.glob("fields/*.h5") if path.stem.isdecimal()
-            )
+            steps = [int(path.stem) for path in by_step(self._directory / "fields")]
             for step in steps:
                 if step <= done:
                     try:

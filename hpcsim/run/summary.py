@@ -1,6 +1,5 @@
 """What summary.json says about the machine, the time and the memory."""
 
-import os
 import platform
 from importlib import metadata
 from typing import Any
@@ -10,6 +9,7 @@ from mpi4py import MPI
 
 import hpcsim
 from hpcsim.support.collective import Comm, anywhere
+from hpcsim.support.machine import allowed_cores
 from hpcsim.support.memory import peak_mb
 from hpcsim.support.petsc import PETSc
 
@@ -36,8 +36,7 @@ def resources(comm: Comm, seconds: dict[str, float], idle_mb: float) -> dict[str
 
 def _is_oversubscribed(comm: Comm) -> bool:
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    is_crowded = neighbours.size > len(set().union(*neighbours.allgather(mine)))
+    is_crowded = neighbours.size > len(set().union(*neighbours.allgather(allowed_cores())))
     neighbours.Free()
     return anywhere(comm, is_crowded)
 

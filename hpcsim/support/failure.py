@@ -1,7 +1,6 @@
 """A failure on one rank has to end them all, for the others would wait for it for ever."""
 
 import contextlib
-import os
 import sys
 import time
 import traceback
@@ -9,10 +8,9 @@ from collections.abc import Iterator
 
 from hpcsim.support.collective import Comm
 from hpcsim.support.errors import InputError, RunError
+from hpcsim.support.machine import launched_sizes
 
 _PATIENCE = 30.0  # seconds for the other ranks to meet the same error
-# What launchers say that they started.
-_LAUNCHED = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 
 
 @contextlib.contextmanager
@@ -46,10 +44,8 @@ def _abort(comm: Comm, message: str, code: int) -> None:
 
 def refuse_split_launch(world: Comm) -> None:
     """A launcher that does not match the MPI library starts separate one-rank jobs, and says nothing."""
-    is_interactive = "SLURM_PTY_PORT" in os.environ
-    for variable in _LAUNCHED[is_interactive:]:
-        launched = os.environ.get(variable, "")
-        if world.size == 1 and launched.isdecimal() and int(launched) > 1:
+    for variable, launched in reversed(launched_sizes().items()):
+        if world.size == 1 and launched > 1:
             raise InputError(
                 f"{launched} tasks were started ({variable}), but MPI sees 1 rank: the launcher does not "
                 "match the MPI library. With MPICH use srun --mpi=pmi2, or the environment's own mpiexec"

@@ -6,6 +6,11 @@ from pathlib import Path
 _PACKAGE = Path(__file__).parent.parent
 
 
+def by_step(folder: Path) -> list[Path]:
+    """The HDF5 files that are named by a step, the earliest first."""
+    return sorted((path for path in folder.glob("*.h5") if path.stem.isdecimal()), key=lambda p: int(p.stem))
+
+
 def partial_path(path: Path) -> Path:
     """Where a file grows until it is whole."""
     return path.with_name(path.name + ".partial")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcsim.models import kernels
+from hpcsim.models.tissue import kernels
 from hpcsim.models.tissue.compartments import Compartments
 from hpcsim.models.tissue.membranes import Membranes
 from hpcsim.support.arrays import Floats

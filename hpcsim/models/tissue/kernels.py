@@ -1,4 +1,4 @@
-"""What the models work out at every unknown in every step."""
+"""What the maps work out at every unknown in every step."""
 
 import numpy as np
 
