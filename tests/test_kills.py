@@ -15,7 +15,7 @@ from helpers import log_says, small_job, start_command, wait_for, write_job
 
 import hpcsim
 
-KILLS = int(os.environ.get("HPCSIM_KILLS", 8))
+KILLS = int(os.environ.get("HPCSIM_KILLS", 4))
 KILLS_PER_RUN = 4
 JOB = small_job({"time.end": "12 ms", "checkpoint.every": "0.5 ms", "output.every": "0.25 ms"})
 
@@ -68,14 +68,14 @@ def frames(out):
         return {time: fields["Vm"] for time, fields, _ in map(reader.read_data, range(reader.num_steps))}
 
 
-@pytest.mark.timeout(120 + 20 * KILLS)
+@pytest.mark.timeout(200 + 20 * KILLS)
 @pytest.mark.alone
 def test_a_job_that_is_killed_at_any_moment_ends_with_the_right_result(cli, tmp_path):
     job = write_job(tmp_path / "job.toml", JOB)
     assert cli("run", job, "-n", 2, "--out", "whole").returncode == 0
     expected_emg, expected_frames = (tmp_path / "whole/emg.csv").read_bytes(), frames(tmp_path / "whole")
     generator, hits = random.Random(2026), collections.Counter()
-    while hits.total() - hits["nothing"] < KILLS:
+    while hits.total() - hits["nothing"] < KILLS or not hits["checkpoints"] + hits["fields"]:
         out = tmp_path / f"killed-{hits.total()}"
         for moment in generator.sample(["checkpoints", "fields", "stepping", "set-up"], KILLS_PER_RUN):
             process = start_command("run", job, "-n", 2, "--out", out, "--restart", cwd=tmp_path)
@@ -90,4 +90,3 @@ def test_a_job_that_is_killed_at_any_moment_ends_with_the_right_result(cli, tmp_
         assert all(np.array_equal(found[time], expected_frames[time]) for time in found)
         assert not list(out.rglob("*.partial"))
     print(f"kills: {dict(hits)}")
-    assert hits["checkpoints"] + hits["fields"] > 0

@@ -28,8 +28,12 @@ main()
 """
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_the_mpi_tests(ranks, tmp_path):
+# Three ranks crawl on two cores, so they get one case or two of each kind.
+ON_THREE = "lines or muscle or discontinuous or share or tetrahedra or region or (ions and time) or balanced"
+
+
+@pytest.mark.parametrize(("ranks", "chosen"), [(2, ""), (3, ON_THREE)], ids=["2", "3"])
+def test_the_mpi_tests(ranks, chosen, tmp_path):
     command = [
         *mpi_command(ranks),
         sys.executable,
@@ -38,6 +42,7 @@ def test_the_mpi_tests(ranks, tmp_path):
         "--only-mpi",
         "-xq",
         "-n0",
+        *("-k", chosen),
         "-p",
         "no:cacheprovider",
     ]

@@ -12,7 +12,7 @@ from helpers import ROOT, lacking, log_says, pool_job, small_job, wait_for, writ
 
 import hpcsim
 
-pytestmark = pytest.mark.alone
+pytestmark = pytest.mark.xdist_group("alone")  # so that they share one SLURM
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +44,7 @@ def submit(cli, slurm, *arguments):
     return re.search(r"submitted jobs? (\d+)", done.stdout)[1]
 
 
+@pytest.mark.alone
 def test_a_signalled_job_is_requeued_and_finishes_with_the_right_result(cli, slurm, tmp_path):
     job = write_job(
         tmp_path / "my job's.toml",
@@ -73,6 +74,7 @@ def test_a_signalled_job_is_requeued_and_finishes_with_the_right_result(cli, slu
     assert cli("submit", job, env=slurm).returncode == 2
 
 
+@pytest.mark.alone
 def test_a_cancelled_job_checkpoints_and_stays_cancelled(cli, slurm, job_file, tmp_path):
     number = submit(cli, slurm, "submit", job_file, "-n", 2, "--set=time.end=100s")
     wait_for(log_says(tmp_path / "runs/small", "of set-up"))
@@ -122,6 +124,7 @@ def test_overwrite_clears_nothing_until_the_job_runs(cli, slurm, job_file, tmp_p
     assert hpcsim.open_result(tmp_path / "runs/small").summary["steps"] == 2
 
 
+@pytest.mark.alone
 def test_a_scaling_study_runs_through_the_queue(cli, slurm, job_file, tmp_path):
     submit(cli, slurm, "scale", "weak", job_file, "--ranks=1,2", "--slurm", "--set=time.end=0.2ms")
     wait_until_idle(slurm)

@@ -3,6 +3,8 @@
 Each subcommand imports what it needs when it runs, so that `--help` is quick and starts no MPI.
 """
 
+import atexit
+import gc
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -57,6 +59,9 @@ def _fail(message: str, code: int) -> None:
 
 
 def main() -> None:
+    # Searching the libraries' objects for garbage, as they load and at the exit, would take half a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="hpcsim")
     except InputError as error:

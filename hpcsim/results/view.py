@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial import KDTree
 
 from hpcsim.support.arrays import Floats
@@ -61,6 +60,8 @@ class View:
             return np.where(self._is_outside, np.nan, values[self._nearest])
         grid = np.zeros(list(map(len, self._levels)))
         grid[self._places] = values[self._front]
+        from scipy.interpolate import RegularGridInterpolator  # slow to load, and few runs need it
+
         return RegularGridInterpolator(self._levels, grid, bounds_error=False)(self._pixels)
 
     def draw(self, axes: Any, values: Floats, label: str, colours: str, is_centred: bool) -> Any:

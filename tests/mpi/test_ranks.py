@@ -63,7 +63,13 @@ CASES = {
     ),
     "discontinuous units": small_job(BRIEF | {"space.family": "dg", "mesh.spacing": cm(0.1, 0.2, 0.2)}),
     "a grid on a spindle": shipped_job(
-        "arm", BRIEF | {"mesh.spacing": {"along": "1.5 mm", "across": "6 mm"}, "pool.stagger": "0.05 ms"}
+        "arm",
+        BRIEF
+        | {
+            "mesh.spacing": {"along": "1.5 mm", "across": "6 mm"},
+            "pool.stagger": "0.05 ms",
+            "electrodes.grid.rows": 2,
+        },
     ),
 }
 
