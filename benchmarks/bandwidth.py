@@ -38,6 +38,7 @@ system = system_of(BICEPS, *BICEPS_FILES, spacing(0.2, 2.5), "pool.units=25")
 product, (x, y) = product_of(SELF, system.K_phi), np.ones((2, system.K_phi.shape[0]))
 show("biceps: product with phi's matrix", product.nbytes + 4 * x.nbytes, lambda: product(x, y))
 pivots, lower = (system.D + system.K_own).diagonal(), np.append(system.K_own.diagonal(1), 0)
+pivots, lower = np.tile(pivots, 8), np.tile(lower, 8)  # beyond the cache
 kernels.factorise(pivots, lower)
 u = np.zeros(len(pivots))
 show("biceps: solves along lines", 7 * u.nbytes, lambda: kernels.substitute(pivots, lower, u))

@@ -4,19 +4,17 @@ from common import PLATING, header, row, run, spacing
 
 import hpcsim
 
+WAVE = ("bidomain-wave", "output.every=0.5ms", "stimuli.1.start=0", "time.end=1ms")
 # A job with its changes, and what makes it ten times as large.
 CASES = {
     "multidomain": (
         ("arm", "time.end=1.5ms", "pool.stagger=0", "output.every=0.5ms"),
         (),
-        (spacing(0.14, 1.3),),
+        (spacing(0.152, 1.3),),
     ),
-    "monodomain": (("niederer", "time.end=4ms", "output.every=1ms"), (), ("mesh.spacing=0.0905mm",)),
-    "bidomain": (
-        ("bidomain-wave", "output.every=0.5ms", "stimuli.1.start=0", "time.end=1ms"),
-        ("mesh.spacing=1mm",),
-        ("mesh.spacing=0.316mm",),
-    ),
+    "monodomain": (("niederer", "time.end=4ms", "output.every=1ms"), (), ("mesh.spacing=0.0925mm",)),
+    "bidomain": (WAVE, (), ("mesh.spacing=0.474mm",)),
+    "bidomain, a larger square": (WAVE, (), ('mesh.size=["19 cm","19 cm"]',)),
     "ions": ((PLATING,), ("mesh.spacing=4.6um",), ("mesh.spacing=2.07um",)),
 }
 
