@@ -208,5 +208,5 @@ class TissueJob(Job):
             self.solver.fill("rtol", 1e-4)
         elif self.solver.method == "monolithic":
             self.solver.fill("rtol", 1e-7)
-        elif self.model == "bidomain":  # the multidomain's depends on its mesh
+        else:
             self.solver.fill("rtol", 2e-3 if time.is_split else 1e-5)

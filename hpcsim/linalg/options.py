@@ -60,22 +60,14 @@ def multigrid_name() -> str:
     return "hypre" if has_package("hypre") else "gamg"
 
 
-def multigrid(threshold: float, is_aggressive: bool = False) -> dict[str, object]:
-    """One cycle of algebraic multigrid, symmetric as CG needs it. Stretched cells want a high threshold.
-
-    Aggressive coarsening makes a cycle cheaper and weaker.
-    """
+def multigrid(threshold: float) -> dict[str, object]:
+    """One cycle of algebraic multigrid, symmetric as CG needs it. Stretched cells want a high threshold."""
     if multigrid_name() == "gamg":
-        return {
-            "pc_type": "gamg",
-            "pc_gamg_threshold": 0.05,
-            "pc_gamg_aggressive_coarsening": int(is_aggressive),
-        }
+        return {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}
     return {
         "pc_type": "hypre",
         "pc_hypre_boomeramg_coarsen_type": "HMIS",
         "pc_hypre_boomeramg_interp_type": "ext+i",
-        "pc_hypre_boomeramg_agg_nl": int(is_aggressive),
         "pc_hypre_boomeramg_P_max": 4,
         "pc_hypre_boomeramg_strong_threshold": threshold,
         "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",

@@ -58,7 +58,7 @@ class PotentialBlock:
 
     def preconditioner(self, settings: Settings) -> Preconditioner:
         if self._stride is not None:
-            defaults = multigrid(0.5, is_aggressive=True)
+            defaults = multigrid(0.5)
             kind = str(defaults.pop("pc_type"))
             context = AlongLines(
                 self.comm, self.approximation, self._levels.line_length, self._stride, self.grounded, kind

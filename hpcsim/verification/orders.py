@@ -93,7 +93,10 @@ def in_space(bench: Bench, model: str, dimension: int) -> Iterator[Finding]:
     spaces += [{"family": "dg", "potential": "cg"}] * (model == "bidomain")
     for space in spaces:
         for degree in (1, 2, 3):
-            yield from _in_space(bench, problem, model, space | {"degree": degree})
+            # On the usual meshes this one's error still falls faster than in the limit, at an order of 3.2.
+            is_late = (dimension, degree, space.get("potential")) == (3, 2, "cg")
+            counts = (8, 12, 16) if is_late else ()
+            yield from _in_space(bench, problem, model, space | {"degree": degree}, counts=counts)
     for cells in ["quadrilaterals"] if dimension == 2 else ["hexahedra", "prisms"] * (model == "monodomain"):
         for space in spaces[:2]:
             yield from _in_space(bench, problem, model, space | {"degree": 2}, cells, counts=(4, 6, 8))

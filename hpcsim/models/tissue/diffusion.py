@@ -17,7 +17,7 @@ from hpcsim.support.memory import return_free_memory
 
 _GUESS_DEPTH = 6
 RECENT = 3  # potentials kept, for quadratic extrapolation to the end of a step
-_STATIC_RTOL, _OUTPUT_RTOL, _FEEDBACK_RTOL = 1e-5, 2e-3, 1e-2
+_STATIC_RTOL = 1e-5
 
 
 class Diffusion:
@@ -38,8 +38,8 @@ class Diffusion:
         self.phi_serves_output = not can_spare_phi(job, is_on_lines) or (
             bool(job.electrodes.channels) and not self.has_lead_fields
         )
-        self.rtol = wanted.rtol or (_OUTPUT_RTOL if self.phi_serves_output else _FEEDBACK_RTOL)
-        settings = Settings(self.rtol, wanted.max_iterations, depth, strength_threshold)
+        assert wanted.rtol is not None
+        settings = Settings(wanted.rtol, wanted.max_iterations, depth, strength_threshold)
         self._solver: BlockSolver | None = None
         self._alone: IncrementSolver | None = None
         self._varying = varying

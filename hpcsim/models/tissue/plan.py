@@ -100,7 +100,6 @@ class TissuePlan:
         stepper = Stepper(self._job, self.anatomy, self._discretisation, self._currents, clock)
         self.facts["solver"]["cell_substeps"] = max(stepper.membranes.substeps)
         self.facts["solver"]["compartments"] = stepper.diffusion.block.name
-        self.facts["solver"]["rtol"] = stepper.diffusion.rtol
         self.facts["solver"]["lead_fields"] = stepper.diffusion.has_lead_fields
         sensors = self._probes, self._leads
         return TissueModel(
