@@ -1,4 +1,4 @@
-"""jobs/contraction.toml from nothing to BIDS on two cores, with no kernel compiled yet. About 3 minutes."""
+"""jobs/contraction.toml from nothing to BIDS on two cores, with no kernel compiled yet. About a minute."""
 
 import time
 

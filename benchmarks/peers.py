@@ -1,4 +1,4 @@
-"""Niederer's slab against fenicsx-beat, on one core. About 3 minutes.
+"""Niederer's slab against fenicsx-beat, on one core. About 2 minutes.
 
 `peers.py search` finds each code's fastest settings anew, which takes 20 minutes.
 It builds fenicsx-beat's environment in .env/beat, with micromamba, mamba or conda.

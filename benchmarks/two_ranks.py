@@ -1,4 +1,4 @@
-"""Two ranks against one, as medians of five interleaved runs, beside a streaming loop. About 5 minutes."""
+"""Two ranks against one, as medians of five interleaved runs, beside a streaming loop. About 4 minutes."""
 
 import subprocess
 import sys
