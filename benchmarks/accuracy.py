@@ -1,4 +1,4 @@
-"""Convergence to the spectral reference, and the arm's conduction velocity. About 10 minutes."""
+"""Convergence to the spectral reference, and the arm's conduction velocity. About 3 minutes."""
 
 import numpy as np
 from common import NO_FIELDS, header, iterations, row, run, spacing

@@ -1,4 +1,4 @@
-"""Scaling on two cores, structure on up to 16 ranks, a large job, and checkpoints. About 15 minutes."""
+"""Scaling on two cores, structure on up to 16 ranks, a large job, and checkpoints. About 12 minutes."""
 
 import csv
 import subprocess
