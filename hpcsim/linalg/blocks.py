@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import bsr_array, csr_array
+from scipy.sparse import bsr_array
 
 from hpcsim.linalg import block_kernels
+from hpcsim.linalg.matrices import own_block
 from hpcsim.linalg.vector_kernels import WIDTH
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.petsc import PETSc
@@ -48,12 +49,8 @@ class BlockFactors:
     def setUp(self, _owner: Any) -> None:
         if self._sweeps:
             return
-        size, (pointers, columns, values) = (
-            self._matrix.getBlockSize(),
-            self._matrix.getDiagonalBlock().getValuesCSR(),
-        )
-        own = csr_array((values, columns, pointers), shape=(len(pointers) - 1,) * 2).tobsr((size, size))
-        del values, columns
+        size = self._matrix.getBlockSize()
+        own = own_block(self._matrix).tobsr((size, size))
         own.sort_indices()
         rows, columns, blocks = rows_of(own), own.indices, own.data
         inverses = _inverse_pivots(own)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, identity, kron
 
 from hpcsim.linalg import kernels
-from hpcsim.linalg.matrices import to_petsc
+from hpcsim.linalg.matrices import own_block, to_petsc
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.collective import Comm, offsets, total
 from hpcsim.support.petsc import PETSc
@@ -24,8 +24,7 @@ _NEGLECTED = 0.3
 
 
 def _bands(matrix: PETSc.Mat, length: int) -> tuple[Floats, Floats]:
-    pointers, columns, values = matrix.getDiagonalBlock().getValuesCSR()
-    own = csr_array((values, columns, pointers), shape=(len(pointers) - 1,) * 2)
+    own = own_block(matrix)
     off = np.append(own.diagonal(1), 0.0)[: own.shape[0]]
     off[length - 1 :: length] = 0.0
     return own.diagonal(), off

@@ -58,6 +58,12 @@ def in_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> PETSc.Mat:
     return PETSc.Mat().createBAIJ(((matrix.shape[0], None),) * 2, blocks.blocksize[0], csr=csr, comm=comm)
 
 
+def own_block(matrix: PETSc.Mat) -> csr_array:
+    """A copy of this rank's rows in its own columns."""
+    pointers, columns, values = matrix.getDiagonalBlock().getValuesCSR()
+    return csr_array((values, columns, pointers), shape=(len(pointers) - 1,) * 2)
+
+
 def hold_at_zero(matrix: PETSc.Mat, fixed: Bools, diagonal: float) -> None:
     """Replaces these rows and columns by a multiple of the identity's."""
     rows = matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)
