@@ -27,8 +27,8 @@ def test_an_installed_copy_runs_its_example(tmp_path, source):
     options["command"] = [site / "bin/hpcsim"]
     assert run_command("example", "arm", **options).returncode == 0
     assert "#SBATCH" in run_command("submit", "arm.toml", "--site=conda", "--dry-run", **options).stdout
-    if source == "git":
-        return  # pip has built the same wheel, and each copy compiles its kernels anew
-    done = run_command("run", "arm.toml", "--set=time.end=0.1ms", "--set=mesh.spacing=4mm", **options)
+    done = run_command(
+        "run", "arm.toml", "-n", 2, "--set=time.end=0.1ms", "--set=mesh.spacing=4mm", **options
+    )
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "runs/arm/emg.png").exists()
