@@ -3,12 +3,14 @@
 Bytes are the least that each has to move. The meshes are so fine that no cache holds their matrices.
 """
 
+import hpcsim  # before numpy, whose BLAS would take every core
+
+# isort: split
 import numpy as np
 from common import BICEPS, BICEPS_FILES, JOBS, NO_FIELDS, header, row, run, spacing, step_seconds
 from mpi4py import MPI
 from stream import bandwidth, median_seconds
 
-import hpcsim
 from hpcsim.job.loading import parse_changes
 from hpcsim.linalg import kernels
 from hpcsim.linalg.krylov import Krylov

@@ -1,13 +1,14 @@
 """The memory bandwidth of all ranks together. Run by itself or under mpiexec, it prints GB/s."""
 
+import hpcsim  # noqa: F401  (before numpy, whose BLAS would take every core)
+
+# isort: split
 import time
 from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg.blas import daxpy
-
-import hpcsim  # noqa: F401  (first, for one thread in each rank)
 
 
 def median_seconds(action: Callable[[], object], repeats: int = 15) -> float:
