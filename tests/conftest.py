@@ -1,5 +1,6 @@
 import fcntl
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -75,3 +76,9 @@ def data_file():
 def opendihu_files(data_file):
     fibres = data_file("opendihu/left_biceps_brachii_9x9fibers.bin")
     return fibres, fibres.with_name(fibres.name + "_fat.bin")
+
+
+@pytest.fixture
+def fault(tmp_path):
+    """A copy of a folder of tests/faults, which holds inputs that a release got wrong."""
+    return lambda name: shutil.copytree(ROOT / "tests/faults" / name, tmp_path / name)

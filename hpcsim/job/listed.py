@@ -9,20 +9,20 @@ from typing import Annotated, Self
 from pydantic import model_validator
 
 from hpcsim.job.section import READING, File, Section
-from hpcsim.job.tables import MOST_MB, Table
+from hpcsim.job.tables import Table
 from hpcsim.job.units import Duration, UnitOf
 from hpcsim.support.errors import InputError
+from hpcsim.support.limits import DISCHARGES, TABLE_MEGABYTES
 from hpcsim.support.text import read_bytes, read_text
 
 _DISCHARGE_COLUMNS = {
     "unit": r"(?:motor[ _-]?units?|units?|mus?)(?:[ _]?(?:id|no\.?|number|index))?",
     "time": r"(?:(?:firing|discharge|spike)[ _]?)?(?:times?|t)",
 }
-MOST_DISCHARGES = 10**7
 
 
 def digest_of(path: Path) -> str:
-    return hashlib.sha256(read_bytes(path, MOST_MB)).hexdigest()[:16]
+    return hashlib.sha256(read_bytes(path, TABLE_MEGABYTES)).hexdigest()[:16]
 
 
 class Listed(Section):
@@ -88,8 +88,8 @@ class FiringSection(Listed):
             return f"it names unit {max(times)}, but the job has {units}" if max(times) > units else None
         if len(times) < units:
             return f"it has {len(times)} columns, but the job has {units} units"
-        if sum(map(len, times.values())) * end / period > MOST_DISCHARGES:
-            return f"until time.end it repeats to over {MOST_DISCHARGES:,} discharges; check the units"
+        if sum(map(len, times.values())) * end / period > DISCHARGES.most:
+            return f"until time.end it repeats to over {DISCHARGES.most:,} discharges; check the units"
         return None
 
     def times(self, unit: int, end: float) -> list[float]:
@@ -103,7 +103,7 @@ class Distribution(Listed):
     @cached_property
     def content(self) -> list[int]:
         """Each fibre's unit."""
-        words = re.findall(r"[^\s,;]+", read_text(self.file, MOST_MB))
+        words = re.findall(r"[^\s,;]+", read_text(self.file, TABLE_MEGABYTES))
         for word in words or ["nothing"]:
             if not re.fullmatch(r"0*[1-9]\d{0,8}", word, re.ASCII):
                 raise InputError(f"{self.file} has to hold unit numbers from 1, not '{word[:20]}'")

@@ -9,9 +9,9 @@ from pydantic import BaseModel
 
 from hpcsim.job.messages import table_in
 from hpcsim.support.errors import InputError
+from hpcsim.support.limits import JOB_DEPTH, JOB_MEGABYTES
 from hpcsim.support.text import read_text
 
-_MOST_MB, MOST_DEPTH = 16, 32
 _TYPOGRAPHY = str.maketrans(
     {"\u201c": '"', "\u201d": '"', "\u201e": '"', "\u2018": "'", "\u2019": "'", "\u00a0": " "}
 )
@@ -59,7 +59,7 @@ _INNER_KEYS |= {
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text, failures = read_text(path, _MOST_MB), []
+    text, failures = read_text(path, JOB_MEGABYTES), []
     for attempt in (text, text.translate(_TYPOGRAPHY)):
         try:
             return tomllib.loads(attempt)
@@ -70,7 +70,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def refuse_deep_nesting(settings: Any, source: str) -> None:
     level = [settings]
-    for _ in range(MOST_DEPTH):
+    for _ in range(JOB_DEPTH.most):
         level = [
             entry
             for holder in level
@@ -78,7 +78,7 @@ def refuse_deep_nesting(settings: Any, source: str) -> None:
             for entry in (holder.values() if isinstance(holder, dict) else holder)
         ]
     if level:
-        raise InputError(f"{source} is nested more than {MOST_DEPTH} deep")
+        raise InputError(f"{source} is nested more than {JOB_DEPTH.most} deep, which is the limit")
 
 
 def respelt(value: Any, annotation: Any) -> Any:

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from hpcsim.job.units import conversion, parse_number
 from hpcsim.support.errors import InputError
+from hpcsim.support.limits import TABLE_MEGABYTES
 from hpcsim.support.text import read_text
 
-MOST_MB = 200
 _SEPARATORS = ";\t|, "
 _UNIT = r"[ _/]+(?:in[ _])?([^\W\d_]{1,12})|[ _]*[(\[]\s*([^)\]]{0,20}?)\s*[)\]]"
 _PLAIN_UNIT = r"[cmu\u03bc]?[ms]"
@@ -29,7 +29,7 @@ class Table:
 
     def __init__(self, path: Path, columns: Mapping[str, str], optional: int = 0) -> None:
         self._path, needed = path, list(columns)[: len(columns) - optional]
-        lines = unicodedata.normalize("NFKC", read_text(path, MOST_MB)).split("\n")
+        lines = unicodedata.normalize("NFKC", read_text(path, TABLE_MEGABYTES)).split("\n")
         self.lines = [
             (k, line)
             for k, line in enumerate(lines, 1)

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from hpcsim.job.listed import MOST_DISCHARGES
 from hpcsim.job.section import READING
 from hpcsim.support.errors import suggest
+from hpcsim.support.limits import DISCHARGES
 
 if TYPE_CHECKING:
     from hpcsim.job.tissue_job import TissueJob
@@ -57,8 +57,8 @@ def of_the_discharges(job: "TissueJob") -> Iterator[str]:
         yield "firing: only model = 'multidomain' has motor units"
     if job.pool is not None and job.pool.drive is not None:
         fastest = max(job.pool.recruitment.peak_rate)
-        if job.time.end * max(job.pool.units * fastest, 1) > MOST_DISCHARGES:
-            yield f"pool.drive: it may give over {MOST_DISCHARGES:,} discharges; check the unit of time.end"
+        if job.time.end * max(job.pool.units * fastest, 1) > DISCHARGES.most:
+            yield f"pool.drive: it may give over {DISCHARGES.most:,} discharges; check the unit of time.end"
 
 
 def _with_the_distribution(job: "TissueJob") -> Iterator[str]:

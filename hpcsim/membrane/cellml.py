@@ -12,9 +12,9 @@ from urllib.parse import unquote, urlparse
 from lxml import etree
 
 from hpcsim.support.errors import InputError
+from hpcsim.support.limits import CELL_MODEL_MEGABYTES
 from hpcsim.support.text import read_bytes, refuse_entities
 
-MOST_MB = 50
 _MOST_IMPORTS = 500
 _CELLML = "http://www.cellml.org/cellml/"
 _MATHML = "{http://www.w3.org/1998/Math/MathML}"
@@ -30,7 +30,7 @@ class Document:
         """`read` collects the files."""
         if path in within or len(read) >= _MOST_IMPORTS:
             raise InputError(f"{path} imports itself, or is one of more than {_MOST_IMPORTS} imports")
-        data, self.path = read_bytes(path, MOST_MB), path
+        data, self.path = read_bytes(path, CELL_MODEL_MEGABYTES), path
         read.append(path)
         refuse_entities(path, data)
         parser = etree.XMLParser(

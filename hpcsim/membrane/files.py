@@ -8,8 +8,9 @@ from pathlib import Path
 
 from hpcsim.membrane.adaptation import Hints, adapt
 from hpcsim.membrane.catalogue import CellModel, describe, import_myokit
-from hpcsim.membrane.cellml import MOST_MB, read_cellml
+from hpcsim.membrane.cellml import read_cellml
 from hpcsim.support.errors import InputError
+from hpcsim.support.limits import CELL_MODEL_MEGABYTES
 from hpcsim.support.text import read_bytes, read_text
 
 # myokit would spell such a unit out factor by factor.
@@ -17,7 +18,7 @@ _HUGE_POWER = re.compile(r"\[[^\[\]\n]{0,200}\^\s*[-+]?(\d{3}|[\d.]+[eE]\+?\d)")
 
 
 def load_cell_file(path: Path, hints: Hints) -> CellModel:
-    return _loaded(path, hints, hashlib.sha256(read_bytes(path, MOST_MB)).hexdigest())
+    return _loaded(path, hints, hashlib.sha256(read_bytes(path, CELL_MODEL_MEGABYTES)).hexdigest())
 
 
 @functools.lru_cache(maxsize=16)
@@ -28,7 +29,7 @@ def _loaded(path: Path, hints: Hints, _content: str) -> CellModel:
     try:
         if path.suffix.lower() == ".mmt":
             # Only the model's section is parsed. The script that may follow is never run.
-            text = read_text(path, MOST_MB)
+            text = read_text(path, CELL_MODEL_MEGABYTES)
             if _HUGE_POWER.search(text.partition("[[script]]")[0]):
                 raise InputError("one of its units has a power of 100 or more")
             model = myokit.parse(text.splitlines())[0]
@@ -45,6 +46,6 @@ def _loaded(path: Path, hints: Hints, _content: str) -> CellModel:
             "it is nested too deeply" if isinstance(error, RecursionError) else " ".join(str(error).split())
         )
         raise InputError(f"cannot read {path} as a cell model: {reason or repr(error)}") from None
-    contents = [read_bytes(file, MOST_MB).replace(b"\r", b"") for file in files]
+    contents = [read_bytes(file, CELL_MODEL_MEGABYTES).replace(b"\r", b"") for file in files]
     digest = hashlib.sha256(b"".join(contents) + repr(astuple(hints)).encode()).hexdigest()[:16]
     return replace(described, name=f"file {digest}", title=path.name, digest=digest, warnings=tuple(said))

@@ -16,12 +16,11 @@ CARP_SUFFIXES, TETGEN_SUFFIXES = (
     (".pts", ".elem", ".lon"),
     (".node", ".ele", ".face", ".edge", ".axi", ".ortho"),
 )
-_MOST_MB = 20_000
 _CARP_KINDS = {"Ln": "line", "Tr": "triangle", "Qd": "quad", "Tt": "tetra", "Pr": "wedge", "Hx": "hexahedron"}
 
 
 def _lines(path: Path) -> list[str]:
-    lines = [line.partition("#")[0].strip() for line in read_text(path, _MOST_MB).split("\n")]
+    lines = [line.partition("#")[0].strip() for line in read_text(path, None).split("\n")]
     if not any(lines):
         raise InputError(f"{path} is empty")
     return [line for line in lines if line]

@@ -7,7 +7,6 @@ from hpcsim.run import restart
 from hpcsim.run.report import Reporter
 from hpcsim.run.simulation import environment_warnings
 from hpcsim.support.collective import Comm
-from hpcsim.support.memory import BeyondMemory
 
 
 def check_job(comm: Comm, job: Job) -> tuple[list[str], list[str]]:
@@ -19,6 +18,6 @@ def check_job(comm: Comm, job: Job) -> tuple[list[str], list[str]]:
             origin = restart.other_run(comm, job.start_from, Reporter(comm.rank == 0))
             restart.refuse_other_mesh(origin, job, source.fingerprint())
         plan = plan_for(job, source)
-    except BeyondMemory as error:
-        return [], [f"{error}. Territories and electrodes were not checked"]
+    finally:
+        pass
     return plan.check_values(), plan.warnings() + environment_warnings(comm, plan.facts, job)

@@ -1,27 +1,31 @@
 """Text files, in whatever way an editor or a spreadsheet has saved them."""
 
 import codecs
+import math
+import stat
 from pathlib import Path
 
 from hpcsim.support.errors import InputError
+from hpcsim.support.limits import Limit
 
 _MARKS = {codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
-def read_bytes(path: Path, most_mb: int) -> bytes:
+def read_bytes(path: Path, megabytes: Limit | None) -> bytes:
+    """The file's content. Its size is compared with the limit, if there is one, before it is read."""
     try:
-        with path.open("rb") as file:
-            data = file.read(most_mb * 10**6 + 1)
+        if not stat.S_ISREG((status := path.stat()).st_mode):  # a pipe or a device may never end
+            raise InputError(f"cannot read {path}: it is not a regular file")
+        if megabytes is not None:
+            megabytes.enforce(math.ceil(status.st_size / 1e6), path)
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > most_mb * 10**6:
-        raise InputError(f"{path} is larger than {most_mb} MB, the limit for such a file")
-    return data
 
 
-def read_text(path: Path, most_mb: int) -> str:
+def read_text(path: Path, megabytes: Limit | None) -> str:
     """With plain newlines. Without a byte order mark it is UTF-8, or else Windows's Western code page."""
-    data = read_bytes(path, most_mb)
+    data = read_bytes(path, megabytes)
     for encoding in [name for mark, name in _MARKS.items() if data.startswith(mark)] or ["utf-8", "cp1252"]:
         try:
             text = data.decode(encoding)

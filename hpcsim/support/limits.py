@@ -1,0 +1,54 @@
+"""The limits on what a job may bring. docs/limits.md lists them, and a test keeps the two alike.
+
+A limit is compared with a count before anything of that size is read, built or allocated.
+"""
+
+from dataclasses import dataclass
+
+from hpcsim.support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The largest number of something, such as 5,000 "motor units"."""
+
+    most: int
+    counted: str
+
+    def excess(self, count: float) -> str | None:
+        """The sentence that refuses this count, or None if it is allowed."""
+        if count <= self.most:
+            return None
+        shown = f"{count:,.0f}" if count < 1e13 else f"{count:.3g}"
+        return f"{shown} {self.counted} exceed the limit of {self.most:,}"
+
+    def enforce(self, count: float, where: object) -> None:
+        """Raises an InputError that begins with `where`, which is a job key or a file."""
+        if (sentence := self.excess(count)) is not None:
+            raise InputError(f"{where}: {sentence}")
+
+
+JOB_MEGABYTES = Limit(16, "MB in a job file")
+JOB_DEPTH = Limit(32, "levels of nesting in a job file")
+FORMULA_LENGTH = Limit(2_000, "characters in a formula")
+FORMULA_DEPTH = Limit(100, "levels of nesting in a formula")
+
+TABLE_MEGABYTES = Limit(200, "MB in a table")
+TABLE_ROWS = Limit(10_000_000, "rows in a table")
+TABLE_COLUMNS = Limit(20_000, "columns in a table")
+
+CELL_MODEL_MEGABYTES = Limit(10, "MB in a cell model's files")
+CELL_MODEL_IMPORTS = Limit(500, "imports in a cell model")
+CELL_MODEL_STATES = Limit(1_000, "states in a cell model")
+CELL_MODEL_VARIABLES = Limit(10_000, "variables in a cell model")
+CELL_MODEL_DEPTH = Limit(150, "levels of nesting in an equation of a cell model")
+SINGLE_CELL_STEPS = Limit(100_000_000, "steps of a single cell")
+SINGLE_CELL_ROWS = Limit(2_000_000, "rows of a single cell's table")
+
+MESH_NODES = Limit(2_000_000_000, "nodes in a mesh")
+SUBDIVIDED_CELLS = Limit(20_000_000, "cells after subdividing")
+
+MOTOR_UNITS = Limit(5_000, "motor units")
+DISCHARGES = Limit(10_000_000, "discharges")
+CHANNELS = Limit(4_096, "channels")
+STEPS = Limit(1_000_000_000, "time steps")
