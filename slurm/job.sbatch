@@ -11,7 +11,8 @@ pass_on() {
     kill -USR1 "$ranks" 2>/dev/null
 }
 trap pass_on USR1
-trap 'cancelled=yes' TERM
+# scancel signals only the tasks of a step, and mpiexec's ranks are none.
+trap 'cancelled=yes; pass_on' TERM
 
 {{environment}}job={{job}}
 {{selection}}

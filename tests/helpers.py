@@ -232,3 +232,7 @@ def wait_for(condition, seconds=120, pause=0.01):
 def log_says(directory, text, count=1):
     log = directory / "run.log"
     return lambda: log.exists() and log.read_text().count(text) >= count
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

@@ -168,14 +168,6 @@ def test_a_run_is_replaced_only_on_request(run, tmp_path):
     assert (out / "notes.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", ["job.toml", "mesh.h5"])
-def test_a_users_own_file_is_never_replaced(run, tmp_path, name):
-    (tmp_path / name).write_text("# mine")
-    with pytest.raises(hpcsim.InputError, match="which is no run's"):
-        run(small_job(), tmp_path, overwrite=True)
-    assert (tmp_path / name).read_text() == "# mine"
-
-
 def test_ctrl_c_during_the_set_up_spares_the_old_run(run, monkeypatch):
     out = run(small_job({"time.end": "0.1 ms"})).directory
     monkeypatch.setattr("hpcsim.support.signals.received", lambda: signal.SIGINT)

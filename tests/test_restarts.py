@@ -7,7 +7,18 @@ import signal
 import h5py
 import numpy as np
 import pytest
-from helpers import box, cm, difference, log_says, small_job, start_command, wait_for, write_gmsh, write_job
+from helpers import (
+    box,
+    cm,
+    difference,
+    log_says,
+    small_job,
+    snapshot,
+    start_command,
+    wait_for,
+    write_gmsh,
+    write_job,
+)
 from mpi4py import MPI
 
 import hpcsim
@@ -19,10 +30,6 @@ LONG = {"time.end": "25 ms", "motor_units.1.fires_at": ["0 ms", "14 ms"], "outpu
 
 def emg_bytes(result):
     return (result.directory / "emg.csv").read_bytes()
-
-
-def snapshot(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize(

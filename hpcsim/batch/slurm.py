@@ -11,12 +11,15 @@ from pathlib import Path
 from hpcsim.batch.launch import HPCSIM
 from hpcsim.batch.site import Site
 from hpcsim.job.units import parse_wall_time
+from hpcsim.run.manifest import Manifest
 from hpcsim.support.clock import format_duration
 from hpcsim.support.errors import InputError, RunError
-from hpcsim.support.files import shipped
+from hpcsim.support.files import shipped, write_whole
 
 _LONGEST_MARGIN = 300.0  # seconds; by default the margin is a tenth of the limit
 _SBATCH_PATIENCE = 120.0
+USUAL_LONGEST_ARRAY = 1000  # with SLURM's default MaxArraySize
+SCRIPT = "job.sbatch"
 
 
 @dataclass
@@ -75,6 +78,32 @@ def job_script(
     )
 
 
+def longest_array() -> int:
+    """The most tasks in one job array here. Their numbers start at 1, and stay below MaxArraySize."""
+    try:
+        asked = subprocess.run(
+            ["scontrol", "show", "config"],
+            capture_output=True,
+            text=True,
+            timeout=30,
+            stdin=subprocess.DEVNULL,
+        ).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        asked = ""
+    sizes = [int(size) - 1 for size in re.findall(r"^MaxArraySize\s*=\s*(\d+)", asked, re.MULTILINE)]
+    sizes = sizes or [USUAL_LONGEST_ARRAY]
+    longest = min(sizes + [int(size) for size in re.findall(r"max_array_tasks=(\d+)", asked)])
+    if longest < 1:
+        raise InputError("this SLURM allows no job arrays (MaxArraySize); submit each run by itself")
+    return longest
+
+
+def in_arrays(runs: list[Run], longest: int) -> dict[str, list[Run]]:
+    """Splits the runs into job arrays of at most `longest` tasks, by the names of their scripts."""
+    parts = [runs[first : first + longest] for first in range(0, len(runs), longest)]
+    return {f"job-{k}.sbatch" if k > 1 else SCRIPT: part for k, part in enumerate(parts, start=1)}
+
+
 def follow_up_script(site: Site, name: str, after: list[str], arguments: list[str]) -> str:
     """Runs one short hpcsim command once some jobs have ended."""
     directives = ["--ntasks=1", "--time=0:05:00", f"--dependency=afterany:{':'.join(after)}"]
@@ -131,11 +160,11 @@ def require_sbatch() -> str:
     return sbatch
 
 
-def sbatch(script: str, directory: Path) -> str:
+def sbatch(script: str, directory: Path, name: str = SCRIPT) -> str:
     """Keeps the script in a run's directory, where SLURM's log goes too. Returns the job's id."""
-    command = [require_sbatch(), "--parsable", "job.sbatch"]
+    command = [require_sbatch(), "--parsable", name]
     directory.mkdir(parents=True, exist_ok=True)
-    (directory / "job.sbatch").write_text(script, encoding="utf-8")
+    write_whole(Manifest(directory).claim(name), script)
     try:
         done = subprocess.run(
             command,
@@ -150,5 +179,5 @@ def sbatch(script: str, directory: Path) -> str:
             f"sbatch gave no answer in {_SBATCH_PATIENCE:.0f} s; see with squeue whether the job is queued"
         ) from None
     if done.returncode:
-        raise RunError(f"sbatch refused {directory / 'job.sbatch'}: {done.stderr.strip()}")
+        raise RunError(f"sbatch refused {directory / name}: {done.stderr.strip()}")
     return done.stdout.strip().splitlines()[-1].partition(";")[0]

@@ -7,8 +7,9 @@ import math
 from pathlib import Path
 
 from hpcsim.support.errors import InputError
+from hpcsim.support.limits import SWEEP_RUNS
 
-_MOST_RUNS = 10_000
+TABLE = "sweep.csv"
 
 
 def combinations(sweeps: list[str]) -> list[list[str]]:
@@ -22,8 +23,7 @@ def combinations(sweeps: list[str]) -> list[list[str]]:
         if key in axes:
             raise InputError(f"--sweep: {key} is given twice")
         axes[key] = [f"{key}={value}" for value in values]
-    if math.prod(map(len, axes.values())) > _MOST_RUNS:
-        raise InputError(f"--sweep: more than {_MOST_RUNS:,} combinations")
+    SWEEP_RUNS.enforce(math.prod(map(len, axes.values())), "--sweep")
     return [list(changes) for changes in itertools.product(*axes.values())]
 
 

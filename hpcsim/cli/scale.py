@@ -47,13 +47,16 @@ def scale(
     from hpcsim.batch import slurm as queue
     from hpcsim.batch.scaling import parse_ranks, run_here, study_runs
     from hpcsim.batch.site import load_site
+    from hpcsim.results.scaling import STUDY_FILES
     from hpcsim.run.directory import refuse_unless_free
+    from hpcsim.run.manifest import Manifest
 
     checked, options = load_with_changes(job, changes, petsc_options), petsc_options or []
     home, title = out or Path("runs", f"{checked.name}-{kind}"), f"{checked.name}: {kind} scaling"
     runs = study_runs(checked, kind is Kind.WEAK, parse_ranks(ranks), home, changes or [], overwrite)
     if (dry_run or time) and not slurm:
         raise InputError("--dry-run and --time need --slurm")
+    Manifest(home).refuse_unlisted(STUDY_FILES)
     if collect:
         _collect(home, title, runs)
     elif slurm:
@@ -66,7 +69,9 @@ def scale(
             print("\n".join(scripts.values()), end="")
             return
         queue.require_sbatch()
-        refuse_unless_free([run.out for run in runs.values()], restart, overwrite)
+        for folder in (home, *(run.out for run in runs.values())):
+            Manifest(folder).refuse_unlisted([queue.SCRIPT])
+        refuse_unless_free([run.out for run in runs.values()], checked, restart, overwrite)
         numbers = [queue.sbatch(scripts[n], run.out) for n, run in runs.items()]
         again = [
             "scale",
@@ -80,7 +85,7 @@ def scale(
         last = queue.sbatch(queue.follow_up_script(profile, f"{checked.name}-{kind}", numbers, again), home)
         print(f"submitted jobs {', '.join(numbers)}; job {last} then writes {home / 'scaling.csv'}")
     else:
-        refuse_unless_free([run.out for run in runs.values()], restart, overwrite)
+        refuse_unless_free([run.out for run in runs.values()], checked, restart, overwrite)
         for count, run in runs.items():
             print(
                 f"running on {count} rank{'s' * (count > 1)}; progress is in {run.out / 'run.log'}",

@@ -45,45 +45,48 @@ def submit(
     dry_run: DryRun = False,
 ) -> None:
     """Submit a job to SLURM. It checkpoints before each time limit, and requeues itself until it is done."""
+    from hpcsim.batch import slurm
     from hpcsim.batch.site import load_site
-    from hpcsim.batch.slurm import Run, job_script, require_sbatch, sbatch
-    from hpcsim.batch.sweeps import combinations, refuse_other_sweep, sweep_table
+    from hpcsim.batch.sweeps import TABLE, combinations, refuse_other_sweep, sweep_table
     from hpcsim.muaps.library import Library, default_directory, refuse_unless_muscle
     from hpcsim.run.directory import refuse_unless_free
+    from hpcsim.run.manifest import Manifest
+    from hpcsim.support.files import write_whole
 
-    profile, swept = load_site(site, time), combinations(sweeps or [])
-    jobs = [load_with_changes(job, [*(changes or []), *own], petsc_options) for own in swept]
-    if parts is not None:
+    profile, swept, changes = load_site(site, time), combinations(sweeps or []), changes or []
+    first, *_ = [load_with_changes(job, [*changes, *own], petsc_options) for own in swept]
+    if parts is None:
+        home, command = out or Path("runs", first.name), "run"
+        runs = [
+            slurm.Run(home / f"{k:03}" if sweeps else home, [*changes, *own], overwrite)
+            for k, own in enumerate(swept, start=1)
+        ]
+    else:
         if sweeps or overwrite:
             raise InputError("--muaps adds to one directory, so it takes neither --sweep nor --overwrite")
-        library = Library(out or default_directory(jobs[0]))
-        library.refuse_unless_open_to(refuse_unless_muscle(jobs[0]), restart, overwrite)
+        home, command = out or default_directory(first), "muaps"
+        Library(home).refuse_unless_open_to(refuse_unless_muscle(first), restart, overwrite)
         shares = [(f"--part={k}/{parts}", f"--ranks-per-unit={ranks}") for k in range(1, parts + 1)]
-        runs = [Run(library.path, changes or [], False, flags) for flags in shares]
-        script = job_script(profile, job, jobs[0].name, ranks, runs, petsc_options or [], True, "muaps")
-        print(
-            script
-            if dry_run
-            else f"submitted job {sbatch(script, library.path)}, an array of {parts} parts\n",
-            end="",
-        )
-        return
-    home = out or Path("runs", jobs[0].name)
-    runs = [
-        Run(home / f"{k:03}" if sweeps else home, [*(changes or []), *own], overwrite)
-        for k, own in enumerate(swept, start=1)
-    ]
-    script = job_script(profile, job, jobs[0].name, ranks, runs, petsc_options or [], is_array=bool(sweeps))
+        runs = [slurm.Run(home, changes, False, flags) for flags in shares]
+    is_array = bool(sweeps or parts)
+    longest = slurm.longest_array() if is_array and not dry_run else slurm.USUAL_LONGEST_ARRAY
+    scripts = {
+        name: slurm.job_script(profile, job, first.name, ranks, own, petsc_options or [], is_array, command)
+        for name, own in slurm.in_arrays(runs, longest).items()
+    }
     if dry_run:
-        print(script, end="")
+        print("\n".join(scripts.values()), end="")
         return
-    require_sbatch()
-    refuse_unless_free([run.out for run in runs], restart, overwrite)
-    table = sweep_table([run.out.name for run in runs], swept)
+    slurm.require_sbatch()
+    Manifest(home).refuse_unlisted([*scripts, *[TABLE] * bool(sweeps)])
+    if parts is None:
+        refuse_unless_free([run.out for run in runs], first, restart, overwrite)
+    table = sweep_table([run.out.name for run in runs], swept) if sweeps else ""
     if sweeps and not overwrite:
-        refuse_other_sweep(home / "sweep.csv", table, restart)
-    number = sbatch(script, home)
-    if sweeps:
-        (home / "sweep.csv").write_text(table, encoding="utf-8")
-    kind = f", an array of {len(runs)} runs" if sweeps else ""
-    print(f"submitted job {number}{kind}; its log and results go to {home}")
+        refuse_other_sweep(home / TABLE, table, restart)
+    for (name, script), own in zip(scripts.items(), slurm.in_arrays(runs, longest).values(), strict=True):
+        number = slurm.sbatch(script, home, name)
+        if sweeps:
+            write_whole(Manifest(home).claim(TABLE), table)
+        kind = f", an array of {len(own)} {'parts' if parts else 'runs'}" * is_array
+        print(f"submitted job {number}{kind}; its log and results go to {home}")

@@ -6,10 +6,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hpcsim.job.listed import read_points
-from hpcsim.job.section import File, Point, Section, existing, located
+from hpcsim.job.section import READING, File, Point, Section, at_most, existing, located
 from hpcsim.job.units import Length, Quantity, Rate, UnitOf
 from hpcsim.support.arrays import Ints
 from hpcsim.support.errors import suggest
+from hpcsim.support.limits import CHANNELS
 
 # OT Bioelettronica's grids: rows, columns and spacing.
 _MODELS = {
@@ -90,12 +91,12 @@ class Needle(Section):
 class ElectrodesSection(Section):
     rate: Rate = 10.0
     reference: str = "none"
-    points: list[Point] = Field(default_factory=list)
+    points: Annotated[list[Point], at_most(CHANNELS)] = Field(default_factory=list)
     file: File | None = None
     unit: Annotated[str, UnitOf("cm")] | None = None
     grid: Grid | None = None
-    grids: dict[str, Grid] = Field(default_factory=dict)
-    needles: dict[str, Needle] = Field(default_factory=dict)
+    grids: Annotated[dict[str, Grid], at_most(CHANNELS)] = Field(default_factory=dict)
+    needles: Annotated[dict[str, Needle], at_most(CHANNELS)] = Field(default_factory=dict)
 
     @model_validator(mode="before")
     @classmethod
@@ -107,6 +108,7 @@ class ElectrodesSection(Section):
         if not isinstance(points, list):
             return given
         places = read_points(existing(located(given["file"])), unit)
+        CHANNELS.enforce(len(points) + len(places), given["file"])
         listed = [[f"{x!r} cm" for x in point] for point in places]
         return given | {"points": [*points, *listed], "file": None, "unit": None}
 
@@ -130,12 +132,17 @@ class ElectrodesSection(Section):
         return found
 
     @property
+    def channel_count(self) -> int:
+        return len(self.points) + sum(int(array.layout.max()) + 1 for array in self.arrays.values())
+
+    @property
     def channels(self) -> list[str]:
-        count = len(self.points) + sum(array.layout.max() + 1 for array in self.arrays.values())
-        return [f"e{number}" for number in range(1, count + 1)]
+        return [f"e{number}" for number in range(1, self.channel_count + 1)]
 
     @model_validator(mode="after")
     def _has_its_reference(self) -> Self:
+        if READING.get().needs_files and (excess := CHANNELS.excess(self.channel_count)):
+            raise ValueError(excess)
         if self.reference not in ("none", "average", *self.channels):
             raise ValueError(
                 f"'reference' is 'none', 'average' or one of the {len(self.channels)} channels such as 'e1', "

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcsim.support.errors import suggest
+from hpcsim.support.limits import STEPS
 
 if TYPE_CHECKING:
     from hpcsim.job.ions_job import IonsJob
@@ -138,8 +139,8 @@ def _with_time(job: "IonsJob") -> Iterator[str]:
     )
     if job.time.end is None:
         yield "time.end: this key is missing; or set time.steady = true"
-    elif job.time.step is not None and job.time.end > 1e9 * job.time.step:
-        yield f"time.step: this would take {job.time.end / job.time.step:.3g} steps; check the units"
+    elif job.time.step is not None and (excess := STEPS.excess(job.time.end / job.time.step)):
+        yield f"time.step: {excess}; check the units"
     if job.impedance is not None:
         yield "impedance: it is taken about a steady state, and needs time.steady = true"
 

@@ -14,8 +14,9 @@ from hpcsim.job.electrolyte import (
 from hpcsim.job.ions_conflicts import conflicts
 from hpcsim.job.recording import Column
 from hpcsim.job.schema import DEFAULT_FRAMES, Job, OutputSection, SolverSection
-from hpcsim.job.section import Count, Name, Point, Section
+from hpcsim.job.section import Count, Name, Point, Section, at_most
 from hpcsim.job.units import Duration, Quantity
+from hpcsim.support.limits import PROBES, REACTIONS, SPECIES
 
 Frequency = Annotated[float, Quantity("Hz")]
 
@@ -63,13 +64,13 @@ class IonsJob(Job):
     model: Literal["ions"]
     space: IonsSpace = IonsSpace()
     electrolyte: ElectrolyteSection = Field(default_factory=ElectrolyteSection)
-    species: Annotated[dict[SpeciesName, SpeciesSection], Field(min_length=1, max_length=200)]
-    reactions: list[ReactionSection] = Field(default_factory=list)
+    species: Annotated[dict[SpeciesName, SpeciesSection], Field(min_length=1), at_most(SPECIES)]
+    reactions: Annotated[list[ReactionSection], at_most(REACTIONS)] = Field(default_factory=list)
     boundaries: dict[Column, IonBoundary] = Field(default_factory=dict)
     time: IonsTime = Field(default_factory=IonsTime)
     impedance: ImpedanceSection | None = None
     solver: IonsSolver = Field(default_factory=IonsSolver)
-    probes: dict[Column, Point] = Field(default_factory=dict)
+    probes: Annotated[dict[Column, Point], at_most(PROBES)] = Field(default_factory=dict)
     output: OutputSection = Field(default_factory=OutputSection)
 
     @property
@@ -100,6 +101,10 @@ class IonsJob(Job):
     @property
     def frame_interval(self) -> float | None:
         return 1.0 if self.time.steady else self.output.every
+
+    @property
+    def frame_count(self) -> int:
+        return (self.points + 1) * bool(self.output.fields) if self.time.steady else super().frame_count
 
     @property
     def length(self) -> str:

@@ -50,10 +50,14 @@ def stored_job(text: str, source: Path, changes: Mapping[str, Any] | None = None
 
 
 def checked_table(kind: type[_Table], name: str, settings: Mapping[str, Any]) -> _Table:
+    """One table of a job that has run."""
+    token = READING.set(Reading(needs_files=False))
     try:
         return kind.model_validate(respelt(_plain(settings), kind))
     except ValidationError as error:
         raise InputError("\n".join(f"{name}: {line}" for line in explain(error, kind))) from None
+    finally:
+        READING.reset(token)
 
 
 def _plain(value: Any) -> Any:

@@ -6,9 +6,10 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from hpcsim.job.schema import OutputSection
-from hpcsim.job.section import Point, Section
+from hpcsim.job.section import Point, Section, at_most
 from hpcsim.job.units import Length, Quantity, Rate
 from hpcsim.support.errors import suggest
+from hpcsim.support.limits import PROBES
 
 _LIMB_LEADS = {
     "I": {"LA": 1.0, "RA": -1.0},
@@ -22,8 +23,12 @@ _WILSON = dict.fromkeys(("RA", "LA", "LL"), -1 / 3)
 
 
 def _heads_a_column(name: str) -> str:
-    if not re.fullmatch(r"\w[\w .+-]*", name) or name == "time_ms":
-        raise ValueError("a name for a column is made of letters, digits, spaces and _ . + -")
+    if name == "time_ms":
+        raise ValueError("'time_ms' is the heading of the table's first column; choose another name")
+    if not re.fullmatch(r"\w[\w .+-]*", name):
+        raise ValueError(
+            "a column's name begins with a letter or a digit, and may also have spaces and _ . + -"
+        )
     return name
 
 
@@ -32,8 +37,8 @@ Column = Annotated[str, AfterValidator(_heads_a_column)]
 
 class EcgSection(Section):
     rate: Rate = 2.0
-    electrodes: Annotated[dict[Column, Point], Field(min_length=1)]
-    leads: Annotated[dict[Column, dict[str, float]], Field(min_length=1)] | None = None
+    electrodes: Annotated[dict[Column, Point], Field(min_length=1), at_most(PROBES)]
+    leads: Annotated[dict[Column, dict[str, float]], Field(min_length=1), at_most(PROBES)] | None = None
     sigma: Annotated[float, Quantity("mS/cm")] = 2.0
     thickness: Length = 0.1
 

@@ -1,13 +1,15 @@
 """What the jobs of all models share. docs/jobs.md describes every key."""
 
+import math
 import re
 import shlex
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
 from hpcsim.job.mesh import MeshSection
-from hpcsim.job.section import JobPath, Name, Section
+from hpcsim.job.section import JobPath, Name, Section, paths_in
 from hpcsim.job.units import Duration, WallTime
 
 FORMAT = 1
@@ -71,6 +73,17 @@ class Job(Section):
         return self.output.every
 
     @property
+    def frame_count(self) -> int:
+        """About how many frames of fields the run writes."""
+        interval = max(self.frame_interval or math.inf, self.step or 0.0)
+        return (math.ceil(min(self.end / interval, 1e18) - 1e-9) + 1) * bool(self.output.fields)
+
+    @property
+    def sample_count(self) -> float:
+        """About how many numbers go to CSV files at a fixed rate."""
+        return 0.0
+
+    @property
     def solver_prefix(self) -> str:
         """Where PETSc options without one go."""
         raise NotImplementedError
@@ -89,6 +102,11 @@ class Job(Section):
     def orders(self) -> dict[str, list[str]]:
         """The tables whose entries number columns or unknowns, with those in their order."""
         raise NotImplementedError
+
+    @property
+    def files(self) -> list[Path]:
+        """The files and directories that its keys name."""
+        return list(paths_in(self))
 
     @field_validator("name")
     @classmethod

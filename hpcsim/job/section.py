@@ -1,7 +1,7 @@
 """What all tables of a job share: no unknown keys, no silent conversions, paths relative to the job."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     PlainSerializer,
@@ -16,6 +17,7 @@ from pydantic import (
 )
 
 from hpcsim.job.units import Coordinate
+from hpcsim.support.limits import Limit
 
 
 class Section(BaseModel):
@@ -61,6 +63,29 @@ def existing(path: Path) -> Path:
             f"{path} is not a file" if os.path.lexists(path) else f"the file {path} does not exist"
         )
     return path
+
+
+def at_most(limit: Limit) -> BeforeValidator:
+    """Annotates a list or a table with a limit on its entries, which applies before any of them is read."""
+
+    def counted(value: Any) -> Any:
+        is_new = READING.get().needs_files  # a job that has run stays readable, whatever its size
+        if is_new and isinstance(value, list | dict) and (excess := limit.excess(len(value))):
+            raise ValueError(excess)
+        return value
+
+    return BeforeValidator(counted)
+
+
+def paths_in(value: Any) -> Iterator[Path]:
+    """Every path within a table."""
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, BaseModel):
+        yield from paths_in([getattr(value, key) for key in type(value).model_fields])
+    elif isinstance(value, list | dict):
+        for entry in value.values() if isinstance(value, dict) else value:
+            yield from paths_in(entry)
 
 
 JobPath = Annotated[Path, PlainValidator(located), PlainSerializer(str)]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from hpcsim.job.section import READING
 from hpcsim.support.errors import suggest
-from hpcsim.support.limits import DISCHARGES
+from hpcsim.support.limits import DISCHARGES, MOTOR_UNITS, STEPS
 
 if TYPE_CHECKING:
     from hpcsim.job.tissue_job import TissueJob
@@ -16,11 +16,24 @@ def conflicts(job: "TissueJob") -> Iterator[str]:
     yield from _with_the_model(job)
     if not READING.get().needs_files:  # it was checked when it ran
         return
+    if excesses := list(_beyond_the_limits(job)):
+        yield from excesses
+        return
     yield from of_the_discharges(job)
     yield from _with_the_distribution(job)
     yield from _within_the_tissue(job)
     yield from _with_the_scheme(job)
     yield from _with_the_output(job)
+
+
+def _beyond_the_limits(job: "TissueJob") -> Iterator[str]:
+    fixed = sum(len(unit.fires_at) for unit in job.motor_units)
+    counts = [
+        ("pool.units" if job.pool else "motor_units", MOTOR_UNITS, job.unit_count),
+        ("fires_at", DISCHARGES, fixed + (job.pool.units * len(job.pool.fires_at) if job.pool else 0)),
+        ("time.cell_substeps", STEPS, job.time.steps * job.time.cell_substeps),
+    ]
+    yield from (f"{key}: {said}" for key, limit, count in counts if (said := limit.excess(count)))
 
 
 def _with_the_model(job: "TissueJob") -> Iterator[str]:
@@ -110,11 +123,6 @@ def _with_the_output(job: "TissueJob") -> Iterator[str]:
             units = f", Vm_1 to Vm_{job.unit_count}" if job.unit_count else ""
             others = f"nor a variable of the cell model; {suggest(name, [*known, *variables][:400])}"
             yield f"output.fields: '{name}' is none of {', '.join(known)}{units}, {others}"
-    rates = {"electrodes.rate": job.electrodes.rate * bool(job.electrodes.channels)}
-    rates |= {
-        "ecg.rate": job.ecg.rate if job.ecg else 0,
-        "output.probe_rate": job.output.probe_rate * bool(job.probes),
-    }
-    for key, rate in rates.items():
+    for key, rate in job.sampling_rates.items():
         if rate * job.time.step > 100:
             yield f"{key}: more than 100 samples in each time step; check the units"

@@ -12,13 +12,13 @@ from hpcsim.job.membrane import Cell, Cells
 from hpcsim.job.mesh import SpaceSection
 from hpcsim.job.recording import Column, EcgSection, TissueOutput
 from hpcsim.job.schema import DEFAULT_FRAMES, Job, SolverSection
-from hpcsim.job.section import Count, Point, Section
+from hpcsim.job.section import READING, Count, Point, Section, at_most
 from hpcsim.job.tissue import BodySection, MotorUnitSection, PoolSection, TissueSection
 from hpcsim.job.tissue_conflicts import conflicts
 from hpcsim.job.units import Duration
 from hpcsim.membrane.codegen import CellScheme
+from hpcsim.support.limits import MOTOR_UNITS, PROBES, STEPS, STIMULI
 
-_MOST_STEPS = 10**10
 _DEFAULT_FIELDS = {
     "multidomain": ["phi", "Vm"],
     "bidomain": ["phi", "Vm", "activation", "repolarisation"],
@@ -51,8 +51,8 @@ class TimeSection(Section):
     def _complete(self) -> Self:
         if self.step > self.end:
             raise ValueError(f"'step' ({self.step:g} ms) is longer than 'end' ({self.end:g} ms)")
-        if self.end > _MOST_STEPS * self.step:
-            raise ValueError(f"this would take {self.end / self.step:.3g} steps; check the units")
+        if READING.get().needs_files and (excess := STEPS.excess(self.end / self.step * (1 - 1e-12))):
+            raise ValueError(f"{excess}; check the units")
         if not self.is_split:
             self.check_keys(f"scheme '{self.scheme}'", refused=["cell_step"])
         if self.scheme.endswith("implicit") and self.theta not in (None, 1):
@@ -78,17 +78,17 @@ class TissueJob(Job):
     space: SpaceSection = SpaceSection()
     tissue: TissueSection
     body: dict[str, BodySection] = Field(default_factory=dict)
-    motor_units: list[MotorUnitSection] = Field(default_factory=list)
+    motor_units: Annotated[list[MotorUnitSection], at_most(MOTOR_UNITS)] = Field(default_factory=list)
     pool: PoolSection | None = None
     firing: FiringSection | None = None
     boundaries: dict[str, BoundarySection] = Field(default_factory=dict)
-    stimuli: list[StimulusSection] = Field(default_factory=list)
+    stimuli: Annotated[list[StimulusSection], at_most(STIMULI)] = Field(default_factory=list)
     time: TimeSection
     solver: TissueSolver = Field(default_factory=TissueSolver)
     electrodes: ElectrodesSection = ElectrodesSection()
     recording: RecordingSection = RecordingSection()
     ecg: EcgSection | None = None
-    probes: dict[Column, Point] = Field(default_factory=dict)
+    probes: Annotated[dict[Column, Point], at_most(PROBES)] = Field(default_factory=dict)
     output: TissueOutput = Field(default_factory=TissueOutput)
 
     @property
@@ -124,6 +124,19 @@ class TissueJob(Job):
             return None
         times, levels = self.pool.drive.corners
         return {"time_ms": (self.pool.drive.start + times).tolist(), "level": levels.tolist()}
+
+    @property
+    def sampling_rates(self) -> dict[str, float]:
+        """The rates in kHz of the traces that the job records, by their keys."""
+        rates = {"electrodes.rate": self.electrodes.rate} if self.electrodes.channels else {}
+        rates |= {"ecg.rate": self.ecg.rate} if self.ecg else {}
+        return rates | ({"output.probe_rate": self.output.probe_rate} if self.probes else {})
+
+    @property
+    def sample_count(self) -> float:
+        columns = {"electrodes.rate": self.electrodes.channels, "output.probe_rate": list(self.probes)}
+        columns["ecg.rate"] = self.orders["ecg"]
+        return sum(rate * self.end * (1 + len(columns[key])) for key, rate in self.sampling_rates.items())
 
     @property
     def has_potential(self) -> bool:

@@ -1,6 +1,7 @@
 """PETSc's options database, which is global: a run fills it, and leaves it as it was found."""
 
 import contextlib
+import ctypes
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -45,7 +46,14 @@ def users_options(options: Mapping[str, str | None]) -> Iterator[None]:
 
 
 def unused(options: Mapping[str, str | None]) -> list[str]:
-    return [name for name in options if name != "log_view" and not PETSc.Options().used(name)]
+    return [name for name in options if name != "log_view" and not _is_used(name)]
+
+
+def _is_used(name: str) -> bool:
+    """petsc4py has `Options.used` only from 3.23 on."""
+    used = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
 
 
 def set_defaults(prefix: str, defaults: Mapping[str, object]) -> None:

@@ -13,6 +13,16 @@ from hpcsim.support.errors import RunError
 from hpcsim.support.petsc import PETSc
 
 
+def is_exported(name: str) -> bool:
+    """A library that PETSc has linked statically may keep its functions to itself."""
+    return hasattr(ctypes.CDLL(PETSc.__file__), name)
+
+
+def can_seed_scotch() -> bool:
+    """Whether Scotch can be made to give the same cut every time."""
+    return is_exported("SCOTCH_randomSeed") and is_exported("SCOTCH_randomReset")
+
+
 def _call(name: str, *arguments: object, success: int = 0) -> None:
     code = getattr(ctypes.CDLL(PETSc.__file__), name)(*arguments)
     if code != success:
@@ -36,9 +46,10 @@ def cut_with_scotch(pointers: Ints, columns: Ints, weights: Ints, parts: int) ->
     _call("MatPartitioningSetNParts", handle, ctypes.c_int64(parts))
     # One thread and one seed give one answer.
     os.environ["SCOTCH_PTHREAD_NUMBER"] = "1"
-    library = ctypes.CDLL(PETSc.__file__)
-    library.SCOTCH_randomSeed(ctypes.c_int64(1))
-    library.SCOTCH_randomReset()
+    if can_seed_scotch():
+        library = ctypes.CDLL(PETSc.__file__)
+        library.SCOTCH_randomSeed(ctypes.c_int64(1))
+        library.SCOTCH_randomReset()
     owners = PETSc.IS().create(PETSc.COMM_SELF)
     cutter.apply(owners)
     return np.array(owners.getIndices())

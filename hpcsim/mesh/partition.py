@@ -8,7 +8,7 @@ The groups of a swept mesh are its lines where there are enough, so that solves 
 import numpy as np
 from scipy.spatial import KDTree
 
-from hpcsim.mesh.graph_cuts import cut_with_metis, cut_with_scotch
+from hpcsim.mesh.graph_cuts import cut_with_metis, cut_with_scotch, is_exported
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.support.arrays import Floats, Ints, scrambled
 from hpcsim.support.collective import joined, on_root, total
@@ -24,12 +24,16 @@ _FEWEST_GROUPS_PER_RANK = 16
 _GROUPS, _GROUPS_PER_RANK = 20_000, 300
 
 
+def _is_available(name: str) -> bool:
+    return has_package(_GRAPH_PARTITIONERS[name]) and (name != "metis" or is_exported("METIS_PartGraphKway"))
+
+
 def choose_partitioner(wanted: str) -> str:
     """'blocks' cuts the groups in their own order, and needs no library."""
     if wanted == "auto":
-        return next((name for name, package in _GRAPH_PARTITIONERS.items() if has_package(package)), "blocks")
-    if wanted != "blocks" and not has_package(_GRAPH_PARTITIONERS[wanted]):
-        raise InputError(f"solver.partitioner: this PETSc was built without {wanted}; use 'auto'")
+        return next(filter(_is_available, _GRAPH_PARTITIONERS), "blocks")
+    if wanted != "blocks" and not _is_available(wanted):
+        raise InputError(f"solver.partitioner: this PETSc does not offer {wanted}; use 'auto'")
     return wanted
 
 

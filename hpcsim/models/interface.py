@@ -41,11 +41,15 @@ class Trace:
 
 @dataclass
 class Crossings:
-    """A few numbers that are watched in every step. NAME.csv tells when each rises through its level."""
+    """A few numbers that are watched in every step. NAME.csv tells when each rises through its level.
+
+    After a crossing, the next one counts only once the number has fallen below its reset level.
+    """
 
     name: str
     channels: list[str]
     levels: Floats
+    reset_levels: Floats
     read: Callable[[int], Floats]
 
 

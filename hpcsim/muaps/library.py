@@ -1,6 +1,7 @@
 """A directory of action potentials: a file for each unit, which any number of jobs may fill together."""
 
 import json
+import os
 import re
 import uuid
 from collections.abc import Callable
@@ -15,12 +16,15 @@ from hpcsim.job.comparing import differences
 from hpcsim.job.loading import job_text, stored_job
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue_job import TissueJob
+from hpcsim.run.manifest import unlisted_file
+from hpcsim.run.names import LIBRARY_MARK, has_mark
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
-from hpcsim.support.files import sync
+from hpcsim.support.files import refuse_input_as_output, sync
+from hpcsim.support.limits import JOB_MEGABYTES
+from hpcsim.support.text import read_text
 
 FORMAT, VERSION = "hpcsim-muap", 1
-_MARK = "# Written by hpcsim muaps: the job of these action potentials.\n"
 # What no single action potential depends on.
 _FREE_KEYS = re.compile(
     r"name|format|time\.end|mesh\.(file|fat|extra)|(firing|recording|output|checkpoint|solver|probes|ecg)\..*"
@@ -67,12 +71,12 @@ class Library:
         return self.path / "units" / f"{unit + 1:04}.h5"
 
     def exists(self) -> bool:
-        return self.job_file.is_file() and self.job_file.read_bytes().startswith(_MARK.encode())
+        return has_mark(self.job_file, LIBRARY_MARK)
 
     def job(self, changes: dict[str, Any] | None = None) -> TissueJob:
         if not self.exists():
             raise InputError(f"{self.path} holds no action potentials; `hpcsim muaps JOB` computes them")
-        job = stored_job(self.job_file.read_text(encoding="utf-8"), self.job_file, changes)
+        job = stored_job(read_text(self.job_file, JOB_MEGABYTES), self.job_file, changes)
         assert isinstance(job, TissueJob)
         return job
 
@@ -83,9 +87,12 @@ class Library:
         if restart and overwrite:
             raise InputError("--restart continues and --overwrite replaces; give only one")
         if not self.exists():
-            # Another part of an array may have just begun.
-            if self.path.is_file() or (self.job_file.exists() and not self.exists()):
-                raise InputError(f"{self.path} holds another job; choose another --out")
+            if self.path.is_file():
+                raise InputError(f"{self.path} is a file; choose another --out")
+            outputs = [self.job_file, self.picture, *map(self.file_of, range(job.unit_count))]
+            taken = next(filter(os.path.lexists, outputs), None)
+            if taken and not self.exists():  # another part of an array may have just begun
+                raise unlisted_file(taken)
         elif restart:
             if lines := lasting_differences(self.job(), job):
                 raise InputError(
@@ -96,13 +103,25 @@ class Library:
                 f"{self.path} already holds action potentials; add those that it lacks with --restart, "
                 "replace them with --overwrite, or choose another --out"
             )
+        else:
+            own = self._own_files()
+            for path in map(self.file_of, range(job.unit_count)):
+                if os.path.lexists(path) and path not in own:
+                    raise unlisted_file(path)
+            refuse_input_as_output(own, job.files)
+
+    def _own_files(self) -> set[Path]:
+        """The library's job is its manifest: each of its units has a file."""
+        return {self.picture, *map(self.file_of, range(self.job().unit_count))}
 
     def prepare(self, job: TissueJob, overwrite: bool) -> None:
         if overwrite and self.exists():
-            for file in (self.picture, *self.path.glob("units/*.h5"), *self.path.glob("units/*.partial")):
+            for file in (*self._own_files(), *self.path.glob("units/[0-9]*.h5.*.partial")):
                 file.unlink(missing_ok=True)
         self.file_of(0).parent.mkdir(parents=True, exist_ok=True)
-        self.put(self.job_file, lambda draft: draft.write_text(_MARK + job_text(job), encoding="utf-8"))
+        self.put(
+            self.job_file, lambda draft: draft.write_text(LIBRARY_MARK + job_text(job), encoding="utf-8")
+        )
 
     def put(self, path: Path, write: Callable[[Path], Any]) -> None:
         """The draft's name is this process's own, so jobs need no lock."""
@@ -132,7 +151,7 @@ class Library:
                 f"{self.path} lacks {len(missing)} of {job.unit_count} units, such as unit {missing[0] + 1}; "
                 "`hpcsim muaps JOB --restart` adds them"
             )
-        found, agreed = [], {self.job_file.read_text(encoding="utf-8").removeprefix(_MARK)}
+        found, agreed = [], {read_text(self.job_file, JOB_MEGABYTES).removeprefix(LIBRARY_MARK)}
         for path in map(self.file_of, range(job.unit_count)):
             try:
                 with h5py.File(path, "r") as file:
@@ -142,6 +161,8 @@ class Library:
                         )
                     found.append(Potential(np.asarray(file["emg"]), json.loads(file.attrs["facts"])))
                     text = file.attrs["job"]
+            except InputError:
+                raise
             except (OSError, KeyError, ValueError):
                 raise InputError(
                     f"{path} is damaged; remove it, and `hpcsim muaps JOB --restart` makes it anew"

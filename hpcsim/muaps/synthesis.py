@@ -1,6 +1,5 @@
 """EMG as the sum of the units' action potentials, each shifted to its discharges."""
 
-import json
 import math
 import time
 from collections.abc import Mapping
@@ -17,14 +16,16 @@ from hpcsim.job.tissue_conflicts import of_the_discharges
 from hpcsim.job.tissue_job import TissueJob
 from hpcsim.muaps.library import Library, Potential, lasting_differences
 from hpcsim.results.result import Result, open_result
-from hpcsim.run.directory import SYNTHESIZED, RunDirectory
+from hpcsim.run import names
+from hpcsim.run.directory import RunDirectory
+from hpcsim.support import signals
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
-from hpcsim.support.files import partial_path, publish, write_whole
+from hpcsim.support.files import sync
+from hpcsim.support.limits import SYNTHESIZED_GIGABYTES
 
 FORMAT, VERSION = "hpcsim-synthesized", 1
 _BLOCK = 2**15  # samples that are in memory at once
-_MOST_BYTES = 2e11
 # Beyond these the sum is 5% off or more; see docs/accuracy.md.
 _RECOVERY_MS, _WEAK_FEEDBACK = 15.0, 0.35
 
@@ -41,27 +42,28 @@ def synthesize(
     job = _with_other_discharges(library, dict(changes or {}))
     potentials, discharges = library.load(job), job.discharges()
     directory = RunDirectory(Path("runs", job.name) if out is None else Path(out))
-    if directory.path.resolve() == library.path.resolve():
-        raise InputError(f"--out: {out} holds the action potentials; choose another")
-    if directory.run_files() and not overwrite:
+    outputs = [names.JOB, names.SUMMARY, names.SYNTHESIZED]
+    if RunDirectory(directory.path).run_files() and not overwrite:
         raise InputError(
             f"{directory.path} already holds a run; replace it with --overwrite, or choose another --out"
         )
-    directory.claim(restart=False, overwrite=overwrite)
-    try:
-        ready, path = time.monotonic(), directory.path / SYNTHESIZED
-        _write(partial_path(path), job, potentials, discharges)
-        directory.clear()
-        publish(path)
-        directory.write_job(job_text(job))
-        seconds = {"setup": ready - began, "stepping": time.monotonic() - ready, "output": 0.0}
-        summary = _summary(job, potentials, discharges) | {
-            "seconds": seconds | {"total": sum(seconds.values())}
-        }
-        write_whole(directory.summary, json.dumps(summary, indent=2) + "\n")
-    finally:
-        partial_path(directory.path / SYNTHESIZED).unlink(missing_ok=True)
-        directory.release()
+    with signals.unwinding():
+        warnings = directory.claim(outputs, job.files, restart=False, overwrite=overwrite)
+        draft = directory.path / f".{names.SYNTHESIZED}.partial"  # `clear` removes the usual drafts
+        try:
+            ready = time.monotonic()
+            _write(draft, job, potentials, discharges)
+            sync(draft)
+            seconds = {"setup": ready - began, "stepping": time.monotonic() - ready, "output": 0.0}
+            summary = _summary(job, potentials, discharges, warnings)
+            with signals.postponed():
+                directory.clear()
+                directory.write_job(job_text(job))
+                draft.replace(directory.manifest.claim(names.SYNTHESIZED))
+                directory.write_summary(summary | {"seconds": seconds | {"total": sum(seconds.values())}})
+        finally:
+            draft.unlink(missing_ok=True)
+            directory.release()
     return open_result(directory.path)
 
 
@@ -84,8 +86,9 @@ def _with_other_discharges(library: Library, changes: dict[str, Any]) -> TissueJ
         )
     if problems := list(of_the_discharges(job)):
         raise InputError("\n".join(problems))
-    if 4 * job.time.end * job.electrodes.rate * len(job.electrodes.channels) > _MOST_BYTES:
-        raise InputError(f"time.end: the recording would take over {_MOST_BYTES / 1e9:g} GB; check the units")
+    SYNTHESIZED_GIGABYTES.enforce(
+        4e-9 * job.time.end * job.electrodes.rate * len(job.electrodes.channels), "time.end"
+    )
     return job
 
 
@@ -134,13 +137,15 @@ def _add(emg: NDArray[np.float32], potential: Floats, places: Floats) -> None:
             flat[first : first + potential.size] += weights @ shifts
 
 
-def _summary(job: TissueJob, potentials: list[Potential], discharges: list[list[float]]) -> dict[str, Any]:
+def _summary(
+    job: TissueJob, potentials: list[Potential], discharges: list[list[float]], warnings: list[str]
+) -> dict[str, Any]:
     facts = {key: value for key, value in potentials[0].facts.items() if key != "unit"}
     units = [
         potential.facts["unit"] | {"fires_at_ms": times, "threshold": threshold, "unanswered_ms": []}
         for potential, times, threshold in zip(potentials, discharges, job.thresholds(), strict=True)
     ]
-    warnings = list(
+    warnings = warnings + list(
         dict.fromkeys(warning for potential in potentials for warning in potential.facts["warnings"])
     )
     return facts | {

@@ -83,8 +83,10 @@ def conduction_velocity(recording: Recording, key: str, advance_mm: float) -> fl
 
 def triggered_average(recording: Recording, times_ms: Floats, length_ms: float) -> tuple[Floats, Floats]:
     count = round(1e-3 * length_ms * recording.rate_hz)
-    firsts = np.rint(1e-3 * times_ms * recording.rate_hz).astype(int)
+    firsts = np.rint(1e-3 * recording.offsets_ms(times_ms) * recording.rate_hz).astype(int)
     firsts = firsts[firsts + count <= len(recording.samples)]
     if count < 1 or not len(firsts):
         raise InputError(f"the unit has no discharge that {length_ms:g} ms of recording follow")
-    return recording.time_ms[:count], recording.samples[firsts[:, None] + np.arange(count)].mean(axis=0)
+    return recording.time_ms[:count] - recording.start_ms, recording.samples[
+        firsts[:, None] + np.arange(count)
+    ].mean(axis=0)

@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
 
 _MOST_CHANNELS = 9999
+_SPELT_OUT = {"SHARP S": "SS", "THORN": "TH", "ETH": "D", "ENG": "NG", "SCHWA": "E"}
 _UNIT_COLUMNS = {
     "unit_id": {"Description": "The motor unit's number, as in the events"},
     "discharges": {"Description": "How often it discharges"},
@@ -29,7 +31,7 @@ _UNIT_COLUMNS = {
 
 
 def write_bids(result: Result, recording: Recording, root: Path) -> None:
-    task = re.sub(r"[^A-Za-z0-9]", "", result.job["name"])[:60] or "simulation"
+    task = task_label(result.job["name"])
     folder, stem = root / "sub-01/emg", f"sub-01_task-{task}"
     seconds = _write_samples(folder / f"{stem}_emg.bdf", recording)
     maker = [{"Name": "hpcsim", "Version": hpcsim.__version__}]
@@ -54,8 +56,25 @@ def write_bids(result: Result, recording: Recording, root: Path) -> None:
     _json(derived / "motor_units.json", _UNIT_COLUMNS)
 
 
+def task_label(name: str) -> str:
+    """A BIDS label has only ASCII letters and digits, so accents are taken off and the rest is left out."""
+    plain = "".join(map(_unaccented, unicodedata.normalize("NFKD", name)))
+    return re.sub(r"[^A-Za-z0-9]", "", plain)[:60] or "simulation"
+
+
+def _unaccented(character: str) -> str:
+    """For letters such as O WITH STROKE, which Unicode does not decompose."""
+    named = re.match(
+        r"LATIN (SMALL|CAPITAL) (?:LETTER|LIGATURE) (.+?)(?: WITH .*)?$", unicodedata.name(character, "")
+    )
+    if named is None:
+        return character
+    letters = _SPELT_OUT.get(named[2], named[2].split()[-1])
+    return letters.lower() if named[1] == "SMALL" else letters.capitalize()
+
+
 def discharge_samples(times_ms: Floats, recording: Recording) -> list[int]:
-    nearest = np.rint(1e-3 * times_ms * recording.rate_hz)
+    nearest = np.rint(1e-3 * recording.offsets_ms(times_ms) * recording.rate_hz)
     return np.minimum(nearest, len(recording.samples) - 1).astype(int).tolist()
 
 
@@ -151,7 +170,9 @@ def _write_events(path: Path, result: Result, recording: Recording) -> None:
     events = sorted(
         (time, unit, sample)
         for unit, times in result.discharges.items()
-        for time, sample in zip(times.tolist(), discharge_samples(times, recording), strict=True)
+        for time, sample in zip(
+            recording.offsets_ms(times).tolist(), discharge_samples(times, recording), strict=True
+        )
     )
     kind = "motor-unit-spike"
     rows = [[time / 1e3, 0, sample, unit, kind, f"unit-{unit}"] for time, unit, sample in events]

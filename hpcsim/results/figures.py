@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from hpcsim.support.files import partial_path, publish
+from hpcsim.support.files import drafted
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -24,6 +24,6 @@ def png_of(figure: Any) -> bytes:
 
 
 def save_figure(figure: Any, path: Path) -> Path:
-    partial_path(path).write_bytes(png_of(figure))
-    publish(path)
+    with drafted(path) as draft:
+        draft.write_bytes(png_of(figure))
     return path

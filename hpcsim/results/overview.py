@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import h5py
 import numpy as np
 
 from hpcsim.results.figures import new_figure
-from hpcsim.results.result import Result
+from hpcsim.results.result import Result, opened
 from hpcsim.results.view import View
+from hpcsim.run.names import MESH
 from hpcsim.support.arrays import Floats
 
 _MOST_POINTS = 400_000  # larger meshes are thinned as they are read
@@ -46,13 +46,15 @@ def _last_frame(result: Result) -> tuple[Floats, dict[str, tuple[Floats, str]], 
     """Without the fields that have no value yet."""
     if not (result.job["output"]["fields"] and result.frames):
         return np.empty((0, 3)), {}, 0.0
-    with h5py.File(result.directory / "mesh.h5", "r") as mesh, h5py.File(result.frames[-1], "r") as frame:
-        points = mesh.get("display", mesh)["points"]
-        stride = len(points) // _MOST_POINTS + 1
+    with opened(result.directory / MESH) as mesh:
+        stored = mesh.get("display", mesh)["points"]
+        stride = len(stored) // _MOST_POINTS + 1
+        points = stored[::stride]
+    with opened(result.frames[-1]) as frame:
         names = [name for name in result.job["output"]["fields"] if name in frame]
         fields = {name: (frame[name][::stride], frame[name].attrs["units"]) for name in names}
         shown = {name: field for name, field in fields.items() if np.isfinite(field[0]).any()}
-        return points[::stride], shown or fields, frame.attrs["time_ms"]
+        return points, shown or fields, frame.attrs["time_ms"]
 
 
 def _where_they_vary(points: Floats, fields: dict[str, tuple[Floats, str]]) -> Floats:

@@ -11,6 +11,7 @@ from hpcsim.results.electrochemistry import currents_figure, impedance_figure
 from hpcsim.results.figures import new_figure, save_figure
 from hpcsim.results.overview import overview
 from hpcsim.results.result import Result
+from hpcsim.run.directory import RunDirectory
 from hpcsim.support.arrays import Floats
 
 _MOST_COLUMNS = 8  # of a grid; of a wider one, evenly spread ones are drawn
@@ -24,9 +25,9 @@ class _Panel(NamedTuple):
     colour: str = "black"
 
 
-def draw_main_result(directory: Path, summary: dict[str, Any]) -> Path | None:
-    figures = main_figures(Result(directory, summary), everything=False)
-    drawn = [save_figure(figure, directory / f"{name}.png") for name, figure in figures.items()]
+def draw_main_result(directory: RunDirectory, summary: dict[str, Any]) -> Path | None:
+    figures = main_figures(Result(directory.path, summary), everything=False)
+    drawn = [save_figure(figure, directory.manifest.claim(f"{name}.png")) for name, figure in figures.items()]
     return drawn[-1] if drawn else None
 
 

@@ -32,16 +32,36 @@ class Recording:
     layouts: dict[str, Ints]  # of each grid or needle: the channel at each (column, row), or -1
     settings: RecordingSection
     warnings: list[str]
+    start_ms: float = 0.0  # later, if the electrodes were changed at a restart
+
+    def offsets_ms(self, times_ms: Floats) -> Floats:
+        """Those of these times of the run that lie within the recording, from its start."""
+        return times_ms[times_ms >= self.start_ms] - self.start_ms
 
     @property
     def time_ms(self) -> Floats:
-        return 1e3 * np.arange(len(self.samples)) / self.rate_hz
+        return self.start_ms + 1e3 * np.arange(len(self.samples)) / self.rate_hz
 
 
-def record(emg: Floats, electrodes: ElectrodesSection, settings: RecordingSection) -> Recording:
+def record(
+    emg: Floats, electrodes: ElectrodesSection, settings: RecordingSection, times_ms: Floats | None = None
+) -> Recording:
+    """`emg` is (samples, electrodes) in mV, at `times_ms` or else at electrodes.rate from time 0."""
+    warnings, start, slowest = [], 0.0, electrodes.rate
+    if times_ms is not None:
+        emg, start = _evenly_sampled(emg, times_ms, electrodes.rate)
+        slowest = min(slowest, (1 + 1e-6) / np.diff(times_ms).max())
+        if len(emg) != len(times_ms):
+            warnings.append(
+                "electrodes.rate was changed at a restart; the EMG is interpolated to the last rate"
+            )
+        if start > 0:
+            warnings.append(
+                f"the electrodes were changed at a restart, so the recording begins at {start:g} ms"
+            )
     weights, names, layouts = montage(electrodes, settings.montage)
-    samples, warnings = _resampled(emg, electrodes.rate, settings.rate), []
-    if electrodes.rate < 2 * settings.rate:
+    samples = _resampled(emg, electrodes.rate, settings.rate)
+    if slowest < 2 * settings.rate:
         warnings.append(
             "electrodes.rate is below twice recording.rate, so the run's own samples may be aliased"
         )
@@ -55,7 +75,7 @@ def record(emg: Floats, electrodes: ElectrodesSection, settings: RecordingSectio
         sections = scipy.signal.butter(2, settings.band, "bandpass", fs=settings.rate, output="sos")
         padding = min(len(samples) - 1, math.ceil(settings.rate / settings.band[0]))
         samples = scipy.signal.sosfiltfilt(sections, samples, axis=0, padtype="constant", padlen=padding)
-    return Recording(samples, names, 1e3 * settings.rate, weights, layouts, settings, warnings)
+    return Recording(samples, names, 1e3 * settings.rate, weights, layouts, settings, warnings, start)
 
 
 def montage(electrodes: ElectrodesSection, name: str) -> tuple[Floats, list[str], dict[str, Ints]]:
@@ -77,6 +97,15 @@ def montage(electrodes: ElectrodesSection, name: str) -> tuple[Floats, list[str]
     for weight, term in zip(weights, terms, strict=True):
         weight[list(term)] = list(term.values())
     return weights, names, layouts
+
+
+def _evenly_sampled(emg: Floats, times_ms: Floats, rate: float) -> tuple[Floats, float]:
+    """The samples at this rate, by a cubic spline if some were taken at another, and the first time."""
+    start = float(times_ms[0])
+    if np.abs(np.diff(times_ms) * rate - 1).max() < 1e-3:
+        return emg, start
+    wanted = start + np.arange(math.floor((times_ms[-1] - start) * rate + 1e-6) + 1) / rate
+    return scipy.interpolate.CubicSpline(times_ms, emg)(wanted), start
 
 
 def _resampled(emg: Floats, rate: float, wanted: float) -> Floats:

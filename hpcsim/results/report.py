@@ -13,7 +13,7 @@ from hpcsim.results import emg_figures
 from hpcsim.results.figures import new_figure, png_of
 from hpcsim.results.pictures import main_figures
 from hpcsim.results.result import Result, open_result
-from hpcsim.run.directory import REPORT_MARK, is_report
+from hpcsim.run.names import REPORT_MARK, has_mark
 from hpcsim.support.errors import InputError
 from hpcsim.support.files import write_whole
 
@@ -40,7 +40,7 @@ def write_report(result: Result | str | Path) -> Path:
     """Writes report.html into the run's directory."""
     result = result if isinstance(result, Result) else open_result(result)
     path, name = result.directory / "report.html", escape(result.job["name"])
-    if path.exists() and not is_report(path):
+    if path.exists() and not has_mark(path, REPORT_MARK):
         raise InputError(f"{path} is no report of hpcsim's; move it away first")
     if not result.summary:
         raise InputError(f"the run in {result.directory} is under way, or was killed; --restart continues it")

@@ -1,7 +1,8 @@
 """A run directory as numpy arrays."""
 
+import contextlib
 import json
-import tomllib
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,19 @@ import numpy as np
 
 from hpcsim.job.electrodes import ElectrodesSection, RecordingSection
 from hpcsim.job.loading import checked_table
+from hpcsim.job.spelling import read_toml
 from hpcsim.results import analysis
 from hpcsim.results.recording import Recording, record
-from hpcsim.run.directory import SYNTHESIZED
+from hpcsim.run import names
+from hpcsim.run.stored_tables import read_numbers, read_rows
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, suggest
 from hpcsim.support.files import by_step
+from hpcsim.support.text import read_text
 
 _NEWEST_VERSION = 1
+_JOB_KEYS = {"name", "model", "mesh", "space", "boundaries", "time", "solver", "output", "checkpoint"}
+_SUMMARY_KEYS = {"status", "model", "steps", "time_ms", "seconds", "warnings", "versions", "solver"}
 
 
 class Result:
@@ -32,25 +38,24 @@ class Result:
     @cached_property
     def job(self) -> dict[str, Any]:
         """The job as it was run, as `build_job` takes it."""
-        return tomllib.loads((self.directory / "job.toml").read_text(encoding="utf-8"))
+        path = self.directory / names.JOB
+        settings = read_toml(path)
+        needed = _JOB_KEYS | {"species" if settings.get("model") == "ions" else "electrodes"}
+        if missing := sorted(needed - settings.keys()):
+            raise InputError(f"{path} is not as the run wrote it: it lacks '{missing[0]}'")
+        return settings
 
-    def _rows(self, name: str, table: str) -> list[list[str]]:
-        path = self.directory / f"{name}.csv"
-        if not path.is_file():
-            raise InputError(f"{self.directory} has no {path.name}; the job needs [{table}]")
-        # The last piece is empty, or a row that a running or killed job has not finished.
-        return [row.split(",") for row in path.read_text(encoding="utf-8").split("\n")[:-1]]
-
-    def _numbers(self, name: str, table: str) -> tuple[list[str], Floats]:
-        header, *rows = self._rows(name, table)
-        return header, np.array(rows, dtype=float).reshape(-1, len(header))
+    def _numbers(self, name: str) -> tuple[list[str], Floats]:
+        return read_numbers(self.directory, name, self.summary, self.job)
 
     @cached_property
     def _emg(self) -> tuple[Floats, Floats]:
         if self.is_synthesized:
-            samples = self._read(self.directory / SYNTHESIZED, "emg")
+            samples = self._read(self.directory / names.SYNTHESIZED, "emg")
             return np.arange(len(samples)) / self.electrodes.rate, samples
-        table = self._numbers("emg", "electrodes")[1]
+        table = self._numbers("emg")[1]
+        if table.shape[1] != 1 + len(self.electrodes.channels):
+            raise InputError(f"emg.csv and job.toml in {self.directory} differ in their number of channels")
         return table[:, 0], table[:, 1:]
 
     @property
@@ -68,7 +73,9 @@ class Result:
 
     @cached_property
     def electrodes(self) -> ElectrodesSection:
-        return ElectrodesSection.model_validate(self.job.get("electrodes", {}))
+        return checked_table(
+            ElectrodesSection, f"{self.directory / names.JOB}: electrodes", self.job.get("electrodes", {})
+        )
 
     @cached_property
     def discharges(self) -> dict[int, Floats]:
@@ -86,16 +93,10 @@ class Result:
     def recording(self, **changes: Any) -> Recording:
         """The EMG as the job's [recording] has it, with any of its keys changed."""
         settings = checked_table(RecordingSection, "recording", self.job.get("recording", {}) | changes)
-        if (
-            len(self.emg) < 2
-            or self.time_ms[0] > 0
-            or np.ptp(np.diff(self.time_ms)) > 1e-3 / self.electrodes.rate
-        ):
-            raise InputError(
-                f"the EMG in {self.directory} has to be evenly sampled from time 0, at least twice"
-            )
+        if len(self.emg) < 2:
+            raise InputError(f"the EMG in {self.directory} has fewer than two samples; see electrodes.rate")
         if (key := repr(settings)) not in self._recordings:
-            self._recordings[key] = record(self.emg, self.electrodes, settings)
+            self._recordings[key] = record(self.emg, self.electrodes, settings, self.time_ms)
         return self._recordings[key]
 
     def amplitude_map(self, grid: str | None = None, **changes: Any) -> Floats:
@@ -131,35 +132,35 @@ class Result:
             raise InputError(f"there is no motor unit {unit}; they count from 1 to {len(self.discharges)}")
         return analysis.triggered_average(self.recording(**changes), self.discharges[unit], length_ms)
 
-    def _columns(self, name: str, table: str) -> dict[str, Floats]:
-        names, numbers = self._numbers(name, table)
-        return dict(zip(names, numbers.T, strict=True))
+    def _columns(self, name: str) -> dict[str, Floats]:
+        header, numbers = self._numbers(name)
+        return dict(zip(header, numbers.T, strict=True))
 
     @cached_property
     def ecg(self) -> dict[str, Floats]:
         """The columns of ecg.csv by name. The next four are the same for their files."""
-        return self._columns("ecg", "ecg")
+        return self._columns("ecg")
 
     @cached_property
     def probes(self) -> dict[str, Floats]:
-        return self._columns("probes", "probes")
+        return self._columns("probes")
 
     @cached_property
     def currents(self) -> dict[str, Floats]:
-        return self._columns("currents", "species")
+        return self._columns("currents")
 
     @cached_property
     def totals(self) -> dict[str, Floats]:
-        return self._columns("totals", "species")
+        return self._columns("totals")
 
     @cached_property
     def impedance(self) -> dict[str, Floats]:
-        return self._columns("impedance", "impedance")
+        return self._columns("impedance")
 
     @cached_property
     def activation(self) -> dict[str, Floats]:
         """The times of each probe's beats."""
-        rows = self._rows("activation", "probes")[1:]
+        rows = read_rows(self.directory, "activation", self.summary)[1]
         return {
             name: np.array([float(row[2]) for row in rows if row[0] == name]) for name in self.job["probes"]
         }
@@ -180,7 +181,7 @@ class Result:
     def field_times_ms(self) -> Floats:
         times = []
         for path in self.frames:
-            with h5py.File(path, "r") as file:
+            with opened(path) as file:
                 times.append(file.attrs["time_ms"])
         return np.array(times, dtype=float)
 
@@ -192,12 +193,22 @@ class Result:
 
     def _read(self, path: Path, name: str) -> Floats:
         if not path.is_file():
-            raise InputError(f"{self.directory} has no {path.name}; see output.fields")
-        with h5py.File(path, "r") as file:
-            _refuse_newer(path, file.attrs["version"])
+            raise InputError(f"{self.directory} has no {path.name}" + "; see output.fields" * (name != "emg"))
+        with opened(path) as file:
             if name not in file:
                 raise InputError(f"{path} has no field '{name}'; {suggest(name, file)}")
             return np.asarray(file[name])
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    """One of a run's HDF5 files, for reading. Whatever is wrong with it gets a message with its name."""
+    try:
+        with h5py.File(path, "r") as file:
+            _refuse_newer(path, file.attrs["version"])
+            yield file
+    except (OSError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is missing or damaged ({error})") from None
 
 
 def _refuse_newer(path: Path, version: int) -> None:
@@ -208,9 +219,27 @@ def _refuse_newer(path: Path, version: int) -> None:
 def open_result(directory: str | Path) -> Result:
     """A run that is under way, or was killed, has an empty summary."""
     directory = Path(directory)
-    if not (directory / "job.toml").is_file():
+    if names.has_mark(directory / names.JOB, names.LIBRARY_MARK):
+        raise InputError(
+            f"{directory} holds the action potentials of `hpcsim muaps`, and no run; "
+            "`hpcsim synthesize` makes a recording of them"
+        )
+    path = directory / names.SUMMARY
+    is_run = path.is_file() or names.has_mark(directory / names.JOB, names.RUN_MARK)
+    if not (is_run and (directory / names.JOB).is_file()):
         raise InputError(f"{directory} holds no run")
-    path = directory / "summary.json"
-    summary = json.loads(path.read_text(encoding="utf-8")) if path.is_file() else {}
+    return Result(directory, _read_summary(path) if path.is_file() else {})
+
+
+def _read_summary(path: Path) -> dict[str, Any]:
+    damaged = f"{path} is not as a run wrote it"
+    try:
+        summary = json.loads(read_text(path, None))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{damaged} ({error}); --restart writes it again") from None
+    if not isinstance(summary, dict) or not isinstance(summary.get("format", 1), int):
+        raise InputError(damaged)
     _refuse_newer(path, summary.get("format", 1))
-    return Result(directory, summary)
+    if missing := sorted(_SUMMARY_KEYS - summary.keys()):
+        raise InputError(f"{damaged}: it lacks '{missing[0]}'")
+    return summary

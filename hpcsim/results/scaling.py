@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from hpcsim.results.figures import new_figure, save_figure
+from hpcsim.run.manifest import Manifest
 from hpcsim.support.files import write_whole
 
+STUDY_FILES = ("scaling.csv", "scaling.png")
 _PHASES = ("setup", "stepping", "membrane", "solver", "output", "total")
 
 
@@ -49,8 +51,9 @@ def write_study(directory: Path, title: str, rows: list[dict[str, Any]]) -> None
     table.writerows(
         [f"{v:.6g}" if isinstance(v, float) else str(v).lower() for v in row.values()] for row in rows
     )
-    write_whole(directory / "scaling.csv", text.getvalue())
-    save_figure(_figure(title, rows), directory / "scaling.png")
+    table_file, picture = map(Manifest(directory).claim, STUDY_FILES)
+    write_whole(table_file, text.getvalue())
+    save_figure(_figure(title, rows), picture)
 
 
 def _figure(title: str, rows: list[dict[str, Any]]) -> Any:

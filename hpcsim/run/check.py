@@ -1,23 +1,27 @@
 """Checks a job against its mesh and files, and sizes it, without running it."""
 
+from pathlib import Path
+
 from hpcsim.job.schema import Job
-from hpcsim.linalg.options import parse_options
-from hpcsim.models.catalogue import mesh_for, plan_for
+from hpcsim.linalg.options import parse_options, users_options
 from hpcsim.run import restart
+from hpcsim.run.checkpoints import load_state
+from hpcsim.run.preflight import preflight
 from hpcsim.run.report import Reporter
-from hpcsim.run.simulation import environment_warnings
+from hpcsim.support.clock import Stopwatch
 from hpcsim.support.collective import Comm
 
 
 def check_job(comm: Comm, job: Job) -> tuple[list[str], list[str]]:
-    """Lines on its size, and warnings. There are no lines for a mesh that is too large for this machine."""
-    parse_options(job.solver.petsc_options, "")
-    try:
-        source = mesh_for(comm, job)
-        if job.start_from is not None:
-            origin = restart.other_run(comm, job.start_from, Reporter(comm.rank == 0))
-            restart.refuse_other_mesh(origin, job, source.fingerprint())
-        plan = plan_for(job, source)
-    finally:
-        pass
-    return plan.check_values(), plan.warnings() + environment_warnings(comm, plan.facts, job)
+    """Returns lines on the job's size, and warnings. It raises whatever a run's set-up would. Collective."""
+    petsc_options = parse_options(job.solver.petsc_options, job.solver_prefix)
+    origin = restart.other_run(comm, job.start_from, Reporter(comm.rank == 0)) if job.start_from else None
+    with users_options(petsc_options):
+        checked = preflight(comm, job, origin, Path("runs", job.name).absolute())
+        lines = [*checked.plan.check_values(), f"output: about {checked.output_bytes / 1e6:,.0f} MB on disk"]
+        # Only PETSc knows its options, and only a built model the state that it needs.
+        if petsc_options or origin:
+            model = checked.plan.build(Stopwatch())
+            if origin:
+                load_state(comm, origin.path, model.state(), physical_only=True)
+    return lines, checked.warnings

@@ -43,7 +43,8 @@ def _columns(name: str, group: Group) -> Iterator[tuple[str, Floats]]:
             yield from ((f"{name}/{array}/{index}", row) for index, row in enumerate(values))
 
 
-def write_checkpoint(comm: Comm, folder: Path, header: Header, state: State, keep: int) -> Path:
+def write_checkpoint(comm: Comm, path: Path, header: Header, state: State) -> None:
+    """Writes a sealed file that appears whole or not at all. Collective."""
     rows: dict[str, Any] = {}
     for name, group in state.groups.items():
         rows[f"{name}/ids"] = group.ids.astype(np.int64)
@@ -55,17 +56,9 @@ def write_checkpoint(comm: Comm, folder: Path, header: Header, state: State, kee
         "mesh": json.dumps(header.mesh),
         "progress": json.dumps(header.progress),
     }
-    path = folder / f"{header.step:010}.h5"
     write_partial(comm, path, rows, attributes, header_bytes=HEADER_BYTES)
     seal(comm, partial_path(path))
-
-    def replace_the_oldest() -> None:
-        publish(path)
-        for old in checkpoints_in(folder)[keep:]:
-            old.unlink()
-
-    on_root(comm, replace_the_oldest)
-    return path
+    on_root(comm, lambda: publish(path))
 
 
 def read_header(path: Path) -> Header:

@@ -8,7 +8,9 @@ from hpcsim.fem.display import Display
 from hpcsim.mesh.native import write_native
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Model, Plan
-from hpcsim.run.xdmf import MESH_FILE, Index, topology
+from hpcsim.run import names
+from hpcsim.run.directory import RunDirectory
+from hpcsim.run.xdmf import Index, topology
 from hpcsim.support.collective import on_root
 from hpcsim.support.files import by_step, write_whole
 from hpcsim.support.hdf5 import write_file
@@ -17,19 +19,20 @@ FORMAT = "hpcsim-fields"
 VERSION = 1
 
 
-def write_mesh(directory: Path, source: MeshSlice, plan: Plan, display: Display, job_text: str) -> None:
+def write_mesh(path: Path, source: MeshSlice, plan: Plan, display: Display, job_text: str) -> None:
     extra = {f"static/{name}": display.ordered(values) for name, values in plan.static_fields().items()}
     if not display.is_the_mesh:
         extra |= {f"display/{name}": rows for name, rows in topology(display.cells()).items()}
         extra["display/points"] = display.points()
     elif len(source.cells) > 1:
         extra |= {f"mixed/{name}": rows for name, rows in topology(source.cells).items()}
-    write_native(source, directory / MESH_FILE, job_text, extra)
+    write_native(source, path, job_text, extra)
 
 
 class FieldWriter:
-    def __init__(self, directory: Path, model: Model, job_text: str) -> None:
-        self._directory, self._model, self._job_text = directory, model, job_text
+    def __init__(self, directory: RunDirectory, model: Model, job_text: str) -> None:
+        self._run, self._directory = directory, directory.path
+        self._model, self._job_text = model, job_text
         self._comm = model.mesh.comm
         self._index: Index | None = None
 
@@ -43,7 +46,10 @@ class FieldWriter:
                     try:
                         with h5py.File(self._directory / _file_name(step), "r") as file:
                             self._add_to_index(step, float(file.attrs["time_ms"]), list(file))
-                    except OSError:  # damaged since it was written; the other frames stay readable
+                    except (
+                        OSError,
+                        KeyError,
+                    ):  # damaged since it was written; the other frames stay readable
                         continue
             self._write_index()
             for step in steps:
@@ -59,7 +65,8 @@ class FieldWriter:
         rows = {name: model.display.ordered(model.field(name, done)) for name in model.field_units}
         attributes = {"format": FORMAT, "version": VERSION, "job": self._job_text}
         attributes |= {"step": done, "time_ms": model.course.time(done)}
-        write_file(self._comm, self._directory / _file_name(done), rows, attributes, units=model.field_units)
+        path = on_root(self._comm, lambda: self._run.manifest.claim(_file_name(done)))
+        write_file(self._comm, path, rows, attributes, units=model.field_units)
 
         def index() -> None:
             self._add_to_index(done, model.course.time(done), list(rows))
@@ -67,15 +74,15 @@ class FieldWriter:
 
         on_root(self._comm, index)
 
-    def _add_to_index(self, step: int, time: float, names: list[str]) -> None:
+    def _add_to_index(self, step: int, time: float, fields: list[str]) -> None:
         self._index = self._index or Index(self._directory)
-        self._index.add(_file_name(step), time, names)
+        self._index.add(_file_name(step), time, fields)
 
     def _write_index(self) -> None:
         if self._index is None:
-            (self._directory / "fields.xdmf").unlink(missing_ok=True)
+            self._run.manifest.remove([names.FIELD_INDEX])
         else:
-            write_whole(self._directory / "fields.xdmf", self._index.text())
+            write_whole(self._run.manifest.claim(names.FIELD_INDEX), self._index.text())
 
 
 def _file_name(step: int) -> str:

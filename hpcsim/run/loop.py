@@ -11,7 +11,7 @@ from hpcsim.run.fields import FieldWriter
 from hpcsim.run.report import Reporter
 from hpcsim.run.restart import Origin, changed_table
 from hpcsim.run.stopping import WallClock
-from hpcsim.run.tables import cut_back
+from hpcsim.run.tables import aside, count_rows, cut_back
 from hpcsim.run.traces import writer_for
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.collective import on_root
@@ -32,7 +32,7 @@ class TimeLoop:
         self._job, self._model, self._directory, self._blank = job, model, directory, blank
         self._reporter, self._clock, self._comm = reporter, clock, model.mesh.comm
         self._traces = [writer_for(self._comm, directory.path, table, job) for table in model.tables]
-        self._fields, self.course = FieldWriter(directory.path, model, blank.job), model.course
+        self._fields, self.course = FieldWriter(directory, model, blank.job), model.course
         self.done, self.checkpoints = 0, 0
         self._iterations = {"sum": 0, "max": 0}
 
@@ -40,10 +40,18 @@ class TimeLoop:
     def iterations(self) -> dict[str, Any]:
         return {"mean": self._iterations["sum"] / max(1, self.done), "max": self._iterations["max"]}
 
+    def rows(self) -> dict[str, int]:
+        """How many rows each CSV file has, by which a reader notices that one was cut. Collective."""
+        paths = {trace.name: self._directory.path / f"{trace.name}.csv" for trace in self._traces}
+        return on_root(self._comm, lambda: {name: count_rows(p) for name, p in paths.items() if p.is_file()})
+
     def start(self, origin: Origin | None) -> None:
         """Begins the outputs, or cuts them back to a checkpoint."""
         records = {} if origin is None else self._resume(origin)
         with self._clock("output"):
+            on_root(
+                self._comm, lambda: [self._directory.manifest.claim(f"{t.name}.csv") for t in self._traces]
+            )
             for trace in self._traces:
                 trace.start(self.done, records.get(trace.name))
             self._fields.start(self.done)
@@ -56,14 +64,14 @@ class TimeLoop:
         changed = {name: changed_table(origin.job, self._job, name) for name in records}
 
         def cut() -> dict[str, str]:
+            claim, kept = self._directory.manifest.claim, {}
             for path in origin.passed_over:
-                path.replace(path.with_suffix(".h5.damaged"))
-            return {
-                name: cut_back(
-                    self._directory.path / f"{name}.csv", record, self.done, not changed[name]
-                ).name
-                for name, record in records.items()
-            }
+                path.replace(claim(f"checkpoints/{path.name}.damaged"))
+            for name, record in records.items():
+                path = self._directory.path / f"{name}.csv"
+                kept[name] = aside(path, self.done).name if changed[name] else path.name
+                cut_back(path, record, self.done, claim(kept[name]))
+            return kept
 
         for name, file in on_root(self._comm, cut).items():
             if changed[name]:
@@ -133,8 +141,10 @@ class TimeLoop:
             }
             progress |= {"time_ms": self.course.time(self.done)}
             header = Header(self.done, self._blank.job, self._blank.mesh, progress)
-            folder, keep = self._directory.checkpoints, self._job.checkpoint.keep
-            path = write_checkpoint(self._comm, folder, header, self._model.state(), keep)
+            name = f"checkpoints/{self.done:010}.h5"
+            path = on_root(self._comm, lambda: self._directory.manifest.claim(name))
+            write_checkpoint(self._comm, path, header, self._model.state())
+            on_root(self._comm, lambda: self._directory.remove_old_checkpoints(self._job.checkpoint.keep))
         self.checkpoints += 1
         self._reporter.log(f"checkpoint {path.name} at {self.course.where(self.done)}")
         for notice in self._model.notices(self.done):

@@ -6,15 +6,21 @@ from pathlib import Path
 import numpy as np
 
 from hpcsim.job.comparing import differences
-from hpcsim.job.loading import stored_job
+from hpcsim.job.loading import settings_of, stored_job
 from hpcsim.job.schema import Job
 from hpcsim.run.checkpoints import Header, checkpoints_in, read_header
-from hpcsim.run.directory import TABLE_OF, RunDirectory
+from hpcsim.run.directory import RunDirectory
+from hpcsim.run.names import TABLE_OF
 from hpcsim.run.report import Reporter
+from hpcsim.run.stored_tables import read_numbers, read_rows
 from hpcsim.run.tables import find_recorded
 from hpcsim.support.collective import Comm, on_root
 from hpcsim.support.errors import InputError, RunError
+from hpcsim.support.files import by_step
+from hpcsim.support.hdf5 import is_readable
+from hpcsim.support.limits import JOB_MEGABYTES
 from hpcsim.support.seal import is_intact
+from hpcsim.support.text import read_text
 
 # These leave the solution as it is. Files may move, for a fingerprint or a digest covers their content.
 _FREE_KEYS = ("format", "name", "time.end", "mesh.fat", "mesh.extra")
@@ -64,13 +70,31 @@ def refuse_other_mesh(origin: Origin, job: Job, fingerprint: list[float]) -> Non
         raise InputError(f"{key}: this is not the mesh on which {origin.path} was computed")
 
 
-def is_finished(directory: RunDirectory, job: Job) -> bool:
-    """Whether the directory holds this job's result already."""
-    if directory.read_summary().get("status") != "finished" or not directory.job.is_file():
+def is_finished(directory: RunDirectory, job: Job, reporter: Reporter) -> bool:
+    """Whether the directory holds this job's result already, with its tables whole."""
+    summary = directory.read_summary()
+    if summary.get("status") != "finished" or not directory.job.is_file():
         return False
-    old = stored_job(directory.job.read_text(encoding="utf-8"), directory.job)
+    old = stored_job(read_text(directory.job, JOB_MEGABYTES), directory.job)
     refuse_changed_physics(old, job, directory.path)
-    return job.end <= old.end
+    # A user may have raised time.end in the run's own job.toml.
+    if job.end > min(old.end, summary.get("time_ms", 0.0) * (1 + 1e-11)):
+        return False
+    try:
+        for name in summary.get("rows") or [n for n in TABLE_OF if f"{n}.csv" in directory.run_files()]:
+            if name == "activation":
+                read_rows(directory.path, name, summary)
+            else:
+                read_numbers(directory.path, name, summary, settings_of(old))
+    except InputError as error:
+        if not checkpoints_in(directory.checkpoints):
+            raise
+        reporter.warn(str(error).rpartition(";")[0])
+        return False
+    for path in by_step(directory.fields):
+        if not is_readable(path):
+            reporter.warn(f"{path} is damaged; only --overwrite would write it again")
+    return True
 
 
 def newest_sound(comm: Comm, folder: Path, reporter: Reporter, outputs: Path | None) -> Origin | None:

@@ -1,7 +1,6 @@
 """One run, from a checked job to its directory. Nothing there changes until the set-up has succeeded."""
 
 import contextlib
-import json
 import signal
 import time
 from collections.abc import Callable
@@ -9,22 +8,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hpcsim.job.loading import job_text, settings_of
+from hpcsim.job.loading import job_text
 from hpcsim.job.schema import Job
 from hpcsim.linalg import options
-from hpcsim.models.catalogue import mesh_for, plan_for
-from hpcsim.run import restart, summary
+from hpcsim.models.catalogue import mesh_for
+from hpcsim.run import names, restart, summary
 from hpcsim.run.checkpoints import Header, load_state
-from hpcsim.run.directory import RunDirectory
+from hpcsim.run.directory import RunDirectory, claim
 from hpcsim.run.fields import write_mesh
 from hpcsim.run.loop import TimeLoop
+from hpcsim.run.preflight import preflight
 from hpcsim.run.report import Reporter
 from hpcsim.support import signals
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.collective import Comm, anywhere, on_root
 from hpcsim.support.errors import InputError, RunError
-from hpcsim.support.files import write_whole
-from hpcsim.support.hdf5 import has_parallel_hdf5
 from hpcsim.support.memory import peak_mb
 
 
@@ -36,20 +34,7 @@ class Request:
     overwrite: bool
     began: float  # by time.monotonic
     max_wall: float | None  # seconds
-    picture: Callable[
-        [Path, dict[str, Any]], Path | None
-    ]  # drawn on rank 0, from the directory and the summary
-
-
-def environment_warnings(comm: Comm, facts: dict[str, Any], job: Job) -> list[str]:
-    found = []
-    if facts["solver"]["multigrid"] != "hypre":
-        found.append("this PETSc has no hypre; using its own multigrid, GAMG, which is slower here")
-    if comm.size > 1 and facts["partition"]["partitioner"] == "blocks" and job.solver.partitioner == "auto":
-        found.append("this PETSc has neither PT-Scotch nor METIS; cutting the mesh into plain blocks")
-    if comm.size > 1 and not has_parallel_hdf5():
-        found.append("this h5py was built without MPI; the ranks write files in turn")
-    return found
+    picture: Callable[[RunDirectory, dict[str, Any]], Path | None]  # drawn on rank 0, from the summary
 
 
 class Simulation:
@@ -63,10 +48,14 @@ class Simulation:
     def run(self) -> None:
         request, directory = self._request, self._directory
         petsc_options = options.parse_options(self._job.solver.petsc_options, self._job.solver_prefix)
-        on_root(self._comm, lambda: directory.claim(request.restart, request.overwrite))
+        for warning in on_root(
+            self._comm, lambda: claim(directory, self._job, request.restart, request.overwrite)
+        ):
+            self._reporter.warn(warning)
         try:
-            on_root(self._comm, self._protect_inputs)
-            if request.restart and on_root(self._comm, lambda: restart.is_finished(directory, self._job)):
+            if request.restart and on_root(
+                self._comm, lambda: restart.is_finished(directory, self._job, self._reporter)
+            ):
                 self._check_mesh_files()
                 self._reporter.say(f"{request.out} is finished already; a later time.end would continue it")
                 return
@@ -74,13 +63,6 @@ class Simulation:
                 self._step_through(self._set_up(), petsc_options)
         finally:
             directory.release()
-
-    def _protect_inputs(self) -> None:
-        self._directory.refuse_to_replace(settings_of(self._job))
-        ours = {file.resolve() for file in self._directory.run_files()} | {self._request.out.resolve()}
-        for key, path in (("mesh.file", self._job.mesh.file), ("start_from", self._job.start_from)):
-            if path in ours:
-                raise InputError(f"{key}: this run would replace {path}; choose another --out")
 
     def _check_mesh_files(self) -> None:
         """For a finished run. The job's keys do not tell whether these are still the same."""
@@ -109,17 +91,14 @@ class Simulation:
         comm, job, reporter = self._comm, self._job, self._reporter
         first_state = self._find_origin()
         with self._clock("mesh"):
-            source = mesh_for(comm, job)
-            blank = Header(0, job_text(job), source.fingerprint(), {})
-            if first_state is not None:
-                restart.refuse_other_mesh(first_state, job, blank.mesh)
-            plan = plan_for(job, source)
+            checked = preflight(comm, job, first_state, self._request.out.absolute())
+        plan, blank = checked.plan, Header(0, job_text(job), checked.fingerprint, {})
         self._facts = plan.facts
         reporter.say(
             f"{job.name}: {plan.mesh.node_count:,} nodes, {plan.facts['unknowns']:,} unknowns, "
             f"{job.length}, {comm.size} rank{'s' * (comm.size > 1)}"
         )
-        for warning in plan.warnings() + environment_warnings(comm, plan.facts, job):
+        for warning in checked.warnings:
             reporter.warn(warning)
         model = plan.build(self._clock)
         if first_state is not None:
@@ -131,7 +110,8 @@ class Simulation:
             on_root(comm, lambda: self._take_over_directory(blank.job))
             reporter.log_to(self._directory.log)
             if model.field_units:
-                write_mesh(self._request.out, source, plan, model.display, blank.job)
+                path = on_root(comm, lambda: self._directory.manifest.claim(names.MESH))
+                write_mesh(path, checked.source, plan, model.display, blank.job)
         return TimeLoop(job, model, self._directory, blank, reporter, self._clock)
 
     def _take_over_directory(self, text: str) -> None:
@@ -165,7 +145,7 @@ class Simulation:
             return
         draft = self._summary(loop, "finished")
         with self._clock("output"):
-            picture = on_root(self._comm, lambda: request.picture(request.out, draft))
+            picture = on_root(self._comm, lambda: request.picture(self._directory, draft))
         final = self._summary(loop, "finished")
         self._write_summary(final)
         reporter.say(
@@ -185,12 +165,11 @@ class Simulation:
             "time_ms": float(f"{loop.course.time(loop.done) * bool(self._job.end):.12g}"),
             "iterations": loop.iterations,
             "checkpoints": loop.checkpoints,
+            "rows": loop.rows(),
             **summary.resources(self._comm, self._clock.seconds, self._idle_mb),
             "warnings": self._reporter.warnings,
             **self._facts,
         }
 
     def _write_summary(self, content: dict[str, Any]) -> None:
-        on_root(
-            self._comm, lambda: write_whole(self._directory.summary, json.dumps(content, indent=2) + "\n")
-        )
+        on_root(self._comm, lambda: self._directory.write_summary(content))

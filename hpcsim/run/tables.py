@@ -8,7 +8,8 @@ from typing import Any
 from hpcsim.support.collective import Comm, on_root, together
 
 
-def _aside(path: Path, step: int) -> Path:
+def aside(path: Path, step: int) -> Path:
+    """Where a table is kept when its channels change at this step."""
     return path.with_name(f"{path.stem}.until-{step}.csv")
 
 
@@ -23,17 +24,22 @@ def _starts_as_recorded(path: Path, record: dict[str, Any]) -> bool:
 
 def find_recorded(path: Path, record: dict[str, Any], step: int) -> Path | None:
     """The file that still holds what a checkpoint recorded of this trace."""
-    candidates = [path, _aside(path, step), *path.parent.glob(f"{path.stem}.until-*.csv")]
+    candidates = [path, aside(path, step), *path.parent.glob(f"{path.stem}.until-*.csv")]
     return next((file for file in candidates if _starts_as_recorded(file, record)), None)
 
 
-def cut_back(path: Path, record: dict[str, Any], step: int, continues: bool) -> Path:
-    """A trace whose channels have changed is kept under another name, which is returned."""
-    found, target = find_recorded(path, record, step), path if continues else _aside(path, step)
+def cut_back(path: Path, record: dict[str, Any], step: int, target: Path) -> None:
+    """Leaves in `target` what a checkpoint recorded of this table."""
+    found = find_recorded(path, record, step)
     assert found is not None
     found.replace(target)
     os.truncate(target, record["bytes"])
-    return target
+
+
+def count_rows(path: Path) -> int:
+    """The whole rows below the header."""
+    with path.open("rb") as file:
+        return sum(chunk.count(b"\n") for chunk in iter(lambda: file.read(1 << 24), b"")) - 1
 
 
 class GrowingTable:

@@ -77,15 +77,18 @@ class CrossingWriter:
         self._crossings, self._dt = crossings, dt
         self._table = GrowingTable(comm, directory / f"{crossings.name}.csv")
         self._beats, self._before = np.zeros(len(crossings.channels), dtype=int), crossings.levels
+        self._is_ready = np.ones(len(crossings.channels), dtype=bool)
 
     def start(self, done: int, record: dict[str, Any] | None) -> None:
         self._table.start(["probe", "beat", "time_ms"], record)
         self._before = self._crossings.read(done) if record is None else np.array(record["readings"])
         self._beats[:] = 0 if record is None else record["beats"]
+        self._is_ready[:] = (record or {}).get("ready", self._before < self._crossings.levels)
 
     def observe(self, done: int) -> None:
         levels, before, now = self._crossings.levels, self._before, self._crossings.read(done)
-        crossed = np.flatnonzero((before < levels) & (levels <= now))
+        crossed = np.flatnonzero(self._is_ready & (before < levels) & (levels <= now))
+        self._is_ready = (self._is_ready & (now < levels)) | (now < self._crossings.reset_levels)
         times = self._dt * (done - (now - levels)[crossed] / (now - before)[crossed])
         self._beats[crossed] += 1
         self._before, events = now, sorted(zip(times, crossed, strict=True))
@@ -94,7 +97,8 @@ class CrossingWriter:
         )
 
     def record(self) -> dict[str, Any]:
-        return self._table.record() | {"beats": self._beats.tolist(), "readings": self._before.tolist()}
+        progress = {"beats": self._beats, "readings": self._before, "ready": self._is_ready}
+        return self._table.record() | {name: values.tolist() for name, values in progress.items()}
 
 
 class RowWriter:

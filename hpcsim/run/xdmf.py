@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.mesh.cells import CellBlock
+from hpcsim.run.names import MESH
 
-MESH_FILE = "mesh.h5"
 # XDMF's name and number for each kind of cell.
 _TOPOLOGIES = {
     "triangle": ("Triangle", 4),
@@ -56,9 +56,9 @@ class Index:
         self._frames: list[str] = []
 
         def refer(parent: ElementTree.Element, dataset: h5py.Dataset) -> None:
-            _add_data(parent, MESH_FILE, dataset.name, dataset.shape, dataset.dtype)
+            _add_data(parent, MESH, dataset.name, dataset.shape, dataset.dtype)
 
-        with h5py.File(directory / MESH_FILE, "r") as file:
+        with h5py.File(directory / MESH, "r") as file:
             kinds = list(file["cells"])
             shape = "Mixed" if len(kinds) > 1 else _TOPOLOGIES[kinds[0]][0]
             cells = next(file[name] for name in ("display", "mixed", f"cells/{kinds[0]}") if name in file)

@@ -1,7 +1,12 @@
 """Files that appear whole or not at all, and the files that ship with the package."""
 
+import contextlib
 import os
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+from hpcsim.support import signals
+from hpcsim.support.errors import InputError
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -31,13 +36,39 @@ def publish(path: Path) -> None:
     sync(path.parent)
 
 
+@contextlib.contextmanager
+def drafted(path: Path) -> Iterator[Path]:
+    """Yields where to write the file. It is renamed into place, or removed if anything goes wrong."""
+    with signals.unwinding():
+        try:
+            yield partial_path(path)
+            publish(path)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+        finally:
+            with contextlib.suppress(OSError):
+                partial_path(path).unlink()
+
+
 def write_whole(path: Path, text: str) -> None:
-    try:
-        partial_path(path).write_text(text, encoding="utf-8")
-        publish(path)
-    except OSError as error:
-        partial_path(path).unlink(missing_ok=True)
-        raise OSError(error.errno, error.strerror, str(path)) from error
+    """Writes a text file that appears whole or not at all."""
+    with drafted(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def refuse_input_as_output(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Raises if a command would replace a file that it reads, under whatever name or link."""
+    read = {_identity(path): path for path in inputs if path.exists()}
+    for output in outputs:
+        if output.exists() and _identity(output) in read:
+            raise InputError(
+                f"this would replace {read[_identity(output)]}, which it also reads; choose another output"
+            )
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
 
 
 def shipped(folder: str) -> Path:

@@ -1,6 +1,8 @@
 """HDF5 files that all ranks write together, each its own rows."""
 
 import contextlib
+import ctypes
+import errno
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,21 +12,38 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim.support import signals
 from hpcsim.support.collective import Comm, on_root, share, together
 from hpcsim.support.errors import RunError
 from hpcsim.support.files import partial_path, publish
 
 Rows = Mapping[str, NDArray[Any]]
+_ENOTSUPP = 524  # the kernel's own number, which some network file systems let through
 
 
 def has_parallel_hdf5() -> bool:
     return bool(h5py.get_config().mpi)
 
 
+def is_readable(path: Path) -> bool:
+    """Whether HDF5 opens the file, which it does not if that was cut short."""
+    try:
+        h5py.File(path, "r").close()
+    except OSError:
+        return False
+    return True
+
+
 def write_file(comm: Comm, path: Path, rows: Rows, attributes: Mapping[str, Any], **layout: Any) -> None:
     """Writes the file under another name, and renames it into place when it is whole."""
-    write_partial(comm, path, rows, attributes, **layout)
-    on_root(comm, lambda: publish(path))
+    with signals.unwinding():
+        try:
+            write_partial(comm, path, rows, attributes, **layout)
+            on_root(comm, lambda: publish(path))
+        finally:
+            if comm.rank == 0:
+                with contextlib.suppress(OSError):
+                    partial_path(path).unlink()
 
 
 def write_partial(
@@ -51,7 +70,8 @@ def write_partial(
             for name, array in rows.items():
                 early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                 early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                dataset = file.create_dataset(name, shapes[name], array.dtype, dcpl=early, fill_time="never")
+                early.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+                dataset = file.create_dataset(name, shapes[name], array.dtype, dcpl=early)
                 if units and name in units:
                     dataset.attrs["units"] = units[name]
         _reserve(target, target.stat().st_size, keep=True)
@@ -87,9 +107,31 @@ def write_partial(
 
 
 def _reserve(path: Path, size: int, keep: bool = False) -> None:
+    """Takes the space where the file system can do that at once, and otherwise looks whether it is free.
+
+    `posix_fallocate` will not do: on such a file system glibc writes to every block, so each file would be
+    written twice.
+    """
     with path.open("r+b" if keep else "wb") as file:
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
+        number = _fallocate(file.fileno(), size)
+        if number in (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, _ENOTSUPP):
+            disk = os.fstatvfs(file.fileno())
+            is_full = disk.f_blocks and not keep and size > disk.f_bavail * disk.f_frsize
+            number = errno.ENOSPC if is_full else 0
+            file.truncate(size)
+        if number:
+            raise OSError(number, os.strerror(number))
+
+
+def _fallocate(descriptor: int, size: int) -> int:
+    """Linux's own call. Returns its error number, or 0."""
+    call = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
+    if call is None:
+        return errno.ENOSYS
+    while call(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size)):
+        if ctypes.get_errno() != errno.EINTR:
+            return ctypes.get_errno()
+    return 0
 
 
 def read_share(comm: Comm, dataset: h5py.Dataset, multiple: int = 1) -> NDArray[Any]:

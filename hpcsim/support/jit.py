@@ -5,7 +5,6 @@ content of the kernels' sources and on the CPU, and one process compiles while t
 """
 
 import contextlib
-import fcntl
 import functools
 import hashlib
 import os
@@ -17,6 +16,8 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+
+from hpcsim.support.locks import lock
 
 _PACKAGE = Path(__file__).parent.parent
 # NaN and infinity keep their meaning: the run has to notice them.
@@ -54,9 +55,8 @@ def _one_process_at_a_time(compile_for: Callable[[Any], Any], name: str) -> Call
         done = cache_directory() / f"{key}.done"
         if done.exists():
             return compile_for(signature)
-        with (cache_directory() / f"{name}.lock").open("w") as lock:
-            with contextlib.suppress(OSError):  # some file systems have no locks
-                fcntl.flock(lock, fcntl.LOCK_EX)
+        with (cache_directory() / f"{name}.lock").open("w") as file:
+            lock(file.fileno(), wait=True)  # where there are no locks, each process compiles for itself
             compiled = compile_for(signature)
             done.touch()
         return compiled

@@ -1,6 +1,7 @@
 """What a process knows of its cores and its launcher, without starting MPI."""
 
 import os
+from pathlib import Path
 
 # Each launcher's variables for the number of ranks, and for a process's own.
 _LAUNCHERS = {
@@ -19,8 +20,23 @@ def launched_sizes() -> dict[str, int]:
     return {
         name: int(os.environ[name])
         for name in _LAUNCHERS
-        if os.environ.get(name, "").isdecimal() and not ("SLURM" in name and "SLURM_PTY_PORT" in os.environ)
+        if os.environ.get(name, "").isdecimal() and not ("SLURM" in name and _is_in_a_slurm_shell())
     }
+
+
+def _is_in_a_slurm_shell() -> bool:
+    """Whether this process's task is an interactive shell or a batch script, and so no rank.
+
+    Whatever such a shell starts inherits its variables, so they cannot tell. The task's process can: only
+    the first task of `srun --pty` has a terminal, and a batch script runs under the name slurm_script.
+    """
+    task = Path("/proc", os.environ.get("SLURM_TASK_PID") or "self")
+    try:
+        if b"/slurm_script\0" in (task / "cmdline").read_bytes():
+            return True
+        return "SLURM_PTY_PORT" in os.environ and str((task / "fd/0").readlink()).startswith("/dev/pts/")
+    except OSError:
+        return False
 
 
 def launched_rank() -> tuple[int, int]:

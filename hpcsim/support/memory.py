@@ -23,6 +23,7 @@ _FEWEST_BYTES_PER_NODE = 800
 
 
 def describe_need(shared_bytes: float) -> str:
+    """The line of `hpcsim check` on memory."""
     return (
         f"memory: about {shared_bytes / 1e6:,.0f} MB shared among the ranks, and {_IDLE_MB} MB for each rank"
     )

@@ -22,9 +22,6 @@ from hpcsim.support.clock import Stopwatch
 from hpcsim.support.collective import least, total
 from hpcsim.support.errors import format_point
 
-# A concentration may be negative by this share of its species' scale through round-off and tolerances.
-_ROUND_OFF = 1e-9
-
 
 class IonsModel:
     def __init__(
@@ -142,13 +139,19 @@ class IonsModel:
         return State(groups, {**self._stepper.shared, "currents": point.currents, "lowest": self._lowest})
 
     def notices(self, _done: int) -> list[str]:
+        """A concentration may be negative by the share of its largest value that the tolerances allow."""
+        job, c = self._job, self._point.x[: self._solution.count]
+        tolerance = max(job.solver.tolerance, 0.0 if job.time.steady else job.time.tolerance)
+        scales = np.maximum(
+            self._solution.scales[: len(c)], total(self.mesh.comm, c.max(axis=1, initial=0.0), "max")
+        )
         return [
             f"the concentration of {name} fell to {value:.3g} mol/m^3 at {format_point(place)}"
             + f" and t = {time:.4g} s" * (not self._job.time.steady)
             + "; refine the cells there"
             + ", or try space.mass = 'lumped'" * (self._job.space.mass != "lumped")
             for name, scale, (value, time, *place) in zip(
-                self._solution.names, self._solution.scales, self._lowest, strict=False
+                self._solution.names, scales, self._lowest, strict=True
             )
-            if value < -_ROUND_OFF * scale
+            if value < -tolerance * scale
         ]

@@ -13,10 +13,11 @@ from hpcsim.linalg.options import multigrid_name
 from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.ions.advice import advice
 from hpcsim.models.ions.electrode import Electrode
 from hpcsim.models.ions.equations import Equations
 from hpcsim.models.ions.model import IonsModel
-from hpcsim.models.ions.solution import FARADAY, VACUUM_PERMITTIVITY, Solution
+from hpcsim.models.ions.solution import Solution
 from hpcsim.models.ions.transport import Transport
 from hpcsim.models.meshing import partition_facts
 from hpcsim.models.values import check_boundary, refuse_flat_points
@@ -78,27 +79,7 @@ class IonsPlan:
         return {}
 
     def warnings(self) -> list[str]:
-        equations, found = self.equations, list(self.equations.transport.warnings)
-        solution, permittivity = equations.solution, self._job.electrolyte.permittivity.constant
-        if (
-            self._job.electrolyte.charge == "poisson"
-            and permittivity
-            and (strength := solution.z**2 @ solution.means)
-        ):
-            debye = np.sqrt(permittivity * VACUUM_PERMITTIVITY / (FARADAY * solution.f * strength))
-            for electrode in filter(lambda electrode: electrode.capacitance, equations.electrodes):
-                depth = (
-                    2
-                    * total(self.mesh.comm, equations.transport.volumes[electrode.areas > 0].sum())
-                    / electrode.area
-                )
-                if depth > debye / 2:
-                    found.append(
-                        f"the cells at {electrode.name} are {1e9 * depth:.3g} nm deep, too coarse for a "
-                        f"Debye length of {1e9 * debye:.3g} nm; refine them, or take "
-                        "charge = 'electroneutral' with a capacitance"
-                    )
-        return found
+        return advice(self._job, self.equations)
 
 
 def _check_geometry(job: IonsJob, source: MeshSlice) -> None:

@@ -53,6 +53,8 @@ class Transport:
         self._reacting: Blocks = {}
         self._made = np.zeros(solution.initial.shape)
         self._bimolecular: list[_Bimolecular] = []
+        # The fastest first-order rate, in 1/s, at which reactions in the solution take each species away.
+        self.consumption = np.zeros(solution.count)
         diffusivities = self._add_diffusion(job)
         self._charged = np.flatnonzero(solution.z * solution.has_potential)
         self._mobilities = [
@@ -113,6 +115,10 @@ class Transport:
                     solution.amounts(made) - solution.amounts(used),
                     self._given(f"reactions.{number}.{key}", constant),
                 )
+                fastest = total(self._mesh.comm, max(part.max(initial=0.0) for part in k), "max")
+                for place, i in enumerate(partners):
+                    others = np.delete(solution.scales[partners], place).prod()
+                    self.consumption[i] += fastest * others * (gains[i] < 0)
                 degree = 1 + len(partners) + (constant.constant is None)
                 exact = [
                     exact_for(block, cells, degree)

@@ -41,6 +41,16 @@ def advice(job: TissueJob, anatomy: Anatomy, currents: Currents) -> list[str]:
             f"coupling: f sigma_i / sigma_e reaches {strongest:.2g}, and above {_WEAK_FEEDBACK} "
             "one-way coupling changes the EMG by more than about 5%; 'two-way' is exact"
         )
+    if job.coupling == "one-way" and currents.drive_phi:
+        found.append(
+            "coupling: with 'one-way', the potential that boundary, intracellular or extracellular currents "
+            "set up does not act on the membranes, so it cannot stimulate them; use 'two-way'"
+        )
+    found += [
+        f"{key}: samples are {1 / rate:g} ms apart, longer than the run, so only time 0 is recorded"
+        for key, rate in job.sampling_rates.items()
+        if rate * job.time.end < 1 - 1e-9
+    ]
     if job.electrodes.reference == "average" and len(job.electrodes.channels) == 1:
         found.append("electrodes.reference: one channel less the average of all is zero")
     return found

@@ -44,6 +44,7 @@ class _Source:
     target: str  # as a stimulus's type
     train: Train
     at: Callable[[float], Loads]
+    varies: bool  # within a pulse
 
 
 class Currents:
@@ -55,9 +56,13 @@ class Currents:
         self._constant = (
             anatomy.spaces.outer.constant() if anatomy.grounds.is_floating and self.drive_phi else None
         )
-        switches = sorted(
-            {0.0, job.time.end, *(time for s in self._sources for time in s.train.first_switches)}
-        )
+        # These show currents that do not balance, and formulas without a value.
+        doubtful = [
+            s
+            for s in self._sources
+            if s.varies or (self._constant is not None and s.target != "transmembrane")
+        ]
+        switches = sorted({0.0, job.time.end, *(time for s in doubtful for time in s.train.first_switches)})
         for first, last in itertools.pairwise(switches):
             if last - first > 1e-9 * last:
                 for share in (0.13, 0.5, 0.79):
@@ -166,7 +171,9 @@ class Currents:
             domain = "mesh" if target == "extracellular" else "tissue"
             raise InputError(f"{key.rpartition('.')[0]}: {if_empty.format(domain)}")
         steady = self._placed(target, load)
-        return _Source(target, train, at if current.depends_on_time else lambda _: steady)
+        return _Source(
+            target, train, at if current.depends_on_time else lambda _: steady, current.depends_on_time
+        )
 
     def _placed(self, target: str, load: Floats) -> Loads:
         """Each compartment takes its fraction of a current into the cells."""

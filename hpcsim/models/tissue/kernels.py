@@ -8,16 +8,29 @@ from hpcsim.support.jit import kernel
 
 @kernel
 def note_crossings(
-    V: Floats, floors: Floats, thresholds: Floats, memory: Floats, start: float, dt: float, left: float
+    V: Floats,
+    floors: Floats,
+    thresholds: Floats,
+    resets: Floats,
+    memory: Floats,
+    start: float,
+    dt: float,
+    left: float,
 ) -> None:
-    """The rows of `memory` are V at `start`, the peak of a beat under way or else NaN, and the two maps.
+    """The rows of `memory` are V at `start`, the peak of a beat under way or else NaN, the two maps, and
+    a row that is NaN unless V has yet to fall below its reset level.
 
-    A beat begins where V rises through the threshold. It ends where the share `left` of its height above
-    the floor remains.
+    A beat begins where V rises through the threshold after such a fall. It ends where the share `left` of
+    its height above the floor remains.
     """
     before, peaks, activation, repolarisation = memory[0], memory[1], memory[2], memory[3]
+    refractory = memory[4]
     for i in range(len(V)):
-        if before[i] < thresholds[i] <= V[i]:
+        if before[i] >= thresholds[i]:
+            refractory[i] = 1.0
+        elif before[i] < resets[i]:
+            refractory[i] = np.nan
+        if before[i] < thresholds[i] <= V[i] and np.isnan(refractory[i]):
             activation[i] = start + dt * (thresholds[i] - before[i]) / (V[i] - before[i])
             peaks[i], repolarisation[i] = V[i], np.nan
         elif before[i] >= thresholds[i] and np.isnan(peaks[i]) and np.isnan(repolarisation[i]):

@@ -11,16 +11,23 @@ NAMES = ("activation", "repolarisation")
 _LEFT_AT_REPOLARISATION = 0.1
 
 
+def reset_level(rest: Floats, threshold: Floats) -> Floats:
+    """The potential in mV below which a cell has to fall before it can begin another beat.
+
+    An upstroke's notch, or a spike and dome, may pass the threshold twice within one beat.
+    """
+    return (rest + threshold) / 2
+
+
 class Maps:
     def __init__(self, layout: Compartments, membranes: Membranes, level: float | None) -> None:
         """A beat has repolarised at `level`, or without one, most of the way back to rest."""
         self._layout, self._V = layout, membranes.V
         floors = membranes.at_each("rest") if level is None else np.full(len(self._V), level)
-        self._levels, self._left = (
-            (floors, membranes.at_each("threshold")),
-            _LEFT_AT_REPOLARISATION * (level is None),
-        )
-        self.memory = np.full((4, len(membranes.V)), np.nan)
+        thresholds = membranes.at_each("threshold")
+        self._levels = floors, thresholds, reset_level(membranes.at_each("rest"), thresholds)
+        self._left = _LEFT_AT_REPOLARISATION * (level is None)
+        self.memory = np.full((5, len(membranes.V)), np.nan)
         self.note_step(0.0, 0.0)  # compiles
 
     def note_step(self, start: float, dt: float) -> None:

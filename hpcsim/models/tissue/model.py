@@ -64,8 +64,13 @@ class TissueModel:
             self.tables.append(Trace("ecg", leads.names, job.ecg.rate, lambda done: self._ecg(leads, done)))
         if job.probes:
             levels = probes.read(self._membranes.at_each("threshold"), self._membranes.thresholds[0])
+            rests = probes.read(self._membranes.at_each("rest"), self._membranes.rests[0])
             self.tables.append(Trace("probes", list(job.probes), job.output.probe_rate, self._probed))
-            self.tables.append(Crossings("activation", list(job.probes), levels, self._probed))
+            self.tables.append(
+                Crossings(
+                    "activation", list(job.probes), levels, maps.reset_level(rests, levels), self._probed
+                )
+            )
 
     @property
     def iterations(self) -> int:

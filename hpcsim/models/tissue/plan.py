@@ -22,7 +22,7 @@ from hpcsim.models.tissue.stepping import Stepper
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.collective import total
-from hpcsim.support.memory import BYTES_PER_NODE, describe_need
+from hpcsim.support.memory import BYTES_PER_NODE, describe_need, refuse_need
 
 # Rounded up from benchmarks/memory.py: on the fast path and off it, and what rules at higher degrees.
 _BYTES_PER_COMPARTMENT_UNKNOWN = {True: 200, False: 1200}
@@ -38,6 +38,9 @@ class TissuePlan:
         self._probes = MembraneProbes(job, anatomy, discretisation)
         self._leads = Leads(job, anatomy, discretisation) if job.ecg else None
         self.mesh = mesh = anatomy.mesh
+        if wants_lead_fields(job, discretisation.quadrature == "nodal"):
+            size = 8.0 * anatomy.spaces.outer.count * job.electrodes.channel_count
+            refuse_need(mesh.comm, "solver.lead_fields: the channels' lead fields", size, size)
         layout, outer = discretisation.compartments, anatomy.spaces.outer
         work = job.has_potential * outer.owned + COMPARTMENT_WORK * len(layout.dof_of)
         self.facts: dict[str, Any] = {
@@ -86,14 +89,12 @@ class TissuePlan:
         has_lead_fields = wants_lead_fields(job, self._discretisation.quadrature == "nodal")
         per_node = BYTES_PER_NODE + 8 * len(job.electrodes.channels) * has_lead_fields
         entries = total(self.mesh.comm, system.K_v.nnz + system.K_phi.nnz)
-        frames = min(job.time.steps, round(job.time.end / (job.output.every or 1))) + 1
         where = "in the motor units" if job.unit_count else "of the membrane potential"
         return [
             f"channels: {len(job.electrodes.channels)}",
             f"unknowns: {facts['unknowns']:,} ({nodes:,} nodes, {inside:,} {where})",
             f"compartment solves: {'tridiagonal (the fast path)' if is_direct else 'iterative'}",
             describe_need(max(nodes * per_node + inside * each, entries * _BYTES_PER_MATRIX_ENTRY)),
-            f"fields: about {8e-6 * facts['field_points'] * frames * len(job.output.fields):,.0f} MB on disk",
         ]
 
     def build(self, clock: Stopwatch) -> TissueModel:
