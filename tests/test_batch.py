@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import subprocess
 
 import pytest
@@ -9,6 +10,7 @@ from helpers import ROOT, clean_environment, small_job, write_job
 
 import hpcsim
 from hpcsim.batch.site import load_site
+from hpcsim.batch.slurm import USUAL_LONGEST_ARRAY, in_arrays
 from hpcsim.batch.sweeps import combinations
 from hpcsim.support.machine import allowed_cores
 
@@ -64,6 +66,18 @@ def test_sweeps_combine():
         ["a=2", 'b=["1,5", 2]'],
         ["a=2", "b=x"],
     ]
+
+
+def test_a_long_sweep_is_split_into_arrays_that_slurm_takes(cli, job_file, tmp_path):
+    for name, line in (("scontrol", "echo 'MaxArraySize            = 3'"), ("sbatch", "echo 7")):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{line}\n")
+        (tmp_path / name).chmod(0o755)
+    done = cli("submit", job_file, "--sweep=recording.seed=1,2,3,4,5", "--out=o", env={"PATH": str(tmp_path)})
+    assert done.stdout.count("submitted job 7") == 3, done.stderr
+    scripts = [(tmp_path / "o" / name).read_text() for name in ("job.sbatch", "job-2.sbatch", "job-3.sbatch")]
+    assert [re.search(r"--array=(.*)", script)[1] for script in scripts] == ["1-2", "1-2", "1-1"]
+    assert re.findall(r"o/00(\d).*seed=(\d)", "".join(scripts)) == [(k, k) for k in "12345"]
+    assert [len(runs) for runs in in_arrays([None] * 2500, USUAL_LONGEST_ARRAY).values()] == [1000, 1000, 500]
 
 
 def test_every_value_of_a_sweep_is_checked_before_submitting(cli, job_file):

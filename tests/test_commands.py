@@ -206,6 +206,6 @@ def test_a_converted_mesh_gives_the_same_result(cli, run, tmp_path):
 
 
 def test_a_launcher_that_does_not_match_mpi_is_noticed(cli, job_file):
-    done = cli("run", job_file, env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"})
+    done = cli("run", job_file, env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "1"})
     assert done.returncode == 2
     assert "--mpi=pmi2" in done.stderr

@@ -233,6 +233,20 @@ def test_openhdemg_reads_the_same_discharges_and_grid(contraction, tmp_path):
     assert drive == 30
 
 
+def test_openhdemg_sorts_the_grid_that_it_does_not_know_as_the_manual_says():
+    python = ROOT / ".env/openhdemg/bin/python"
+    if not python.exists():
+        lacking("needs openhdemg in .env/openhdemg, as .ci/run installs it")
+    recipe = re.search(r"```python\n(order = .*?)```", (ROOT / "docs/emg.md").read_text(), re.DOTALL)[1]
+    script = (
+        "import openhdemg.library as emg, pandas\nfile = {'RAW_SIGNAL': pandas.DataFrame([range(32)])}\n"
+        f"{recipe}\nprint([column.iloc[0].astype(int).tolist() for column in columns.values()])"
+    )
+    done = subprocess.run([python, "-c", script], capture_output=True, text=True, timeout=200)
+    grid = ElectrodesSection.model_validate({"grid": {"model": "GR10MM0804", "centre": cm(0, 0, 0)}}).grid
+    assert done.stdout.splitlines()[-1:] == [str(grid.layout.tolist())], done.stderr
+
+
 def test_the_report_opens_offline_and_keeps_text_as_text(contraction, tmp_path):
     page = hpcsim.write_report(contraction)
     text = page.read_text()

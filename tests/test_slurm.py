@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 
 import pytest
@@ -31,7 +32,9 @@ def slurm():
 
 
 def ask(slurm, *command):
-    return subprocess.run(command, env=os.environ | slurm, capture_output=True, text=True, check=True).stdout
+    return subprocess.run(
+        command, env=os.environ | slurm, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=True
+    ).stdout
 
 
 def wait_until_idle(slurm):
@@ -75,8 +78,10 @@ def test_a_signalled_job_is_requeued_and_finishes_with_the_right_result(cli, slu
 
 
 @pytest.mark.alone
-def test_a_cancelled_job_checkpoints_and_stays_cancelled(cli, slurm, job_file, tmp_path):
-    number = submit(cli, slurm, "submit", job_file, "-n", 2, "--set=time.end=100s")
+@pytest.mark.parametrize("launcher", ["srun --mpi=pmi2", "mpiexec -launcher fork -n {ranks}"])
+def test_a_cancelled_job_checkpoints_and_stays_cancelled(cli, slurm, job_file, tmp_path, launcher):
+    (tmp_path / "site.toml").write_text(f'launcher = "{launcher}"')
+    number = submit(cli, slurm, "submit", job_file, "-n", 2, "--set=time.end=100s", "--site=site.toml")
     wait_for(log_says(tmp_path / "runs/small", "of set-up"))
     ask(slurm, "scancel", number)
     wait_until_idle(slurm)
@@ -90,6 +95,13 @@ def test_a_job_whose_set_up_takes_all_its_time_is_not_requeued(cli, slurm, job_f
     wait_until_idle(slurm)
     assert "no progress" in next(tmp_path.glob("runs/small/*.out")).read_text()
     assert re.search("JobState=FAILED.*Restarts=0", ask(slurm, "scontrol", "show", "job", number), re.DOTALL)
+
+
+def test_a_split_launch_is_noticed_within_an_interactive_shell(slurm, tmp_path):
+    asked = f"{sys.executable} -c 'from hpcsim.support.machine import *; print(launched_sizes())'"
+    (tmp_path / "session.sh").write_text(f"{asked}\nsrun --overlap --mpi=none -n 2 {asked}")
+    shown = ask(slurm, "script", "-qc", f"srun --mpi=none -n 2 --pty bash {tmp_path}/session.sh", "/dev/null")
+    assert re.findall(r"\{.*\}", shown) == ["{}", *["{'SLURM_STEP_NUM_TASKS': 2}"] * 2]
 
 
 def test_a_sweep_runs_as_an_array(cli, slurm, job_file, tmp_path):

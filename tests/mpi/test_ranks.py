@@ -239,3 +239,11 @@ def test_without_partitioners_or_parallel_hdf5_it_falls_back_and_says_so(mpi_tmp
     assert "neither PT-Scotch nor METIS" in partitioners
     assert "built without MPI" in files
     assert difference(many.field("phi"), one.field("phi")) < 1e-3
+
+
+def test_a_petsc_that_hides_scotchs_seed_still_cuts_and_says_so(mpi_tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcsim.mesh.graph_cuts.is_exported", lambda name: False)
+    job = hpcsim.build_job(small_job({"time.end": "0.1 ms", "mesh.spacing": cm(0.04, 0.05, 0.1)}))
+    summary = hpcsim.run_job(job, mpi_tmp_path / "out", quiet=True).summary
+    assert summary["partition"]["partitioner"] == "scotch"
+    assert "hides Scotch's random seed" in summary["warnings"][0]
