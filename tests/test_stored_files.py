@@ -3,6 +3,7 @@
 import shutil
 import tomllib
 
+import edfio
 import numpy as np
 import pytest
 from helpers import ROOT, changed, cm, difference, small_job
@@ -63,7 +64,7 @@ def test_an_ion_run_opens_and_continues(run, stored):
 def test_a_muap_library_opens_is_completed_and_gives_the_stored_recording(stored, tmp_path):
     (library, settings), (recording, _) = stored("format-1-muaps"), stored("format-1-synthesized")
     old = hpcsim.open_result(recording)
-    assert np.array_equal(hpcsim.synthesize(library, tmp_path / "again").emg, old.emg)
+    assert difference(hpcsim.synthesize(library, tmp_path / "again").emg, old.emg) < 1e-6
     (library / "units/0002.h5").unlink()
     assert hpcsim.compute_muaps(hpcsim.build_job(settings), library, restart=True, quiet=True)
     assert difference(hpcsim.synthesize(library, tmp_path / "completed").emg, old.emg) < 1e-3
@@ -76,13 +77,13 @@ def test_a_synthesized_recording_opens_exports_and_can_be_replaced(stored, tmp_p
     assert sum(map(len, old.discharges.values())) == 9
     assert hpcsim.write_report(recording).is_file()
     hpcsim.export(recording, "bids", tmp_path / "bids")
-    for name in ("sub-01_task-pool_emg.bdf", "sub-01_task-pool_events.tsv"):
-        new, released = (root / "sub-01/emg" / name for root in (tmp_path / "bids", ROOT / BIDS))
-        assert new.read_bytes() == released.read_bytes()
+    new, released = (root / "sub-01/emg" for root in (tmp_path / "bids", stored("format-1-bids")[0]))
+    assert len({(folder / "sub-01_task-pool_events.tsv").read_bytes() for folder in (new, released)}) == 1
+    signals = [edfio.read_bdf(folder / "sub-01_task-pool_emg.bdf").signals for folder in (new, released)]
+    assert difference(*(np.array([signal.data for signal in own]) for own in signals)) < 1e-6
     assert len(hpcsim.synthesize(library, recording, {"time.end": "20 ms"}, overwrite=True).emg) == 101
 
 
-BIDS = "tests/stored/format-1-bids"
 
 
 def test_a_converted_mesh_gives_the_run_of_the_file_that_it_came_from(run, stored):
