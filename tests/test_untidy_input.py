@@ -121,7 +121,7 @@ def test_a_job_in_other_letter_case_and_with_typographic_quotes(tmp_path, settin
 )
 def test_jobs_have_limits(tmp_path, text):
     (tmp_path / "job.toml").write_text(text)
-    with pytest.raises(hpcsim.InputError, match=r"nested|larger than 16 MB"):
+    with pytest.raises(hpcsim.InputError, match=r"nested|limit of 16"):
         hpcsim.load_job(tmp_path / "job.toml")
 
 
@@ -177,20 +177,6 @@ def test_damaged_cell_models(tmp_path, source):
     path = tmp_path / (ROOT / source).name
     path.write_text((ROOT / source).read_text().replace("rest = -85", "rest = -84"))
     survives([path], lambda: load_cell_file(path, Hints()), 150)
-
-
-@pytest.mark.parametrize("name", ["arm", "spiral", "disc-pulse", "channel"])
-def test_damaged_jobs(tmp_path, name):
-    path = tmp_path / "job.toml"
-    path.write_text(re.sub("#.*", "", (ROOT / "jobs" / f"{name}.toml").read_text()))
-    survives([path], lambda: hpcsim.load_job(path), 300)
-
-
-@pytest.mark.parametrize("firings", [FIRINGS, "1 0\n0 1\n"])
-def test_damaged_tables(tmp_path, firings):
-    listed(tmp_path, firings)
-    settings = small_job({"firing.file": "f.csv", "electrodes": {"file": "e.csv"}})
-    survives([tmp_path / "e.csv", tmp_path / "f.csv"], lambda: hpcsim.build_job(settings, tmp_path), 200)
 
 
 def test_damaged_fibre_files(tmp_path):

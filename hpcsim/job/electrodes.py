@@ -93,6 +93,7 @@ class ElectrodesSection(Section):
     points: list[Point] = Field(default_factory=list)
     file: File | None = None
     unit: Annotated[str, UnitOf("cm")] | None = None
+    decimal: Literal["point", "comma"] | None = None
     grid: Grid | None = None
     grids: dict[str, Grid] = Field(default_factory=dict)
     needles: dict[str, Needle] = Field(default_factory=dict)
@@ -106,9 +107,9 @@ class ElectrodesSection(Section):
         unit, points = given.get("unit") and UnitOf("cm").read(given["unit"]), given.get("points", [])
         if not isinstance(points, list):
             return given
-        places = read_points(existing(located(given["file"])), unit)
+        places = read_points(existing(located(given["file"])), unit, given.get("decimal"))
         listed = [[f"{x!r} cm" for x in point] for point in places]
-        return given | {"points": [*points, *listed], "file": None, "unit": None}
+        return given | {"points": [*points, *listed], "file": None, "unit": None, "decimal": None}
 
     @property
     def grids_by_key(self) -> dict[str, Grid]:

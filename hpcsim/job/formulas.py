@@ -2,14 +2,20 @@
 
 import ast
 import functools
+import itertools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from hpcsim.support.errors import suggest
+from hpcsim.support.limits import FORMULA_DEPTH, FORMULA_LENGTH
 
-_LONGEST = 2000
+_TYPOGRAPHY = str.maketrans(
+    {"^": "**", "\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u03c0": "pi"}
+    | {"\u00b2": "**2", "\u00b3": "**3", "\u2264": "<=", "\u2265": ">="}
+)
 _VARIABLES = ("x", "y", "z", "t")
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _ONE_ARGUMENT = (
@@ -55,33 +61,54 @@ _OPERATORS: dict[type, Any] = {
 }
 
 
-@functools.cache
+@functools.lru_cache(maxsize=256)
 def _tree(text: str) -> ast.expr:
-    if len(text) > _LONGEST:
-        raise ValueError(f"a formula may have at most {_LONGEST} characters")
+    if excess := FORMULA_LENGTH.excess(len(text)):
+        raise ValueError(excess)
     try:
-        return ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
-    except (SyntaxError, MemoryError, RecursionError, ValueError):
-        raise ValueError(f"cannot read the formula {text!r}") from None
+        with warnings.catch_warnings(action="ignore"):  # Python's, about its own syntax
+            tree = ast.parse(" ".join(text.translate(_TYPOGRAPHY).split()), mode="eval").body
+    except (SyntaxError, MemoryError, RecursionError, ValueError) as error:
+        is_deep = isinstance(error, MemoryError | RecursionError) or "nested" in str(error)
+        reason = f": it exceeds the limit of {FORMULA_DEPTH.most} {FORMULA_DEPTH.counted}" * is_deep
+        raise ValueError(f"cannot read the formula {text!r:.200}{reason}") from None
+    if excess := FORMULA_DEPTH.excess(_depth(tree)):
+        raise ValueError(excess)
+    return tree
 
 
-def variables_of(text: str) -> set[str]:
-    """Raises ValueError unless the formula can be evaluated."""
+def _depth(tree: ast.expr) -> int:
+    """A chain such as a + b + c is one level, however long it is."""
+    deepest, pending = 0, [(tree, 0)]
+    while pending:
+        node, depth = pending.pop()
+        deepest = max(deepest, depth)
+        for child in ast.iter_child_nodes(node):
+            is_chained = isinstance(node, ast.BinOp) and isinstance(child, ast.BinOp) and child is node.left
+            if isinstance(child, ast.expr):
+                pending.append((child, depth + (not is_chained)))
+    return deepest
+
+
+@functools.lru_cache(maxsize=256)
+def variables_of(text: str) -> frozenset[str]:
+    """Those of x, y, z and t that a formula uses. Raises ValueError unless it can be evaluated."""
     try:
         evaluate(text, dict.fromkeys(_VARIABLES, 0.0))
-    except (RecursionError, OverflowError):
-        raise ValueError("the formula is nested too deeply, or holds too large a number") from None
-    return {node.id for node in ast.walk(_tree(text)) if isinstance(node, ast.Name)} & set(_VARIABLES)
+    except OverflowError:
+        raise ValueError("the formula holds too large a number") from None
+    return frozenset(_VARIABLES) & {node.id for node in ast.walk(_tree(text)) if isinstance(node, ast.Name)}
 
 
 def evaluate(text: str, variables: Mapping[str, Any]) -> Any:
+    """A formula's value for numbers or arrays. Where it has none, the result is NaN or infinite."""
     with np.errstate(all="ignore"):
         return _value(_tree(text), {**_CONSTANTS, **variables})
 
 
 def _value(node: ast.expr, names: Mapping[str, Any]) -> Any:
-    def applied(function: Any, *operands: ast.expr) -> Any:
-        return np.asarray(function(*(_value(operand, names) for operand in operands)), dtype=float)
+    def applied(function: Any, *operands: Any) -> Any:
+        return np.asarray(function(*operands), dtype=float)
 
     match node:
         case ast.Constant(value=int() | float() as number):
@@ -90,20 +117,35 @@ def _value(node: ast.expr, names: Mapping[str, Any]) -> Any:
             if name not in names:
                 raise ValueError(f"unknown name '{name}' in a formula; {suggest(name, names)}")
             return names[name]
-        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            return applied(_OPERATORS[type(operator)], left, right)
+        case ast.BinOp(op=operator) if type(operator) in _OPERATORS:
+            chain = []
+            while isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+                chain.append(node)
+                node = node.left
+            result = _value(node, names)
+            for link in reversed(chain):
+                result = applied(_OPERATORS[type(link.op)], result, _value(link.right, names))
+            return result
         case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
-            return applied(_OPERATORS[type(operator)], operand)
+            return applied(_OPERATORS[type(operator)], _value(operand, names))
         case ast.BoolOp(operator, operands):
             return 1.0 * functools.reduce(_OPERATORS[type(operator)], (_value(o, names) for o in operands))
         case ast.Compare(left, tests, others) if all(type(test) in _OPERATORS for test in tests):
-            links = zip(tests, [left, *others], others, strict=False)
-            return functools.reduce(np.multiply, (applied(_OPERATORS[type(t)], a, b) for t, a, b in links))
+            # Each operand is evaluated once, or nested chains would take exponential time.
+            pairs = itertools.pairwise(_value(operand, names) for operand in [left, *others])
+            links = (applied(_OPERATORS[type(test)], *pair) for test, pair in zip(tests, pairs, strict=True))
+            return functools.reduce(np.multiply, links)
         case ast.Call(ast.Name(id=name), arguments, []):
             if name not in _FUNCTIONS:
                 raise ValueError(f"unknown function '{name}' in a formula; {suggest(name, _FUNCTIONS)}")
             function, count = _FUNCTIONS[name]
             if len(arguments) != count:
                 raise ValueError(f"{name}() takes {count} argument(s)")
-            return applied(function, *arguments)
-    raise ValueError(f"'{ast.unparse(node)}' is not allowed in a formula")
+            return applied(function, *(_value(argument, names) for argument in arguments))
+        case ast.Tuple():
+            raise ValueError("in a formula, a comma only separates arguments; write decimals with a point")
+    try:
+        shown = f"'{ast.unparse(node)[:200]}'"
+    except (RecursionError, ValueError):
+        shown = f"the part from character {node.col_offset + 1}"
+    raise ValueError(f"{shown} is not allowed in a formula")

@@ -1,32 +1,45 @@
 """What a job may list in other files: discharges, electrodes' places, and each fibre's unit."""
 
 import hashlib
-import re
-from functools import cached_property
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated, Self
 
+import numpy as np
 from pydantic import model_validator
 
+from hpcsim.job.headers import Column, find_header
+from hpcsim.job.notation import DecimalMark
+from hpcsim.job.opendihu_tables import matrix_width, read_distribution, read_matrix
 from hpcsim.job.section import READING, File, Section
-from hpcsim.job.tables import Table
-from hpcsim.job.units import Duration, UnitOf
-from hpcsim.support.errors import InputError
-from hpcsim.support.limits import DISCHARGES, TABLE_MEGABYTES
-from hpcsim.support.text import read_bytes, read_text
+from hpcsim.job.table_text import TableText
+from hpcsim.job.tables import read_table
+from hpcsim.job.units import Duration, UnitOf, conversion, rounded
+from hpcsim.support.arrays import Floats
+from hpcsim.support.limits import CHANNELS, DISCHARGES, TABLE_MEGABYTES
+from hpcsim.support.text import read_bytes
 
-_DISCHARGE_COLUMNS = {
-    "unit": r"(?:motor[ _-]?units?|units?|mus?)(?:[ _]?(?:id|no\.?|number|index))?",
-    "time": r"(?:(?:firing|discharge|spike)[ _]?)?(?:times?|t)",
-}
+_UNIT_COLUMN = Column(
+    "unit",
+    r"(?:motor[ _.-]?units?|units?|mus?)(?:[ _.]?(?:id|no\.?|nr\.?|number|index|#))?",
+    prefix=r"(?:mu|unit)[ _]?#?|#",
+)
+
+
+def time_column(heading: str, unit: str | None) -> Column:
+    """A column of times, which are taken to ms. `unit` is the job's `time_unit`."""
+    return Column("time", heading, partial(conversion, target="ms"), unit, "time_unit", "time_ms", coarse=1e3)
 
 
 def digest_of(path: Path) -> str:
+    """A short hash of a table's file."""
     return hashlib.sha256(read_bytes(path, TABLE_MEGABYTES)).hexdigest()[:16]
 
 
 class Listed(Section):
-    """`digest` is filled in, so that a restart notices a changed file."""
+    """A part of a job that names a file. Its `digest` lets a restart notice that the file has changed."""
 
     file: File
     digest: str | None = None
@@ -43,76 +56,88 @@ class Listed(Section):
         raise NotImplementedError
 
 
+@dataclass(frozen=True, eq=False)
+class Discharges:
+    """The discharges of a file, sorted by their motor unit and otherwise in the file's order."""
+
+    units: Floats  # from 1
+    times: Floats  # ms
+    unit_count: int  # the highest number in a list, or a matrix's columns
+    period: float | None = None  # ms, after which a matrix repeats
+
+
 class FiringSection(Listed):
+    """[firing] names a list of discharges, or OpenDiHu's matrix with a row every `step` ms."""
+
     step: Duration = 10.0
     time_unit: Annotated[str, UnitOf("ms")] | None = None
+    decimal: DecimalMark | None = None
 
     @cached_property
-    def content(self) -> tuple[dict[int, list[float]], float | None]:
-        """Each unit's times, and for OpenDiHu's matrix the period with which they repeat."""
-        table = Table(self.file, _DISCHARGE_COLUMNS)
-        rows = [(number, re.findall(r"[^\s,;]+", line)) for number, line in table.lines]
-        if (
-            table.has_header
-            or not rows
-            or not set(rows[0][1]) <= {"0", "1"}
-            or (self.time_unit and len(rows[0][1]) == 2)
-        ):
-            return self._from_list(table), None
-        for number, row in rows:
-            if len(row) != len(rows[0][1]) or not set(row) <= {"0", "1"}:
-                raise InputError(
-                    f"{self.file}, line {number}: a matrix has {len(rows[0][1])} values in each row, "
-                    "each 0 or 1; a list needs the header unit,time_ms"
+    def content(self) -> Discharges:
+        text = TableText(self.file)
+        heading = r"(?:(?:firing|discharge|spike)[ _.]?)?(?:times?|t)"
+        columns = [_UNIT_COLUMN, time_column(heading, self.time_unit)]
+        header = find_header(text, columns)
+        width = 0 if header.text else matrix_width(text)
+        if width and not (self.time_unit and width == 2):
+            rows, places, count = read_matrix(text, width)
+            if not math.isfinite(period := count * self.step):
+                raise ValueError("'step' is too long")
+            units, times = places.astype(float) + 1, rows.astype(float) * self.step
+        else:
+            table, period = read_table(text, header, columns, self.decimal), None
+            units, times = table.values["unit"], rounded(table.scales["time"] * table.values["time"])
+            if (is_wrong := (units < 1) | (units % 1 != 0) | (times < 0)).any():
+                row = np.argmax(is_wrong)
+                raise text.error(
+                    table.lines[row],
+                    "units are whole numbers from 1, and times are not negative, "
+                    f"but this is unit {units[row]:g} at {times[row]:g} ms",
                 )
-        columns = enumerate(zip(*(row for _, row in rows), strict=True), start=1)
-        return {
-            unit: [k * self.step for k, mark in enumerate(marks) if mark == "1"] for unit, marks in columns
-        }, len(rows) * self.step
-
-    def _from_list(self, table: Table) -> dict[int, list[float]]:
-        rows = table.rows()
-        times: dict[int, list[float]] = {}
-        scale = table.scale("time", self.time_unit, "ms", "time_unit")
-        for number, row in rows:
-            if row["unit"] < 1 or row["unit"] % 1 or row["time"] < 0:
-                raise InputError(
-                    f"{self.file}, line {number}: units are whole numbers from 1, and times are not negative"
-                )
-            times.setdefault(int(row["unit"]), []).append(float(f"{scale * row['time']:.15g}"))
-        return times
+            width = int(units.max())
+        order = np.argsort(units, kind="stable")
+        return Discharges(units[order], times[order], width, period)
 
     def conflict(self, units: int, end: float) -> str | None:
-        times, period = self.content
-        if period is None:
-            return f"it names unit {max(times)}, but the job has {units}" if max(times) > units else None
-        if len(times) < units:
-            return f"it has {len(times)} columns, but the job has {units} units"
-        if sum(map(len, times.values())) * end / period > DISCHARGES.most:
-            return f"until time.end it repeats to over {DISCHARGES.most:,} discharges; check the units"
+        """Why the file does not suit a job with so many motor units that ends at `end` ms, if it does not."""
+        found = self.content
+        if found.period is None:
+            is_beyond = found.unit_count > units
+            return f"it names unit {found.unit_count:.12g}, but the job has {units}" if is_beyond else None
+        if found.unit_count < units:
+            return f"it has {found.unit_count} columns, but the job has {units} units"
+        if excess := DISCHARGES.excess(len(found.times) * end / found.period):
+            return f"repeated until time.end, its {excess}; check the units of time.end and firing.step"
         return None
 
     def times(self, unit: int, end: float) -> list[float]:
-        """A matrix is repeated whole, as often as the run needs."""
-        times, period = self.content
-        cycles = range(1 if period is None else int(end // period) + 1)
-        return [cycle * (period or 0) + time for cycle in cycles for time in times.get(unit, [])]
+        """A unit's discharges in ms. A matrix is repeated whole, as often as a run until `end` ms needs."""
+        found = self.content
+        own = found.times[slice(*np.searchsorted(found.units, [unit, unit + 1.0]))]
+        if found.period is not None and own.size:
+            own = np.add.outer(np.arange(end // found.period + 1) * found.period, own).ravel()
+        return own.tolist()
 
 
 class Distribution(Listed):
+    """[pool.distribution] names OpenDiHu's list of each fibre's motor unit."""
+
     @cached_property
     def content(self) -> list[int]:
-        """Each fibre's unit."""
-        words = re.findall(r"[^\s,;]+", read_text(self.file, TABLE_MEGABYTES))
-        for word in words or ["nothing"]:
-            if not re.fullmatch(r"0*[1-9]\d{0,8}", word, re.ASCII):
-                raise InputError(f"{self.file} has to hold unit numbers from 1, not '{word[:20]}'")
-        return list(map(int, words))
+        return read_distribution(self.file)
 
 
-def read_points(path: Path, unit: str | None) -> list[list[float]]:
-    """In cm."""
-    table = Table(path, {axis: rf"(?:pos(?:ition)?[ _]?)?{axis}" for axis in "xyz"}, optional=1)
-    rows = table.rows()
-    scales = {axis: table.scale(axis, unit, "cm", "unit") for axis in "xyz" if axis in table.places}
-    return [[float(f"{scale * row[axis]:.15g}") for axis, scale in scales.items()] for _, row in rows]
+def read_points(path: Path, unit: str | None, decimal: str | None = None) -> list[list[float]]:
+    """The positions of electrodes in a table, in cm. `unit` and `decimal` are the job's keys."""
+    if decimal not in (None, "point", "comma"):
+        raise ValueError("'decimal' is 'point' or 'comma'")
+    text, to_cm = TableText(path), partial(conversion, target="cm")
+    columns = [
+        Column(
+            x, f"(?:pos(?:ition)?[ _.]?)?{x}", to_cm, unit, "unit", f"{x}_mm", coarse=0.1, required=x != "z"
+        )
+        for x in "xyz"
+    ]
+    table = read_table(text, find_header(text, columns), columns, decimal, CHANNELS)
+    return np.transpose([rounded(table.scales[x] * values) for x, values in table.values.items()]).tolist()

@@ -9,10 +9,10 @@ import tomli_w
 from pydantic import ValidationError
 
 from hpcsim.job.ions_job import IonsJob
-from hpcsim.job.messages import explain
+from hpcsim.job.messages import explain, few_mistakes, listing
 from hpcsim.job.schema import FORMAT, Job
 from hpcsim.job.section import READING, Reading, Section
-from hpcsim.job.spelling import read_toml, refuse_deep_nesting, respelt
+from hpcsim.job.spelling import parse_toml, read_toml, refuse_deep_nesting, respelt
 from hpcsim.job.tissue_job import TissueJob
 from hpcsim.support.errors import InputError, suggest
 
@@ -26,7 +26,6 @@ def load_job(path: str | Path, changes: Mapping[str, Any] | None = None) -> Job:
     """Reads and checks a job file. `changes` maps dotted keys to values, as `--set` does."""
     path = Path(path)
     given = read_toml(path)
-    refuse_deep_nesting(given, str(path))
     settings = {"name": path.stem} | respelt(given, _kind_of(given))
     for key, value in (changes or {}).items():
         assign(settings, key, value)
@@ -81,7 +80,8 @@ def _checked(settings: dict[str, Any], directory: Path, source: str, needs_files
         )
     model, token = settings.get("model"), READING.set(Reading(directory, needs_files))
     try:
-        return kind.model_validate(settings)
+        with few_mistakes():
+            return kind.model_validate(settings)
     except ValidationError as error:
         lines = explain(error, kind)
     finally:
@@ -89,14 +89,13 @@ def _checked(settings: dict[str, Any], directory: Path, source: str, needs_files
     if isinstance(model, str) and model not in _JOBS:
         others = [line for line in lines if not line.startswith("model:")]
         lines = [f"model: there is no model '{model}'; {suggest(model, _JOBS)}", *others]
-    count = "1 mistake" if len(lines) == 1 else f"{len(lines)} mistakes"
-    raise InputError("\n  ".join([f"{source} has {count}:", *lines]))
+    raise InputError(listing(source, lines))
 
 
 def parse_value(text: str) -> Any:
     """A TOML value, or else a bare string."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return parse_toml(f"value = {text}", "a value of --set")["value"]
     except tomllib.TOMLDecodeError as error:
         if text.lstrip().startswith(("[", "{")):
             raise InputError(f"cannot read {text} as TOML; strings inside it need quotes ({error})") from None
@@ -121,7 +120,7 @@ def assign(settings: dict[str, Any], key: str, value: Any) -> None:
         above = ".".join(parts[:depth])
         index: Any = part
         if isinstance(holder, list):
-            if not (part.isdecimal() and 1 <= int(part) <= len(holder)):
+            if not (part.isdecimal() and len(part) < 20 and 1 <= int(part) <= len(holder)):
                 raise InputError(f"cannot set {key}: the entries of {above} count from 1 to {len(holder)}")
             index = int(part) - 1
         elif not isinstance(holder, dict):

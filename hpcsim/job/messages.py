@@ -1,14 +1,19 @@
 """pydantic's findings as sentences that name the key."""
 
+import contextlib
 import difflib
 import typing
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from hpcsim.support.errors import suggest
 
+MOST_MISTAKES = 100  # that are explained, since finding the nearest key or unit takes a while
+_LONGEST = 2000  # characters in a sentence
+_FAILURES: ContextVar[list[None] | None] = ContextVar("failures", default=None)
 _EXPECTED = {
     "model_type": "a table",
     "dict_type": "a table",
@@ -19,18 +24,58 @@ _EXPECTED = {
 }
 
 
+@contextlib.contextmanager
+def few_mistakes() -> Iterator[None]:
+    """Within this, values are no longer examined once there are more mistakes than will be shown."""
+    token = _FAILURES.set([])
+    try:
+        yield
+    finally:
+        _FAILURES.reset(token)
+
+
+def counting_mistakes(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A validator that takes part in `few_mistakes`."""
+
+    def counted(value: Any) -> Any:
+        failures = _FAILURES.get()
+        if failures is not None and len(failures) > MOST_MISTAKES:
+            raise ValueError("this was not checked")
+        try:
+            return read(value)
+        except ValueError:
+            if failures is not None:
+                failures.append(None)
+            raise
+
+    return counted
+
+
+def listing(source: str, lines: list[str]) -> str:
+    """The message for a job with these mistakes."""
+    count = "1 mistake" if len(lines) == 1 else f"{len(lines)} mistakes"
+    if len(lines) > MOST_MISTAKES:
+        count = f"more than {MOST_MISTAKES} mistakes, of which these are the first"
+    shown = [
+        line if len(line) <= _LONGEST else f"{line[:200]} ... {line[-200:]}" for line in lines[:MOST_MISTAKES]
+    ]
+    return "\n  ".join([f"{source} has {count}:", *shown])
+
+
 def dotted(location: Sequence[str | int]) -> str:
+    """A key as `--set` spells it, with list entries counted from 1."""
     return ".".join(str(part + 1) if isinstance(part, int) else part for part in location if part != "[key]")
 
 
 def explain(error: ValidationError, root: type[BaseModel]) -> list[str]:
-    findings = error.errors(include_url=False)
+    """A line for each mistake. Of very many it gives the first, and more than are shown."""
+    findings = error.errors(include_url=False)[: 2 * MOST_MISTAKES + 1]
     misspelt = {
         (*finding["loc"][:-1], nearest)
         for finding in findings
         if finding["type"] == "extra_forbidden"
         for nearest in difflib.get_close_matches(
-            str(finding["loc"][-1]), _keys_at(root, finding["loc"][:-1]), 1
+            str(finding["loc"][-1])[:100], _keys_at(root, finding["loc"][:-1]), 1
         )
     }
     lines = []
@@ -62,6 +107,7 @@ def _sentence(finding: Any, root: type[BaseModel]) -> str:
 
 
 def table_in(annotation: Any) -> type[BaseModel] | None:
+    """The class of the job's table that a type annotation holds, if any."""
     if isinstance(annotation, type) and typing.get_origin(annotation) is None:
         return annotation if issubclass(annotation, BaseModel) else None
     return next(filter(None, map(table_in, typing.get_args(annotation))), None)

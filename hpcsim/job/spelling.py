@@ -1,5 +1,6 @@
 """A job's text as people type it: keys and choices in any letter case, and a word processor's quotes."""
 
+import re
 import tomllib
 import typing
 from pathlib import Path
@@ -9,66 +10,63 @@ from pydantic import BaseModel
 
 from hpcsim.job.messages import table_in
 from hpcsim.support.errors import InputError
-from hpcsim.support.limits import JOB_DEPTH, JOB_MEGABYTES
+from hpcsim.support.limits import JOB_DEPTH, JOB_MEGABYTES, JOB_VALUES
 from hpcsim.support.text import read_text
 
 _TYPOGRAPHY = str.maketrans(
     {"\u201c": '"', "\u201d": '"', "\u201e": '"', "\u2018": "'", "\u2019": "'", "\u00a0": " "}
 )
-# The keys of values that are small tables, such as a conductivity.
+# The keys of values that are small tables: a conductivity, a cell model and a waveform.
 _INNER_KEYS = {
-    "along",
-    "across",
-    "sheet",
-    "normal",
-    "field",
-    "unit",
-    "formula",
-    "length_unit",
-    "time_unit",
-    "from",
-    "to",
+    *("along", "across", "sheet", "normal", "field", "unit", "formula", "length_unit", "time_unit"),
+    *("from", "to", "name", "file", "parameters", "initial", "voltage", "stimulus", "capacitance"),
+    *("polarity", "offset", "range", "points", "steps", "sweep", "rate", "cycles", "pulse", "width"),
+    *("gap", "ratio", "start", "period", "count", "baseline"),
 }
-_INNER_KEYS |= {
-    "name",
-    "file",
-    "parameters",
-    "initial",
-    "voltage",
-    "stimulus",
-    "capacitance",
-    "polarity",
-    "offset",
-}
-_INNER_KEYS |= {
-    "range",
-    "points",
-    "steps",
-    "sweep",
-    "rate",
-    "cycles",
-    "pulse",
-    "width",
-    "gap",
-    "ratio",
-    "start",
-    "period",
-    "count",
-    "baseline",
-}
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|#.*'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?"
+)
+_DEEP_KEY = re.compile(rf"\.(?:[\w \t-]*+\.){{{JOB_DEPTH.most}}}")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text, failures = read_text(path, JOB_MEGABYTES), []
-    for attempt in (text, text.translate(_TYPOGRAPHY)):
+    """The settings in a job file, which may have a word processor's quotes and spaces."""
+    text = read_text(path, JOB_MEGABYTES)
+    for attempt in dict.fromkeys([text, text.translate(_TYPOGRAPHY)]):
         try:
-            return tomllib.loads(attempt)
-        except (ValueError, RecursionError) as error:
-            failures.append("it is nested too deeply" if isinstance(error, RecursionError) else error)
-    raise InputError(f"{path} is not valid TOML: {failures[-1]}")
+            return parse_toml(attempt, str(path))
+        except tomllib.TOMLDecodeError as error:
+            failure = str(error)
+    raise InputError(f"{path} is not valid TOML: {failure[:200]}{failure[200:][-60:]}")
+
+
+def parse_toml(text: str, source: str) -> dict[str, Any]:
+    """Parses TOML that is within the limits. A mistake of syntax raises TOMLDecodeError."""
+    # Counted beforehand, since tomllib is slow, and quadratic in the parts of a dotted key.
+    bare = _STRING_OR_COMMENT.sub("", text)
+    keys = bare.count("=") + bare.count("\n[") + len(re.findall(r"\.[A-Za-z_]", bare))
+    JOB_VALUES.enforce(keys + bare.count(","), source)
+    if _DEEP_KEY.search(bare):
+        raise _too_deep(source)
+    try:
+        settings = tomllib.loads(text)
+    except RecursionError:
+        raise _too_deep(source) from None
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:  # Python converts no more than 4,300 digits
+        raise InputError(f"{source} holds too large a number") from None
+    refuse_deep_nesting(settings, source)
+    return settings
+
+
+def _too_deep(source: str) -> InputError:
+    return InputError(f"{source} is nested more than {JOB_DEPTH.most} deep, which is the limit")
 
 
 def refuse_deep_nesting(settings: Any, source: str) -> None:
+    """Refuses settings that are nested too deeply, or hold a whole number beyond the range of floats."""
     level = [settings]
     for _ in range(JOB_DEPTH.most):
         level = [
@@ -77,12 +75,16 @@ def refuse_deep_nesting(settings: Any, source: str) -> None:
             if isinstance(holder, dict | list)
             for entry in (holder.values() if isinstance(holder, dict) else holder)
         ]
+        if any(type(entry) is int and entry.bit_length() > 1000 for entry in level):
+            raise InputError(f"{source} holds too large a number")
     if level:
-        raise InputError(f"{source} is nested more than {JOB_DEPTH.most} deep, which is the limit")
+        raise _too_deep(source)
 
 
 def respelt(value: Any, annotation: Any) -> Any:
-    """With the schema's letter case. Names that a user chose keep theirs."""
+    """The settings with the schema's letter case. Names that a user chose keep theirs."""
+    if not isinstance(value, str | list | dict):
+        return value
     options = _options(annotation)
     if isinstance(value, str):
         choices = [

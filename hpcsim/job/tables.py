@@ -1,142 +1,186 @@
-"""Tables of numbers as people save them: with any separator, decimal commas, a title, and empty rows."""
+"""Reads the wanted columns of a table as people and their programs save it. docs/tables.md has the rules.
 
-import csv
+headers.py finds the layout, notation.py reads the numbers, and doubtful_rows.py looks for rows that are none.
+"""
+
+import itertools
+import operator
 import re
-import unicodedata
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from hpcsim.job.units import conversion, parse_number
+import numpy as np
+
+from hpcsim.job import doubtful_rows as doubtful
+from hpcsim.job.headers import Column, Header
+from hpcsim.job.notation import ColumnReader, Numerals, marks_shown, settle
+from hpcsim.job.table_text import COMMENT, TableText, filled
+from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError
-from hpcsim.support.limits import TABLE_MEGABYTES
-from hpcsim.support.text import read_text
+from hpcsim.support.limits import TABLE_ROWS, Limit
 
-_SEPARATORS = ";\t|, "
-_UNIT = r"[ _/]+(?:in[ _])?([^\W\d_]{1,12})|[ _]*[(\[]\s*([^)\]]{0,20}?)\s*[)\]]"
-_PLAIN_UNIT = r"[cmu\u03bc]?[ms]"
-_SUMMARY = r"(grand )?(totals?|sum|mean|average):?"
-# A row that begins with a spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
-_COMMENT = re.compile(r"\s*#(?!([A-Z/0]{2,12}[!?]?|#+)[;\t|,])")
-_SEARCHED = 50  # lines, for the header
+_SUMS_UP = "this row seems to sum up the others; remove it"
 
 
+@dataclass(frozen=True)
 class Table:
-    """`columns` gives a pattern for each column's heading, which may end in a unit.
+    """The columns' numbers as they are written, and the factors that take them to hpcsim's units."""
 
-    A file without a header has to have just these columns, in this order. The last `optional` ones may
-    be missing.
-    """
+    lines: Ints  # of each row in the file
+    values: dict[str, Floats]
+    scales: dict[str, Floats | float]
 
-    def __init__(self, path: Path, columns: Mapping[str, str], optional: int = 0) -> None:
-        self._path, needed = path, list(columns)[: len(columns) - optional]
-        lines = unicodedata.normalize("NFKC", read_text(path, TABLE_MEGABYTES)).split("\n")
-        self.lines = [
-            (k, line)
-            for k, line in enumerate(lines, 1)
-            if line.strip(_SEPARATORS + '"') and not line.lower().startswith("sep=")
-        ]
-        self.units: dict[str, str] = {}
-        self.headings: dict[str, str] = {}
-        self.has_header = False
-        for place, (_, line) in enumerate(self.lines[:_SEARCHED]):
-            for self._separator in _SEPARATORS:
-                if self._is_header(self._split(line.lstrip("#")), columns, needed):
-                    self.lines, self.has_header = self.lines[place + 1 :], True
-                    break
-            if self.has_header:
-                break
-        self.lines = [(k, line) for k, line in self.lines if not _COMMENT.match(line)]
-        self._needed = ", ".join(needed)
-        if self.has_header and self.lines:
-            self._take_row_of_units()
-        if not self.has_header:
-            first = self.lines[0][1].strip() if self.lines else ""
-            self._separator = next((mark for mark in ";\t|" if mark in first), "," if "," in first else " ")
-            self._width = len(self._split(first))
-            self.places = dict(zip(columns, range(self._width), strict=False))
-            self._fits = len(needed) <= self._width <= len(columns)
 
-    def _split(self, line: str) -> list[str]:
-        try:
-            cells = next(csv.reader([line], delimiter=self._separator, skipinitialspace=True), [])
-        except csv.Error as error:
-            raise InputError(f"{self._path}: {error}") from None
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        return cells
+def read_table(
+    text: TableText, header: Header, columns: Sequence[Column], decimal: str | None, most: Limit = TABLE_ROWS
+) -> Table:
+    """Raises an InputError, with the line, for anything that is no number or could mean two things."""
+    rows = _Rows(text, header, [column for column in columns if column.name in header.places])
+    for numbers, lines in text.blocks(header.line):
+        rows.add(numbers, lines)
+        if rows.count > most.most:
+            most.enforce(rows.count + text.line_count - int(numbers[-1]), text.path)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return rows.table(decimal)
 
-    def _is_header(self, cells: list[str], columns: Mapping[str, str], needed: list[str]) -> bool:
-        self.places, self.units, self._width, self._fits = {}, {}, len(cells), True
-        twice = []
-        for name, pattern in columns.items():
-            form = f"(?:{pattern})(?:{_UNIT})?"
-            for place, cell in enumerate(cells):
-                if match := re.fullmatch(form, cell[:80], re.IGNORECASE):
-                    twice += [name] * (name in self.places)
-                    self.places[name], self.units[name] = place, match[1] or match[2] or ""
-        if not self.places.keys() >= set(needed):
-            self.units = {}
-            return False
-        self.headings = {name: cells[place] for name, place in self.places.items()}
-        if twice:
-            raise InputError(f"{self._path} has more than one column that could be '{twice[0]}'")
-        return True
 
-    def _take_row_of_units(self) -> None:
-        """One below the header."""
-        cells = self._split(self.lines[0][1])
-        own = {name: cells[place].strip("()[] ") for name, place in self.places.items() if place < len(cells)}
-        if all(re.fullmatch(r"[^\W\d]{0,12}|-", cell) for cell in own.values()) and len(self.lines) > 1:
-            given = {
-                name: cell for name, cell in own.items() if re.fullmatch(_PLAIN_UNIT, cell, re.IGNORECASE)
-            }
-            if given and all(self.units[name].lower() in ("", unit.lower()) for name, unit in given.items()):
-                self.units, self.lines = self.units | given, self.lines[1:]
+class _Rows:
+    def __init__(self, text: TableText, header: Header, columns: list[Column]) -> None:
+        self._text, self._header, self._columns = text, header, columns
+        self._readers = [ColumnReader() for _ in columns]
+        self._hashed = doubtful.HashedRows(text, header, columns)
+        self._split, self._names = doubtful.SplitNumbers(text, header), doubtful.RowNames(text, header)
+        self._lines: list[Ints] = []
+        self._summaries: list[int] = []  # lines
+        self._marks_elsewhere: set[str] = set()
+        self.count = 0
 
-    def rows(self) -> list[tuple[int, dict[str, float]]]:
-        """Each with its line's number."""
-        if not self.lines:
-            raise InputError(f"{self._path} holds no rows")
-        advice = "" if self.has_header else f"; a header would name the columns {self._needed}"
-        cells = [(number, self._split(line)) for number, line in self.lines]
-        # A comma before three digits might group thousands, unless another shows that it does not.
-        is_decimal = any(
-            re.fullmatch(r"[-+]?(0,\d+|\d+,(\d{1,2}|\d{4,}))(e.*)?", cell, re.IGNORECASE)
-            for _, row in cells
-            for cell in row
-        )
-        found = []
-        for number, row in cells:
-            where = f"{self._path}, line {number}"
-            if not (self._fits and max(self.places.values()) < len(row) <= self._width):
-                raise InputError(f"{where}: its {len(row)} values do not fit the columns{advice}")
-            try:
-                if any(re.fullmatch(_SUMMARY, cell, re.IGNORECASE) for cell in row):
-                    raise ValueError("this row seems to sum up the others; remove it")
-                if is_decimal and any("." in row[place] for place in self.places.values()):
-                    raise ValueError("the file has both decimal commas and points")
-                found.append(
-                    (
-                        number,
-                        {name: parse_number(row[place], is_decimal) for name, place in self.places.items()},
-                    )
-                )
-            except ValueError as error:
-                raise InputError(f"{where}: {error}{advice}") from None
-        return found
-
-    def scale(self, column: str, given: str | None, target: str, key: str) -> float:
-        """From the heading's unit, or from the one that the job gives as `key`."""
-        try:
-            scales = {f"{conversion(unit, target):.12g}" for unit in (self.units.get(column), given) if unit}
-        except ValueError as error:
-            raise InputError(f"{self._path}, column '{column}': {error}") from None
-        if len(scales) > 1:
-            raise InputError(f"{self._path} has '{column}' in {self.units[column]}, but '{key}' is {given}")
-        if not scales:
-            raise InputError(
-                f"{self._path} does not give the unit of '{column}'; "
-                f"head it '{column}_{target}', or set '{key}'"
+    def add(self, numbers: Ints, lines: list[str]) -> None:
+        block, header = "\n".join(lines), self._header
+        if re.search(r'\n\s*+"?[#%]', "\n" + block) or header.text in lines:
+            kept = [
+                line != header.text and (not COMMENT.match(line) or self._hashed.is_row(number, line))
+                for number, line in zip(numbers.tolist(), lines, strict=True)
+            ]
+            numbers, lines = numbers[kept], list(itertools.compress(lines, kept))
+        if not lines:
+            return
+        rows = self._text.split(lines, header.separator)
+        if any(word in block.lower() for word in ("total", "sum", "mean", "average")):
+            self._note_summaries(numbers, rows)
+        self._check_widths(numbers, rows)
+        self._names.add(lines, rows)
+        self._split.add(numbers, rows)
+        for column, reader in zip(self._columns, self._readers, strict=True):
+            cells = list(map(operator.itemgetter(header.places[column.name]), rows))
+            prefix = rf"(?i)\n(?:{column.prefix})(?=\d)"
+            if column.prefix and re.search(prefix, joined := "\n" + "\n".join(cells)):
+                cells = re.sub(prefix, "\n", joined).split("\n")[1:]
+            if (wrong := reader.add(numbers, cells)) is not None:
+                cell = cells[wrong].strip()[:40]
+                what = f"'{cell}' is no number, or too large" if cell else f"'{column.name}' is empty"
+                raise self._error(int(numbers[wrong]), f"{what}; correct or remove the row")
+        if not self.count and len(header.headings) > len(self._columns):
+            used = set(header.places.values())
+            self._marks_elsewhere = marks_shown(
+                [c for row in rows for k, c in enumerate(row) if k not in used]
             )
-        return float(scales.pop())
+        self._lines.append(numbers)
+        self.count += len(rows)
+
+    def _error(self, line: int, sentence: str) -> InputError:
+        if line in self._summaries:
+            return self._text.error(line, _SUMS_UP)
+        if self._header.text is None:
+            wanted = ",".join(column.example or column.name for column in self._columns)
+            sentence += f"; no header such as {wanted} was found"
+        return self._text.error(line, sentence)
+
+    def _note_summaries(self, numbers: Ints, rows: list[list[str]]) -> None:
+        words = set(filter(doubtful.SUMMARY.fullmatch, set(itertools.chain.from_iterable(rows))))
+        for number, row in zip(numbers.tolist(), rows, strict=True):
+            if not words.isdisjoint(row):
+                self._summaries.append(number)
+                if row[0] in words and "total" in row[0].lower():
+                    raise self._text.error(number, _SUMS_UP)
+
+    def _check_widths(self, numbers: Ints, rows: list[list[str]]) -> None:
+        """A row may end early, or have empty cells beyond the last column."""
+        header, lengths = self._header, set(map(len, rows))
+        width = len(header.headings)
+        least = width if header.has_row_names else max(header.places.values()) + 1
+        if min(lengths) >= least and max(lengths) <= width:
+            return
+        for number, row in zip(numbers.tolist(), rows, strict=True):
+            if len(row) < least and header.has_row_names:
+                self._names.refuse()
+            is_long = len(row) > width and "".join(row[width:]).strip()
+            # An empty last cell may have been pushed out of its column.
+            is_shifted = len(row) > width == min(lengths) > least and header.separator == ","
+            if is_long or is_shifted or len(row) < least:
+                pair = doubtful.split_number(row, header)[1]
+                if is_long or len(row) < least:
+                    raise self._error(number, doubtful.misfit_sentence(filled(row), width, pair))
+                if pair and row[least].strip():
+                    raise self._error(number, doubtful.split_sentence(pair, ","))
+
+    def table(self, decimal: str | None) -> Table:
+        if not self.count:
+            raise InputError(f"{self._text.path} holds no rows")
+        self._names.settle()
+        self._hashed.settle(self.count)
+        self._split.settle_by_heading()
+        lines = np.concatenate(self._lines)
+        found = {c.name: reader.gathered() for c, reader in zip(self._columns, self._readers, strict=True)}
+        scales = {column.name: self._scale(column, found[column.name], lines) for column in self._columns}
+        for column in self._columns:
+            found[column.name].is_coarse = bool(np.min(scales[column.name]) >= column.coarse)
+        self._split.settle([self._header.places[name] for name, own in found.items() if not own.is_coarse])
+        settle(self._text, list(found.values()), self._header.separator, decimal, self._marks_elsewhere)
+        values = {name: own.values for name, own in found.items()}
+        if self._summaries:
+            row = doubtful.first_summary(list(values.values()), np.isin(lines, self._summaries))
+            if row is not None:
+                raise self._text.error(lines[row], _SUMS_UP)
+        for name, own in values.items():
+            if not (is_finite := np.isfinite(own * scales[name])).all():
+                raise self._text.error(lines[np.argmin(is_finite)], f"'{name}' is too large")
+        return Table(lines, values, scales)
+
+    def _scale(self, column: Column, cells: Numerals, lines: Ints) -> Floats | float:
+        """The heading, a row of units, the job and the cells may each give the unit, and have to agree."""
+        text, name = self._text, column.name
+
+        def scale_of(line: int, unit: str) -> float:
+            try:
+                if column.scale is None:
+                    raise ValueError(f"it takes numbers without '{unit}'")
+                return float(f"{column.scale(unit):.12g}")
+            except ValueError as error:
+                raise text.error(line, f"column '{name}': {error}") from None
+
+        heads = self._header.units.get(name, []) if column.scale else []
+        stated = [(line, unit, scale_of(line, unit)) for line, unit in heads]
+        own = []
+        for index, unit in enumerate(cells.unit_names[1:], start=1):
+            line = int(lines[np.argmax(cells.units == index)])
+            own.append((line, unit, scale_of(line, unit)))
+        source = f"line {stated[0][0]} has {stated[0][1]}" if stated else ""
+        common = stated[0][2] if stated else None
+        if column.unit:
+            source, common = f"'{column.unit_key}' is {column.unit}", scale_of(0, column.unit)
+        for line, unit, scale in [*stated, *own]:
+            if common not in (None, scale):
+                raise text.error(line, f"it has '{name}' in {unit}, but {source}")
+        if common is not None or (not own and column.unit_key is None):
+            return common or 1.0
+        if not own:
+            raise InputError(
+                f"{text.path} does not give the unit of '{name}'; "
+                f"head it '{column.example}', or set '{column.unit_key}'"
+            )
+        if (is_bare := (cells.units == 0) & (cells.values != 0)).any():
+            raise text.error(
+                lines[np.argmax(is_bare)], f"'{name}' has no unit here, but {own[0][1]} in line {own[0][0]}"
+            )
+        return np.array([own[0][2], *(scale for _, _, scale in own)])[cells.units]

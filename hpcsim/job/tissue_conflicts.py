@@ -55,10 +55,10 @@ def of_the_discharges(job: "TissueJob") -> Iterator[str]:
         yield f"firing.file: {conflict}"
     if job.firing is not None and not job.unit_count:
         yield "firing: only model = 'multidomain' has motor units"
-    if job.pool is not None and job.pool.drive is not None:
-        fastest = max(job.pool.recruitment.peak_rate)
-        if job.time.end * max(job.pool.units * fastest, 1) > DISCHARGES.most:
-            yield f"pool.drive: it may give over {DISCHARGES.most:,} discharges; check the unit of time.end"
+    if job.pool and job.pool.drive and (excess := job.pool.recruitment.excess(job.pool.units, job.time.end)):
+        yield f"pool.drive: {excess}; check the unit of time.end"
+    if job.pool is not None and (excess := DISCHARGES.excess(job.pool.units * len(job.pool.fires_at))):
+        yield f"pool.fires_at: {excess}"
 
 
 def _with_the_distribution(job: "TissueJob") -> Iterator[str]:

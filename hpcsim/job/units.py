@@ -4,15 +4,20 @@ import functools
 import itertools
 import math
 import re
+import sys
 import unicodedata
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic_core import core_schema
 
+from hpcsim.job.messages import counting_mistakes
+from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
 
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_LONGEST = 200  # characters in a quantity
 _QUANTITY = re.compile(rf"({_NUMBER})\s*(.*)")
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00b7": "*", "\u22c5": "*", "\u03bc": "u", "\u039c": "u"}
@@ -22,7 +27,7 @@ _SYMBOLS = [
 ]
 _SYMBOLS += ["cm", "Hz", "kHz", "K", "pF", "pA"]
 _FACTOR = r"[^\W\d]+(?:\s*(?:\^|\*\*)\s*-?\d\d?)?"
-_UNIT = re.compile(rf"(?:1?\s*/\s*)?\(?{_FACTOR}(?:\s*[*/ ]\s*\(?{_FACTOR}\)?){{0,8}}")
+_UNIT = re.compile(rf"(?:1?\s*+/\s*+)?\(?{_FACTOR}(?:(?:\s*+[*/]\s*+|\s++)\(?{_FACTOR}\)?){{0,8}}")
 _KINDS = {
     "cm": "a length",
     "ms": "a time",
@@ -54,6 +59,7 @@ def _tidied(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_PLAIN)
 
 
+@functools.lru_cache(maxsize=4096)
 def _parsed(spelt: str) -> Any:
     try:
         return _registry().Quantity(1.0, _registry().parse_units(spelt))
@@ -74,20 +80,38 @@ def _in_another_case(spelt: str, target: str) -> Any:
     return fitting[0] if len({f"{one.to(target).magnitude:.9g}" for one in fitting}) == 1 else None
 
 
+def is_unit(word: str) -> bool:
+    """Whether a word names any unit, as it is written or in small letters or capitals."""
+    return any(_parsed(_tidied(way)) is not None for way in (word, word.lower(), word.upper()))
+
+
 def conversion(unit: Any, target: str) -> float:
-    """How many of `target` make one `unit`."""
+    """How many of `target` make one `unit`. Raises ValueError if it is no such unit."""
     if unit == target:
         return 1.0
+    if not isinstance(unit, str) or len(unit) > _LONGEST:
+        raise ValueError(f"{unit!r:.{_LONGEST}} is no unit")
+    try:
+        factor = _conversion(unit, target)
+    except (ArithmeticError, TypeError):  # pint's, for powers out of range and for logarithmic units
+        factor = math.nan
+    if not 0 < factor < math.inf:
+        raise ValueError(f"wrong unit '{unit}': it cannot be converted to {target or 'a pure number'}")
+    return factor
+
+
+@functools.lru_cache(maxsize=4096)
+def _conversion(unit: str, target: str) -> float:
     spelt = re.sub(
         r"(?<=[^\W\d])\^?\{?(-?\d)\}?",
         r"^\1",
         re.sub(
             r"\bper\b|(?<=[^\W\d])\.(?=\w)",
             lambda m: "*" if m[0] == "." else "/",
-            _tidied(str(unit)[:200]).strip(),
+            _tidied(unit).strip(),
         ),
     )
-    if not isinstance(unit, str) or not _UNIT.fullmatch(spelt):
+    if not _UNIT.fullmatch(spelt):
         raise ValueError(f"{unit!r} is no unit")
     spelt = re.sub(r"^\s*/", "1/", spelt)
     # Nobody means megametres or megaseconds.
@@ -108,27 +132,45 @@ def conversion(unit: Any, target: str) -> float:
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    """Whether a job's value is a finite number."""
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= sys.float_info.max
 
 
-def parse_number(text: str, commas_are_decimal: bool = False) -> float:
+def rounded(values: Floats) -> Floats:
+    """The values with 15 significant digits, so that 200 um and 0.2 mm give the same float."""
+    with np.errstate(all="ignore"):
+        exponents = np.nan_to_num(14 - np.floor(np.log10(abs(values)))).clip(0, 22).astype(np.int8)
+        powers = np.array([float(10**k) for k in range(23)])[exponents]
+        scaled = values * powers
+        digits = np.rint(scaled)
+        is_sure = (abs(scaled - digits) < 0.4) & (abs(scaled) >= 1e14) & (abs(scaled) < 1e15) | (values == 0)
+    digits /= powers
+    digits[~is_sure] = [float(f"{value:.15g}") for value in values[~is_sure].tolist()]
+    return digits
+
+
+def parse_number(text: str) -> float:
+    """A number with a decimal point or comma."""
     plain = _tidied(text).strip()
     if not re.fullmatch(_NUMBER, plain, re.ASCII) or not math.isfinite(
         number := float(plain.replace(",", "."))
     ):
         raise ValueError(f"'{text[:40]}' is no number, or too large")
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", plain) and not commas_are_decimal:
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", plain):
         raise ValueError(f"'{text}' could be {number:g} or {1000 * number:g}; write it without a comma")
     return number
 
 
 def parse_quantity(value: Any, unit: str, example: str | None = None) -> float:
+    """A job's quantity, such as "0.2 mm", as a number in `unit`."""
     example = (example or unit).removeprefix("1")
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f'expected a number with its unit, such as "1 {example}"')
-    match = _QUANTITY.fullmatch(_tidied(str(value)[:200]).strip())
+    match = (
+        _QUANTITY.fullmatch(_tidied(text).strip()) if len(text := str(value).strip()) <= _LONGEST else None
+    )
     if match is None:
-        raise ValueError(f'cannot read {value!r}: expected a number with its unit, such as "1 {example}"')
+        raise ValueError(f'cannot read {value!r:.80}: expected a number with its unit, such as "1 {example}"')
     number, given = parse_number(match[1]), match[2]
     if not given and number != 0:
         raise ValueError(f'{match[1]} needs a unit: write, for example, "{match[1]} {example}"')
@@ -140,7 +182,7 @@ def parse_quantity(value: Any, unit: str, example: str | None = None) -> float:
 
 
 def parse_wall_time(key: str, text: str) -> float:
-    """Seconds, from a quantity such as "90 min" or from [DAYS-]HH:MM:SS."""
+    """A wall time in seconds, from a quantity such as "90 min" or from [DAYS-]HH:MM:SS."""
     clock = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", str(text).strip())
     try:
         if clock is None:
@@ -152,6 +194,7 @@ def parse_wall_time(key: str, text: str) -> float:
 
 
 def format_quantity(value: float, unit: str) -> str:
+    """A number in `unit` as a job file spells it."""
     return f"{value:.15g} {unit.removeprefix('1')}"
 
 
@@ -166,12 +209,14 @@ class Rule:
 
     def __get_pydantic_core_schema__(self, _source: Any, _handler: Any) -> Any:
         written = core_schema.plain_serializer_function_ser_schema(self.write)
-        return core_schema.no_info_plain_validator_function(self.read, serialization=written)
+        return core_schema.no_info_plain_validator_function(
+            counting_mistakes(self.read), serialization=written
+        )
 
 
 @dataclass(frozen=True)
 class UnitOf(Rule):
-    """The name of a unit like this one."""
+    """A job gives the name of a unit that measures the same as `like`."""
 
     like: str
 
@@ -185,6 +230,8 @@ class UnitOf(Rule):
 
 @dataclass(frozen=True)
 class Quantity(Rule):
+    """A job gives a number with its unit, which is converted to `unit`."""
+
     unit: str  # empty for a pure number
     sign: Literal["any", "positive", "not negative"] = "positive"
 
@@ -200,7 +247,7 @@ class Quantity(Rule):
         return format_quantity(value, self.unit) if self.unit else value
 
     def allows(self, numbers: Any) -> Any:
-        """Elementwise. NaN is never allowed."""
+        """Whether each number is finite and has an allowed sign."""
         lowest = {"any": -math.inf, "positive": 0.0, "not negative": -5e-324}[self.sign]
         return (numbers > lowest) & (numbers < math.inf)
 

@@ -12,7 +12,7 @@ from hpcsim.support.errors import suggest
 
 @dataclass(frozen=True)
 class Varying:
-    """Exactly one of the four sources is set."""
+    """A value is a constant, a table by region, a field or a formula; exactly one of these is set."""
 
     quantity: Quantity = dataclasses.field(compare=False)
     spelling: Any
@@ -31,6 +31,8 @@ class Varying:
 
 @dataclass(frozen=True)
 class Tensor:
+    """A conductivity in mS/cm along the fibres and across them, and perhaps within their sheets."""
+
     along: Varying
     across: Varying  # with a sheet, normal to it
     sheet: Varying | None = None
@@ -41,6 +43,7 @@ class Tensor:
 
 
 def check_keys(table: Mapping[str, Any], required: Iterable[str], optional: Iterable[str] = ()) -> None:
+    """Raises ValueError for the first key of a small table that is unknown or missing."""
     allowed = [*required, *optional]
     for key in table:
         if key not in allowed:
@@ -51,6 +54,7 @@ def check_keys(table: Mapping[str, Any], required: Iterable[str], optional: Iter
 
 
 def read_entry(rule: Rule, table: Mapping[str, Any], key: str) -> Any:
+    """Reads one entry of a small table, and puts its key before any mistake."""
     try:
         return rule.read(table[key])
     except ValueError as error:
@@ -59,6 +63,8 @@ def read_entry(rule: Rule, table: Mapping[str, Any], key: str) -> Any:
 
 @dataclass(frozen=True)
 class VaryingRule(Rule):
+    """A job gives a quantity that may vary in space, and with `in_time` also in time."""
+
     quantity: Quantity
     in_time: bool = False
 
@@ -96,7 +102,7 @@ class VaryingRule(Rule):
 
 @dataclass(frozen=True)
 class TensorRule(Rule):
-    """One conductivity; one along the fibres and one across them; or those of fibre, sheet and normal."""
+    """A job gives one conductivity, two (along and across the fibres) or three (fibre, sheet, normal)."""
 
     along: VaryingRule
     across: VaryingRule

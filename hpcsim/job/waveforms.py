@@ -11,15 +11,15 @@ import numpy as np
 from hpcsim.job.units import Quantity, Rule
 from hpcsim.job.varying import check_keys, read_entry
 from hpcsim.support.arrays import Floats
+from hpcsim.support.limits import WAVEFORM_CORNERS, WAVEFORM_REPEATS
 
-_MOST_REPEATS = 100_000
 _INSTANT, _DURATION = Quantity("s", "not negative"), Quantity("s")
-Knots = list[tuple[float, float]]
+Knots = list[tuple[float, float]] | Floats  # a time and a value in each row
 
 
 @dataclass(frozen=True)
 class Waveform:
-    """Linear between its knots, and constant after the last. A jump has two knots at one time."""
+    """A waveform is linear between its knots, and constant after the last. A jump has two at one time."""
 
     spelling: Any
     kind: str  # "constant", "list", "steps", "sweep" or "pulse"
@@ -29,7 +29,7 @@ class Waveform:
     end: float | None = None  # when it is over, if it has an end
 
     def before(self, time: float) -> float:
-        """The value just before this time."""
+        """The value just before this time in s."""
         after = int(np.searchsorted(self.times, time * (1 - 1e-13)))
         if after in (0, len(self.times)):
             return float(self.values[max(after - 1, 0)])
@@ -59,20 +59,25 @@ def _read(value: Any, quantity: Quantity) -> Waveform:
         kind = next((key for key in _FORMS if key in value), None)
         if kind is None:
             raise ValueError(f"expected a value, a list, or a table with one of {', '.join(_FORMS)}")
-        knots, end = _FORMS[kind](value, quantity)
+        with np.errstate(all="ignore"):
+            knots, end = _FORMS[kind](value, quantity)
     else:
         kind = "list" if isinstance(value, list) else "constant"
         knots = [(0.0, quantity.read(entry)) for entry in (value if isinstance(value, list) else [value])]
-    if not knots:
+    if not len(knots):
         raise ValueError("there are no values")
     times, values = np.array(knots).T
+    if not (np.isfinite(times).all() and np.isfinite(values).all() and math.isfinite(end or 0)):
+        raise ValueError("its times or values are too large")
     return Waveform(value, "list" if kind == "range" else kind, quantity.unit, times, values, end)
 
 
 def _count(table: dict[str, Any], key: str, least: int = 1) -> int:
     count = table.get(key, 1)
-    if type(count) is not int or not least <= count <= _MOST_REPEATS:
-        raise ValueError(f"{key}: expected a whole number from {least} to {_MOST_REPEATS:,}")
+    if type(count) is not int or not least <= count <= WAVEFORM_REPEATS.most:
+        raise ValueError(
+            f"{key}: expected a whole number from {least} to the limit of {WAVEFORM_REPEATS.most:,}"
+        )
     return count
 
 
@@ -107,11 +112,13 @@ def _sweep(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float]:
         _several(table, "sweep", quantity, math.inf),
         read_entry(Quantity(f"{quantity.unit}/s"), table, "rate"),
     )
+    if excess := WAVEFORM_CORNERS.excess(len(corners) * _count(table, "cycles")):
+        raise ValueError(f"sweep: {excess}")
     path = [value for value, _ in itertools.groupby([*corners * _count(table, "cycles"), corners[0]])]
     if len(path) == 1:
         raise ValueError("sweep: the values have to differ")
     times = np.append(0, np.cumsum(np.abs(np.diff(path)))) / rate
-    return list(zip(times, path, strict=True)), float(times[-1])
+    return np.column_stack([times, path]), float(times[-1])
 
 
 def _pulse(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float | None]:
@@ -135,7 +142,7 @@ def _pulse(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float | No
     times = np.maximum.accumulate(
         np.add.outer(start + period * np.arange(count), np.repeat(edges, 2)).ravel()
     )
-    knots = [(0.0, base), *zip(times, np.tile(levels, count), strict=True)]
+    knots = np.column_stack([np.append(0.0, times), np.append(base, np.tile(levels, count))])
     return knots, start + count * period if "period" in given else None
 
 

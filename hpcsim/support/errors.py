@@ -15,7 +15,7 @@ class RunError(RuntimeError):
 def suggest(name: str, choices: Iterable[str]) -> str:
     """The nearest valid name, or else all of them."""
     by_folded = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(name.lower(), by_folded, n=1, cutoff=0.6)
+    nearest = difflib.get_close_matches(name[:200].lower(), by_folded, n=1, cutoff=0.6)
     if nearest:
         return f"did you mean '{by_folded[nearest[0]]}'?"
     return f"choose from {', '.join(by_folded.values())}" if by_folded else "there are none"

@@ -29,13 +29,17 @@ class Limit:
 
 
 JOB_MEGABYTES = Limit(16, "MB in a job file")
+JOB_VALUES = Limit(500_000, "keys and values in a job file")
 JOB_DEPTH = Limit(32, "levels of nesting in a job file")
 FORMULA_LENGTH = Limit(2_000, "characters in a formula")
 FORMULA_DEPTH = Limit(100, "levels of nesting in a formula")
+WAVEFORM_REPEATS = Limit(100_000, "points, cycles or pulses in a waveform")
+WAVEFORM_CORNERS = Limit(1_000_000, "corners in a waveform")
 
 TABLE_MEGABYTES = Limit(200, "MB in a table")
 TABLE_ROWS = Limit(10_000_000, "rows in a table")
 TABLE_COLUMNS = Limit(20_000, "columns in a table")
+DRIVE_UNIT_SECONDS = Limit(1_000_000, "seconds of a drive, summed over its motor units")
 
 CELL_MODEL_MEGABYTES = Limit(10, "MB in a cell model's files")
 CELL_MODEL_IMPORTS = Limit(500, "imports in a cell model")

@@ -24,7 +24,10 @@ def read_bytes(path: Path, megabytes: Limit | None) -> bytes:
 
 
 def read_text(path: Path, megabytes: Limit | None) -> str:
-    """With plain newlines. Without a byte order mark it is UTF-8, or else Windows's Western code page."""
+    """The file's text, with plain newlines.
+
+    Without a byte order mark it is UTF-8, or else Windows's Western code page.
+    """
     data = read_bytes(path, megabytes)
     for encoding in [name for mark, name in _MARKS.items() if data.startswith(mark)] or ["utf-8", "cp1252"]:
         try:
@@ -33,10 +36,11 @@ def read_text(path: Path, megabytes: Limit | None) -> str:
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise InputError(f"{path} is not text in UTF-8")
+    is_workbook = path.suffix.lower() in (".xlsx", ".xls", ".ods")
+    raise InputError(f"{path} is not text in UTF-8" + "; save the sheet as CSV" * is_workbook)
 
 
 def refuse_entities(path: Path, data: bytes) -> None:
-    """An XML entity could name another file, or expand without bound."""
+    """Refuses XML that declares an entity, which could name another file or expand without bound."""
     if b"<!ENTITY" in data.replace(b"\0", b""):
         raise InputError(f"{path} declares XML entities, which hpcsim does not expand")
