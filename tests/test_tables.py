@@ -196,6 +196,7 @@ def test_electrodes(read, text):
         ("elec", "id,x_mm,y_mm\na,5,3,0.5\nb,7,3,0.5\n", "line 2: its 4 values do not fit"),
         ("elec", "name,x_mm,y_mm\n1,5,3\n#2,7,3\n", "line 3: '#2' could begin"),
         ("elec", "name,x_mm,y_mm\na,5,3\n# b,7,3\n", "line 3: '# b' could begin"),
+        ("drive", "time_s,torque\n0,0\n", "line 1: the header has no column 'drive'"),
         ("drive", "time_s,force_kg\n0,0\n1,0.8\n", "not a value in 'kg'"),
         ("drive", "time_s,force (Newtons)\n0,0\n1,0.8\n", "not a value in 'Newtons'"),
         ("drive", "time_s,level [N·m]\n0,0\n1,0.8\n", "not a value in 'N·m'"),

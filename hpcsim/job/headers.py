@@ -12,6 +12,7 @@ _UNIT = (
     r"|(?:[ _/]+in)?[ _/]*(%[^,;]{0,12})|, ?([^\W\d_]{1,12})"
 )
 _UNNAMED = re.compile(r"(?:v|var|column ?)\d", re.IGNORECASE)  # as R, MATLAB and Excel head columns
+_CANDIDATES = 20  # lines that could be the header
 _NUMBERS = re.compile(r"""\d["']? *+[;\t|,]?[ "']*+(?<=[;\t|, "'])[-+.]?\d""")
 
 
@@ -63,7 +64,7 @@ def find_header(text: TableText, columns: Sequence[Column]) -> Header:
         if header is not None:
             is_words = header.separator == " "
             found.append(((not is_words, -is_words * len(header.headings), not is_comment, number), header))
-        elif found and not is_comment and _NUMBERS.search(line):
+        if len(found) > _CANDIDATES or (found and not (header or is_comment) and _NUMBERS.search(line)):
             break
     for _, header in sorted(found, key=lambda entry: entry[0], reverse=True):
         if _complete(text, header, columns):

@@ -12,6 +12,7 @@ from hpcsim.job.electrolyte import (
     SpeciesSection,
 )
 from hpcsim.job.ions_conflicts import conflicts
+from hpcsim.job.messages import first_mistakes
 from hpcsim.job.recording import Column
 from hpcsim.job.schema import DEFAULT_FRAMES, Job, OutputSection, SolverSection
 from hpcsim.job.section import Count, Name, Point, Section
@@ -128,7 +129,7 @@ class IonsJob(Job):
         ends = [electrode.control.end for electrode in self.electrodes.values() if electrode.control.end]
         if ends and not self.time.steady:
             self.time.fill("end", float(f"{1e3 * max(ends):.14g}"))
-        problems = list(conflicts(self))
+        problems = first_mistakes(conflicts(self))
         if problems:
             raise ValueError("\n".join(problems))
         if not self.time.steady:

@@ -15,6 +15,7 @@ from hpcsim.job.section import READING, Reading, Section
 from hpcsim.job.spelling import parse_toml, read_toml, refuse_deep_nesting, respelt
 from hpcsim.job.tissue_job import TissueJob
 from hpcsim.support.errors import InputError, suggest
+from hpcsim.support.limits import JOB_DEPTH
 
 _Table = TypeVar("_Table", bound=Section)
 _JOBS: dict[str, type[Job]] = dict.fromkeys(("multidomain", "bidomain", "monodomain"), TissueJob) | {
@@ -115,6 +116,7 @@ def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
 
 def assign(settings: dict[str, Any], key: str, value: Any) -> None:
     parts = key.split(".")
+    JOB_DEPTH.enforce(len(parts), f"cannot set {key[:80]}")
     holder: Any = settings
     for depth, part in enumerate(parts):
         above = ".".join(parts[:depth])

@@ -2,8 +2,10 @@
 
 import contextlib
 import difflib
+import itertools
+import re
 import typing
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -49,6 +51,11 @@ def counting_mistakes(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
             raise
 
     return counted
+
+
+def first_mistakes(mistakes: Iterable[str]) -> list[str]:
+    """One more than will be shown, so that the message can say that there are more."""
+    return list(itertools.islice(mistakes, MOST_MISTAKES + 1))
 
 
 def listing(source: str, lines: list[str]) -> str:
@@ -99,7 +106,8 @@ def _sentence(finding: Any, root: type[BaseModel]) -> str:
         return str(finding["ctx"]["error"])
     if kind in _EXPECTED:
         shown = "a table" if isinstance(given, dict) else "a list" if isinstance(given, list) else repr(given)
-        return f"expected {_EXPECTED[kind]}, not {shown}"
+        is_quoted = kind in ("int_type", "float_type") and re.fullmatch(r"'[-+]?\d+(\.\d+)?'", shown)
+        return f"expected {_EXPECTED[kind]}, not {shown}" + ("; write it without quotes" if is_quoted else "")
     text = finding["msg"].removeprefix("Input ").replace(" after validation", "")
     if kind == "less_than_equal" and location[-1] == "peak":
         text = "is a fraction of the muscle, so it " + text

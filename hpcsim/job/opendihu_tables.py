@@ -40,6 +40,7 @@ def matrix_width(text: TableText) -> int:
 
 def read_matrix(text: TableText, width: int) -> tuple[Ints, Ints, int]:
     """The row and the column of each 1, both from 0, and the number of rows."""
+    TABLE_ROWS.enforce(text.line_count, text.path)
     has_commas = _has_decimal_commas(first_row(text, 0)[1])
     ones, rows, count = [], 0, 0
     for numbers, lines in text.blocks():

@@ -45,7 +45,7 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
     """Parses TOML that is within the limits. A mistake of syntax raises TOMLDecodeError."""
     # Counted beforehand, since tomllib is slow, and quadratic in the parts of a dotted key.
     bare = _STRING_OR_COMMENT.sub("", text)
-    keys = bare.count("=") + bare.count("\n[") + len(re.findall(r"\.[A-Za-z_]", bare))
+    keys = bare.count("=") + bare.count("\n[") + len(re.findall(r"\.(?=[A-Za-z_]|[\d \t-]*+[.=])", bare))
     JOB_VALUES.enforce(keys + bare.count(","), source)
     if _DEEP_KEY.search(bare):
         raise _too_deep(source)

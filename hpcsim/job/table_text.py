@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcsim.support.arrays import Ints
 from hpcsim.support.errors import InputError
-from hpcsim.support.limits import TABLE_COLUMNS, TABLE_MEGABYTES, TABLE_ROWS
+from hpcsim.support.limits import TABLE_COLUMNS, TABLE_LINE_LENGTH, TABLE_MEGABYTES, TABLE_ROWS
 from hpcsim.support.text import read_text
 
 SEPARATORS = ";\t|, "
@@ -22,8 +22,8 @@ COMMENT = re.compile(
     r"|#(?!(?:[A-Z/0]{2,12}[!?]?|#+)[;\t|,]|N/A|(?:DIV/0|VALUE|REF|NUM)!|NAME\?))"
 )
 _BLOCK = 1 << 16  # characters
-# Nothing but separators, a rule of dashes, or Excel's note of the separator.
-_EMPTY = r'(?:[;\t|, "]|:?[-=]{3,}+[:+]?)*+|"?(?i:sep)=.*'
+# Nothing but separators, Markdown's rules and fences, or Excel's note of the separator.
+_EMPTY = r'(?:[;\t|, "]|:?[-=]{3,}+[:+]?)*+|"?(?i:sep)=.*|```\w*'
 _EMPTY_LINE, _SOME_EMPTY_LINE = re.compile(_EMPTY), re.compile(rf"\n(?:{_EMPTY})\n")
 _WRAPPED_CELL = re.compile(r'"(?<![^;\t|,\n]")(?:[^"\n]|""){0,2000}+\n(?:[^"]|""){0,2000}+"(?![^;\t|,\n])')
 _LIKE_A_ROW = re.compile(r"\n[^\n]*?\d[;\t|,] ?[-+]?\d")
@@ -37,9 +37,20 @@ class TableText:
     def __init__(self, path: Path) -> None:
         self.path, text = path, read_text(path, TABLE_MEGABYTES)
         self.line_count = text.count("\n") + (not text.endswith("\n"))
-        if self.line_count > TABLE_ROWS.most + HEAD:
+        if self.line_count > TABLE_ROWS.most + HEAD:  # a header does not count, but has yet to be found
             TABLE_ROWS.enforce(self.line_count, path)
+        self._refuse_long_lines(text)
         self._text = _WRAPPED_CELL.sub(_unwrapped, text) if '"' in text else text
+
+    def _refuse_long_lines(self, text: str) -> None:
+        start, most = 0, TABLE_LINE_LENGTH.most
+        while len(text) - start > most:
+            if (end := text.rfind("\n", start, start + most + 1)) < 0:
+                end, line = text.find("\n", start), text.count("\n", 0, start) + 1
+                TABLE_LINE_LENGTH.enforce(
+                    (len(text) if end < 0 else end) - start, f"{self.path}, line {line}"
+                )
+            start = end + 1
 
     def error(self, line: int, sentence: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {sentence}")

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcsim.job import doubtful_rows as doubtful
-from hpcsim.job.headers import Column, Header
+from hpcsim.job.headers import Column, Header, first_row
 from hpcsim.job.notation import ColumnReader, Numerals, marks_shown, settle
 from hpcsim.job.table_text import COMMENT, TableText, filled
 from hpcsim.support.arrays import Floats, Ints
@@ -35,6 +35,7 @@ def read_table(
     text: TableText, header: Header, columns: Sequence[Column], decimal: str | None, most: Limit = TABLE_ROWS
 ) -> Table:
     """Raises an InputError, with the line, for anything that is no number or could mean two things."""
+    TABLE_ROWS.enforce(text.line_count - header.line, text.path)
     rows = _Rows(text, header, [column for column in columns if column.name in header.places])
     for numbers, lines in text.blocks(header.line):
         rows.add(numbers, lines)
@@ -56,8 +57,8 @@ class _Rows:
         self.count = 0
 
     def add(self, numbers: Ints, lines: list[str]) -> None:
-        block, header = "\n".join(lines), self._header
-        if re.search(r'\n\s*+"?[#%]', "\n" + block) or header.text in lines:
+        block, header = "\n".join(lines).lower(), self._header
+        if "#" in block or "%" in block or header.text in lines:
             kept = [
                 line != header.text and (not COMMENT.match(line) or self._hashed.is_row(number, line))
                 for number, line in zip(numbers.tolist(), lines, strict=True)
@@ -66,16 +67,15 @@ class _Rows:
         if not lines:
             return
         rows = self._text.split(lines, header.separator)
-        if any(word in block.lower() for word in ("total", "sum", "mean", "average")):
+        if any(word in block for word in ("total", "sum", "mean", "average")):
             self._note_summaries(numbers, rows)
         self._check_widths(numbers, rows)
         self._names.add(lines, rows)
         self._split.add(numbers, rows)
         for column, reader in zip(self._columns, self._readers, strict=True):
             cells = list(map(operator.itemgetter(header.places[column.name]), rows))
-            prefix = rf"(?i)\n(?:{column.prefix})(?=\d)"
-            if column.prefix and re.search(prefix, joined := "\n" + "\n".join(cells)):
-                cells = re.sub(prefix, "\n", joined).split("\n")[1:]
+            if column.prefix and not "".join(cells).isdigit():
+                cells = re.sub(rf"(?im)^(?:{column.prefix})(?=\d)", "", "\n".join(cells)).split("\n")
             if (wrong := reader.add(numbers, cells)) is not None:
                 cell = cells[wrong].strip()[:40]
                 what = f"'{cell}' is no number, or too large" if cell else f"'{column.name}' is empty"
@@ -94,6 +94,11 @@ class _Rows:
         if self._header.text is None:
             wanted = ",".join(column.example or column.name for column in self._columns)
             sentence += f"; no header such as {wanted} was found"
+            number, row = first_row(self._text, 0)
+            cells = self._text.cells(row, self._header.separator)
+            lacking = [c.name for c in self._columns if all(c.unit_in(cell) is None for cell in cells)]
+            if number == line and 0 < len(lacking) < len(self._columns):
+                sentence = f"the header has no column '{lacking[0]}'; it should be like {wanted}"
         return self._text.error(line, sentence)
 
     def _note_summaries(self, numbers: Ints, rows: list[list[str]]) -> None:

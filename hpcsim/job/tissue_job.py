@@ -10,6 +10,7 @@ from hpcsim.job.electrodes import ElectrodesSection, RecordingSection
 from hpcsim.job.listed import FiringSection
 from hpcsim.job.membrane import Cell, Cells
 from hpcsim.job.mesh import SpaceSection
+from hpcsim.job.messages import first_mistakes
 from hpcsim.job.recording import Column, EcgSection, TissueOutput
 from hpcsim.job.schema import DEFAULT_FRAMES, Job, SolverSection
 from hpcsim.job.section import Count, Point, Section
@@ -169,7 +170,7 @@ class TissueJob(Job):
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         self.output.default_to(_DEFAULT_FIELDS[self.model])
-        problems = list(conflicts(self))
+        problems = first_mistakes(conflicts(self))
         if problems:
             raise ValueError("\n".join(problems))
         stride = self.time.steps_in(self.time.end / DEFAULT_FRAMES)

@@ -39,6 +39,7 @@ WAVEFORM_CORNERS = Limit(1_000_000, "corners in a waveform")
 TABLE_MEGABYTES = Limit(200, "MB in a table")
 TABLE_ROWS = Limit(10_000_000, "rows in a table")
 TABLE_COLUMNS = Limit(20_000, "columns in a table")
+TABLE_LINE_LENGTH = Limit(2_000_000, "characters in a line of a table")
 DRIVE_UNIT_SECONDS = Limit(1_000_000, "seconds of a drive, summed over its motor units")
 
 CELL_MODEL_MEGABYTES = Limit(10, "MB in a cell model's files")
