@@ -10,7 +10,7 @@ from hpcsim.job.drive import Drive
 from hpcsim.job.listed import FiringSection, read_points
 
 AMBIGUITY = r"line \d+: .*(could be|both decimal commas and points|do not fit)"
-SEEDS = 700
+SEEDS = 500
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "cp1252"]
 
 

@@ -221,9 +221,10 @@ def test_a_stated_decimal_mark_has_to_fit(read):
     "text",
     [
         "1,0,0,0\n0,1,0,0\n",
+        "# time by units\n1 0 0 0\n0 1 0 0\n",
         "1,00;0,00;0,00;0,00\n0,00;1,00;0,00;0,00\n",
         "1.0\t0.0\t0.0\t0.0\n0.0\t1.0\t0.0\t0.0\n",
-        savetxt(np.eye(2, 4), header="a row every 10 ms", fmt="%15.7e"),
+        savetxt(np.eye(2, 4), header="rows are time steps and columns are units", fmt="%15.7e"),
     ],
 )
 def test_matrices(read, text):

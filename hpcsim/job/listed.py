@@ -14,7 +14,7 @@ from hpcsim.job.headers import Column, find_header
 from hpcsim.job.notation import DecimalMark
 from hpcsim.job.opendihu_tables import matrix_width, read_distribution, read_matrix
 from hpcsim.job.section import READING, File, Section
-from hpcsim.job.table_text import TableText
+from hpcsim.job.table_text import COMMENT, TableText
 from hpcsim.job.tables import read_table
 from hpcsim.job.units import Duration, UnitOf, conversion, rounded
 from hpcsim.support.arrays import Floats
@@ -79,7 +79,9 @@ class FiringSection(Listed):
         heading = r"(?:(?:firing|discharge|spike)[ _.]?)?(?:times?|t)"
         columns = [_UNIT_COLUMN, time_column(heading, self.time_unit)]
         header = find_header(text, columns)
-        width = 0 if header.text else matrix_width(text)
+        width = matrix_width(text) if COMMENT.match(header.text or "#") else 0
+        if header.text and width <= len(header.headings) and (self.time_unit or header.units.get("time")):
+            width = 0  # the comment is a list's header, and does not just describe a matrix
         if width and not (self.time_unit and width == 2):
             rows, places, count = read_matrix(text, width)
             if not math.isfinite(period := count * self.step):
