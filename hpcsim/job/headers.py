@@ -12,6 +12,7 @@ _UNIT = (
     r"|(?:[ _/]+in)?[ _/]*(%[^,;]{0,12})|, ?([^\W\d_]{1,12})"
 )
 _UNNAMED = re.compile(r"(?:v|var|column ?)\d", re.IGNORECASE)  # as R, MATLAB and Excel head columns
+_SEARCHED = 1_000_000  # characters above the header
 _CANDIDATES = 20  # lines that could be the header
 _NUMBERS = re.compile(r"""\d["']? *+[;\t|,]?[ "']*+(?<=[;\t|, "'])[-+.]?\d""")
 
@@ -58,7 +59,11 @@ class Header:
 def find_header(text: TableText, columns: Sequence[Column]) -> Header:
     """The best header among the first lines, since a title or a comment may name the columns too."""
     found: list[tuple[tuple[int, ...], Header]] = []
+    searched = 0
     for number, line in itertools.islice(text.lines(), HEAD):
+        if searched > _SEARCHED:
+            break
+        searched += len(line)
         is_comment = bool(COMMENT.match(line))
         header = _as_header(text, number, line, columns)
         if header is not None:
