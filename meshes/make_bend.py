@@ -9,8 +9,8 @@ import meshio
 import numpy as np
 from mpi4py import MPI
 
-from hpcsim.mesh.slab import slab
-from hpcsim.mesh.sweep import build_slice
+from hpcsim.mesh.generate.slab import slab
+from hpcsim.mesh.generate.sweep import build_slice
 
 INNER_RADIUS = 20.0  # mm, as is all below
 SIZE = (30.0, 4.0, 4.0)  # about the length, then the width and the thickness

@@ -14,8 +14,8 @@ import tomli_w
 from mpi4py import MPI
 
 from hpcsim.batch.launch import HPCSIM
-from hpcsim.mesh.slab import slab
-from hpcsim.mesh.sweep import build_slice
+from hpcsim.mesh.generate.slab import slab
+from hpcsim.mesh.generate.sweep import build_slice
 from hpcsim.verification.bench import cm
 from hpcsim.verification.findings import difference as difference
 from hpcsim.verification.findings import fitted_order as fitted_order

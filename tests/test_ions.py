@@ -10,7 +10,7 @@ from hpcsim.fem import transport_kernels as kernels
 from hpcsim.fem.pattern import Pattern, exact_for, ones
 from hpcsim.mesh.cells import TRIANGLE, CellBlock
 from hpcsim.mesh.distributed import distribute
-from hpcsim.mesh.grading import Focus, graded_levels
+from hpcsim.mesh.generate.grading import Focus, graded_levels
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.catalogue import mesh_for, plan_for
 from hpcsim.models.ions.equations import Rates

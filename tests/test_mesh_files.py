@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import hpcsim
 from hpcsim.fem.subdivision import subdivided
-from hpcsim.mesh.foreign import read_foreign
+from hpcsim.mesh.io.foreign import read_foreign
 from hpcsim.run.mesh_files import mesh_info
 
 SELF = MPI.COMM_SELF

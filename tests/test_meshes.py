@@ -15,12 +15,12 @@ from hpcsim.fem.integrands import Conductivity, Integrand
 from hpcsim.fem.probes import locate
 from hpcsim.fem.spaces import Space
 from hpcsim.mesh.distributed import distribute
-from hpcsim.mesh.foreign import read_foreign
-from hpcsim.mesh.fusiform import fusiform
-from hpcsim.mesh.native import read_native, write_native
-from hpcsim.mesh.opendihu import opendihu
+from hpcsim.mesh.generate.fusiform import fusiform
+from hpcsim.mesh.generate.sweep import build_slice
+from hpcsim.mesh.io.foreign import read_foreign
+from hpcsim.mesh.io.native import read_native, write_native
+from hpcsim.mesh.io.opendihu import opendihu
 from hpcsim.mesh.skin import find_skin
-from hpcsim.mesh.sweep import build_slice
 
 SELF = MPI.COMM_SELF
 KINDS = [(3, None), (3, "prisms"), (3, "tetrahedra"), (2, None), (2, "triangles")]

@@ -15,7 +15,7 @@ from hpcsim.job.loading import settings_of
 from hpcsim.job.units import parse_quantity
 from hpcsim.membrane.adaptation import Hints
 from hpcsim.membrane.files import load_cell_file
-from hpcsim.mesh.opendihu import read_fibre_file
+from hpcsim.mesh.io.opendihu import read_fibre_file
 from hpcsim.run.mesh_files import mesh_info
 
 FIRINGS, PLACES = "unit,time_ms\n1,0.5\n2,1.25\n1,1200\n", "name,x_mm,y_mm,z_mm\na,5,4.5,8\nb,11,2.5,8\n"

@@ -8,15 +8,15 @@ import numpy as np
 from hpcsim.fem.subdivision import subdivided
 from hpcsim.job.mesh import MeshSection
 from hpcsim.job.units import conversion
-from hpcsim.mesh import native
 from hpcsim.mesh.distributed import Mesh
-from hpcsim.mesh.foreign import hand_out, read_whole
-from hpcsim.mesh.fusiform import fusiform
-from hpcsim.mesh.grading import Focus
-from hpcsim.mesh.opendihu import opendihu
-from hpcsim.mesh.slab import slab
+from hpcsim.mesh.generate.fusiform import fusiform
+from hpcsim.mesh.generate.grading import Focus
+from hpcsim.mesh.generate.slab import slab
+from hpcsim.mesh.generate.sweep import build_slice
+from hpcsim.mesh.io import native
+from hpcsim.mesh.io.foreign import hand_out, read_whole
+from hpcsim.mesh.io.opendihu import opendihu
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.mesh.sweep import build_slice
 from hpcsim.support.collective import Comm, on_root, total
 from hpcsim.support.errors import InputError
 from hpcsim.support.memory import refuse_beyond_memory

@@ -5,7 +5,7 @@ from pathlib import Path
 import h5py
 
 from hpcsim.fem.display import Display
-from hpcsim.mesh.native import write_native
+from hpcsim.mesh.io.native import write_native
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Model, Plan
 from hpcsim.run.xdmf import MESH_FILE, Index, topology

@@ -8,13 +8,13 @@ import numpy as np
 from hpcsim.fem.geometry import count_inverted_cells
 from hpcsim.job.loading import job_text, load_job, parse_changes
 from hpcsim.job.units import conversion
-from hpcsim.mesh import native
 from hpcsim.mesh.describe import describe
 from hpcsim.mesh.distributed import distribute
-from hpcsim.mesh.foreign import read_foreign
-from hpcsim.mesh.opendihu import as_stored
+from hpcsim.mesh.generate.sweep import build_slice
+from hpcsim.mesh.io import native
+from hpcsim.mesh.io.foreign import read_foreign
+from hpcsim.mesh.io.opendihu import as_stored
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.mesh.sweep import build_slice
 from hpcsim.models.catalogue import mesh_for
 from hpcsim.support.collective import Comm, on_root
 from hpcsim.support.errors import InputError

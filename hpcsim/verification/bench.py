@@ -10,7 +10,7 @@ from hpcsim.job.loading import build_job, load_job
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue_job import TissueJob
 from hpcsim.linalg.options import users_options
-from hpcsim.mesh.native import write_native
+from hpcsim.mesh.io.native import write_native
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.model import TissueModel

@@ -8,10 +8,10 @@ from scipy.spatial import Delaunay
 
 from hpcsim.fem.subdivision import subdivided
 from hpcsim.mesh.cells import LINE, TRIANGLE, CellBlock
-from hpcsim.mesh.foreign import hand_out
-from hpcsim.mesh.slab import Layers, slab
+from hpcsim.mesh.generate.slab import Layers, slab
+from hpcsim.mesh.generate.sweep import Sweep, build_slice, chain
+from hpcsim.mesh.io.foreign import hand_out
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.mesh.sweep import Sweep, build_slice, chain
 from hpcsim.support.arrays import Floats, Ints, in_3d, scrambled
 from hpcsim.support.collective import Comm
 

@@ -8,8 +8,8 @@ from mpi4py import MPI
 import hpcsim
 from hpcsim.mesh import partition
 from hpcsim.mesh.distributed import distribute
-from hpcsim.mesh.slab import slab
-from hpcsim.mesh.sweep import build_slice
+from hpcsim.mesh.generate.slab import slab
+from hpcsim.mesh.generate.sweep import build_slice
 from hpcsim.models.ions import plan
 from hpcsim.models.tissue import anatomy
 from hpcsim.run import simulation

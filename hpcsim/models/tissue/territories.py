@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from hpcsim.job.tissue import Territory
 from hpcsim.job.tissue_job import TissueJob
 from hpcsim.job.units import conversion
-from hpcsim.mesh.opendihu import read_fibre_file
+from hpcsim.mesh.io.opendihu import read_fibre_file
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue.fibres import ALONG, DIRECTION, INSIDE, LABEL, FibreMap
 from hpcsim.models.tissue.motor_units import MotorUnit

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcsim.mesh.cells import KINDS
-from hpcsim.mesh.raw import TAGS, RawBlock, RawMesh, linear_block
+from hpcsim.mesh.io.raw import TAGS, RawBlock, RawMesh, linear_block
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError
 from hpcsim.support.text import read_text

@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 from hpcsim.mesh.cells import KINDS, CellBlock
 from hpcsim.mesh.faces import keys_of
-from hpcsim.mesh.formats import TAG_FIELDS, open_mesh
+from hpcsim.mesh.io.formats import TAG_FIELDS, open_mesh
+from hpcsim.mesh.io.raw import TAGS, RawBlock, RawMesh
 from hpcsim.mesh.orientation import orient
-from hpcsim.mesh.raw import TAGS, RawBlock, RawMesh
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.support.arrays import Ints
 from hpcsim.support.collective import Comm, on_root, together

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from hpcsim.mesh.cells import QUADRILATERAL, CellBlock
-from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals, halve
+from hpcsim.mesh.generate.sweep import Sweep, chain, grid_quadrilaterals, halve
 from hpcsim.support.arrays import Floats, Ints, intervals
 from hpcsim.support.collective import Comm, together
 from hpcsim.support.errors import InputError

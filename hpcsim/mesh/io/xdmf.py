@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from hpcsim.mesh.raw import TAGS, RawMesh, linear_block
+from hpcsim.mesh.io.raw import TAGS, RawMesh, linear_block
 from hpcsim.support.errors import InputError
 
 _TYPES = {"polyline": "line", "edge": "line", "tri": "triangle", "quadrilateral": "quad", "tet": "tetra"}

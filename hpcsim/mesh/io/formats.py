@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.mesh.gmsh import read_gmsh
-from hpcsim.mesh.listings import CARP_SUFFIXES, TETGEN_SUFFIXES, read_carp, read_tetgen
-from hpcsim.mesh.raw import TAGS, RawMesh, linear_block
-from hpcsim.mesh.xdmf import read_xdmf
+from hpcsim.mesh.io.gmsh import read_gmsh
+from hpcsim.mesh.io.listings import CARP_SUFFIXES, TETGEN_SUFFIXES, read_carp, read_tetgen
+from hpcsim.mesh.io.raw import TAGS, RawMesh, linear_block
+from hpcsim.mesh.io.xdmf import read_xdmf
 from hpcsim.support.errors import InputError
 from hpcsim.support.text import refuse_entities
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hpcsim.mesh.cells import QUADRILATERAL, CellBlock
-from hpcsim.mesh.slab import Layers, region_tags, stack_levels
-from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals
+from hpcsim.mesh.generate.slab import Layers, region_tags, stack_levels
+from hpcsim.mesh.generate.sweep import Sweep, chain, grid_quadrilaterals
 from hpcsim.support.arrays import Floats, Ints, intervals
 from hpcsim.support.collective import Comm
 from hpcsim.support.memory import refuse_beyond_memory

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.mesh.raw import RawMesh, linear_block
+from hpcsim.mesh.io.raw import RawMesh, linear_block
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcsim.mesh.cells import LINE, QUADRILATERAL, CellBlock
-from hpcsim.mesh.grading import Focus, graded_levels
-from hpcsim.mesh.sweep import Sweep, chain, grid_quadrilaterals
+from hpcsim.mesh.generate.grading import Focus, graded_levels
+from hpcsim.mesh.generate.sweep import Sweep, chain, grid_quadrilaterals
 from hpcsim.support.arrays import Floats, Ints, intervals
 from hpcsim.support.collective import Comm
 from hpcsim.support.memory import refuse_beyond_memory

@@ -1,0 +1,1 @@
+"""Mesh files: the readers of other tools' formats, and hpcsim's own format."""
