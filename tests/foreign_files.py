@@ -1,6 +1,10 @@
 """One small block of tetrahedra, written as other tools write it."""
 
+import struct
+from dataclasses import replace
+
 import h5py
+import meshio
 import numpy as np
 from helpers import box
 
@@ -32,6 +36,56 @@ def tetgen(folder):
     (folder / "a.ortho").write_text(f"{len(CELLS)}\n{rows(FIBRES, FIBRES[:, :3])}")
     (folder / "a.ele").write_text(f"{len(CELLS)} 4 1\n{rows(counted(CELLS), CELLS + 1, TAGS)}")
     return folder / "a.ele"
+
+
+def chaste_binary(folder):
+    """Rows have no running number, nodes count from 0, and a comment follows."""
+
+    def write(suffix, header, *columns):
+        body = b"".join(b"".join(part.tobytes() for part in row) for row in zip(*columns, strict=True))
+        head = "\t".join(map(str, [len(columns[0]), *header, "BIN\n"]))
+        (folder / f"a.{suffix}").write_bytes(head.encode() + body + b"#\n# Created by Chaste\n")
+
+    write("node", [3, 0, 0], POINTS)
+    write("ele", [4, 1], CELLS.astype("<u4"), TAGS.astype("<f8"))
+    write("face", [0], END.astype("<u4"))
+    write("ortho", [], FIBRES, FIBRES[:, [1, 0, 2]])
+    return folder / "a.ele"
+
+
+def write_fibres(path, points):
+    ny, nx, count, _ = points.shape
+    header = b"opendihu binary fibers version 2" + struct.pack(
+        "<10i", 40, nx * ny, count, nx, ny, 0, 0, 0, 0, 0
+    )
+    path.write_bytes(header + points.astype("<f8").tobytes())
+    return path
+
+
+def fibre_files(folder, handedness=1, points=21):
+    """OpenDiHu's muscle of 2 x 1 x 6, and its fat."""
+    y, x, z = np.meshgrid(
+        np.linspace(0, 1, 5), np.linspace(0, 2, 7), np.linspace(0, 6, points), indexing="ij"
+    )
+    muscle = np.stack([x, y, handedness * z], axis=-1)
+    rim = np.concatenate([muscle[-1], muscle[-2::-1, -1]])[::2, ::5]
+    fat = np.stack([rim * [1 + grown, 1 + grown, 1] for grown in (0, 0.1, 0.2)])
+    return write_fibres(folder / "m.bin", muscle), write_fibres(folder / "f.bin", fat)
+
+
+def apart(points, block):
+    """Each cell with nodes of its own."""
+    return points[block.nodes.ravel()], replace(
+        block, nodes=np.arange(block.nodes.size).reshape(len(block), -1)
+    )
+
+
+def write_parts(path, parts):
+    """Pairs of points and a block of cells, as one file in which they share no node."""
+    starts = np.cumsum([0, *(len(points) for points, _ in parts)])
+    cells = [(block.kind.name, block.nodes + start) for (_, block), start in zip(parts, starts, strict=False)]
+    meshio.write(path, meshio.Mesh(np.vstack([points for points, _ in parts]), cells))
+    return path
 
 
 def xdmf(folder):

@@ -1,15 +1,19 @@
 """Meshes from other tools."""
 
+import resource
+
 import meshio
 import numpy as np
 import pytest
-from foreign_files import CELLS, POINTS, TAGS, WRITERS, carp
-from helpers import changed, cm, small_job
+from foreign_files import CELLS, POINTS, TAGS, WRITERS, carp, chaste_binary, write_parts
+from helpers import ROOT, box, changed, cm, small_job
 from mpi4py import MPI
 
 import hpcsim
 from hpcsim.fem.subdivision import subdivided
 from hpcsim.mesh.io.foreign import read_foreign
+from hpcsim.mesh.io.formats import files_of_mesh
+from hpcsim.run.check import check_job
 from hpcsim.run.mesh_files import mesh_info
 
 SELF = MPI.COMM_SELF
@@ -42,6 +46,91 @@ def test_another_file_adds_its_fields_in_any_order_and_subdivision_keeps_them(tm
     assert mesh.node_fields["height"] == pytest.approx(mesh.points[:, 2])
     assert np.abs(mesh.node_fields["a"] @ [0.6, 0.8, 0]) == pytest.approx(1)
     assert np.array_equal(mesh.cells[0].fields["k"], 1 + (mesh.cells[0].mean(mesh.points)[:, 0] > 1))
+
+
+def test_chastes_binary_files(tmp_path, fault):
+    assert mesh_info(SELF, fault("chaste-binary") / "t.ele", None, [])["cell_kinds"] == {"tetra": 1}
+    mesh = read_foreign(SELF, chaste_binary(tmp_path), 1.0, "attribute")
+    assert np.array_equal(mesh.points, POINTS)
+    assert np.array_equal(np.sort(mesh.cells[0].nodes), np.sort(CELLS))
+    assert (mesh.cells[0].tags.tolist(), len(mesh.facets[0])) == (TAGS.tolist(), 2)
+    assert (mesh.cells[0].fields["fibres"] == [0, 1, 0]).all()
+    assert (mesh.cells[0].fields["sheets"] == [0, 0, 1]).all()
+
+
+@pytest.mark.parametrize("form", ["header", "bare", "binary"])
+@pytest.mark.parametrize(("suffix", "row"), [("axi", [0.6, 0.8]), ("ortho", [0.6, 0.8, -0.8, 0.6])])
+def test_the_fibres_of_a_flat_chaste_mesh_lie_in_its_plane(tmp_path, form, suffix, row):
+    (tmp_path / "a.node").write_text("4 2 0 0\n0 0 0\n1 1 0\n2 1 1\n3 0 1\n")
+    (tmp_path / "a.ele").write_text("2 3 0\n0 0 1 2\n1 0 2 3\n")
+    text = (" ".join(map(str, row)) + "\n").encode() * 2
+    content = {"header": b"2\n" + text, "bare": text, "binary": b"2\tBIN\n" + np.array(row * 2).tobytes()}
+    (tmp_path / f"a.{suffix}").write_bytes(content[form])
+    fields = read_foreign(SELF, tmp_path / "a.ele", 1.0).cells[0].fields
+    assert fields["fibres"].tolist() == [[0.6, 0.8, 0]] * 2
+    assert suffix == "axi" or fields["sheets"].tolist() == [[-0.8, 0.6, 0]] * 2
+
+
+@pytest.mark.parametrize("tool", WRITERS)
+def test_all_files_of_a_mesh_are_listed(tmp_path, tool):
+    path, written = WRITERS[tool](tmp_path), sorted(tmp_path.iterdir())
+    (tmp_path / "b.h5").touch()
+    assert sorted(files_of_mesh(path)) == written
+
+
+def capped(kilobytes):
+    """As by ulimit -v."""
+    return {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_AS, (1024 * kilobytes,) * 2)}
+
+
+@pytest.mark.parametrize(
+    ("tool", "kilobytes", "nodes"),
+    [
+        (None, 6_000_000, 3),
+        (None, 4_000_000, 3),
+        (WRITERS["tetgen"], 4_000_000, 12),
+        (chaste_binary, 4_000_000, 12),
+    ],
+)
+def test_listings_open_under_a_cap_on_memory(tmp_path, fault, cli, tool, kilobytes, nodes):
+    done = cli("mesh", "info", tool(tmp_path) if tool else fault("text-mesh") / "t.elem", **capped(kilobytes))
+    assert done.stdout.startswith(f"nodes: {nodes}\n"), done.stderr
+
+
+def test_a_file_that_cannot_fit_is_refused_before_it_is_read(tmp_path, cli):
+    path = carp(tmp_path)
+    with path.with_suffix(".lon").open("r+b") as file:
+        file.truncate(10**9)  # a hole, which takes no space
+    done = cli("mesh", "info", path, **capped(4_000_000))
+    assert (done.returncode, "is read whole, which takes at least 5 GB" in done.stderr) == (2, True)
+
+
+def test_a_subdivision_that_cannot_fit_is_refused_before_it_is_made(cli, tmp_path):
+    done = cli("check", ROOT / "jobs/bend.toml", "--set", "mesh.subdivide=12", **capped(4_000_000))
+    assert (done.returncode, "mesh.subdivide: " in done.stderr, " GB" in done.stderr) == (2, True, True)
+    source = box((2, 2, 2), (0.1,) * 3)
+    mesh = {"file": str(write_parts(tmp_path / "a.vtu", [(source.points, source.cells[0])])), "unit": "cm"}
+    with pytest.raises(hpcsim.InputError, match="32,768,000 cells after subdividing exceed the limit"):
+        check_job(SELF, hpcsim.build_job(small_job({"mesh": mesh | {"subdivide": 16}})))
+
+
+@pytest.mark.parametrize(
+    "mesh",
+    [
+        {"shape": "fusiform", "length": "1e9 cm", "radius": "1e-9 cm", "spacing": "1 mm"},
+        {"shape": "fusiform", "length": "1e-9 cm", "radius": "1e4 cm", "spacing": "1 mm"},
+        {"shape": "fusiform", "length": "1 cm", "radius": "1 cm", "spacing": "1e-200 cm"},
+        {"shape": "slab", "size": cm(1e300, 1, 1), "spacing": "1e-300 cm"},
+        {"shape": "slab", "size": cm(1, 1, 1), "spacing": "1 mm"}
+        | {"refine": [{"x": 0, "y": 0, "z": 0, "spacing": "1e-9 cm", "growth": 1.001}]},
+        {"shape": "slab", "size": cm(1, 1, 1), "spacing": cm(1, 1, 1e-3)}
+        | {"refine": [{"x": 0, "y": 0, "spacing": "1e-4 cm", "growth": 1.02}]}
+        | {"layers": [{"name": "fat", "thickness": "1000 cm"}]},
+    ],
+)
+def test_absurd_shapes_are_refused_before_they_are_built(mesh):
+    with pytest.raises(hpcsim.InputError, match=r"mesh\.\w+: .*(exceed the limit|GB)"):
+        check_job(SELF, hpcsim.build_job(small_job({"mesh": mesh})))
 
 
 def test_a_fold_is_not_taken_for_an_orientation(tmp_path):
@@ -88,6 +177,7 @@ def test_real_meshes_open(data_file, name, nodes, cells):
         cells or info["cells"],
         0,
     )
+    assert (info["pieces"], info["warnings"]) == (1, [])
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,9 @@
 """Generators, readers and assembly, against volumes and exact integrals."""
 
-import struct
-
 import meshio
 import numpy as np
 import pytest
+from foreign_files import fibre_files, write_fibres
 from helpers import as_meshio, box
 from mpi4py import MPI
 
@@ -19,7 +18,7 @@ from hpcsim.mesh.generate.fusiform import fusiform
 from hpcsim.mesh.generate.sweep import build_slice
 from hpcsim.mesh.io.foreign import read_foreign
 from hpcsim.mesh.io.native import read_native, write_native
-from hpcsim.mesh.io.opendihu import opendihu
+from hpcsim.mesh.io.opendihu import opendihu, read_fibre_file
 from hpcsim.mesh.skin import find_skin
 
 SELF = MPI.COMM_SELF
@@ -85,28 +84,15 @@ def test_a_fusiform_muscle_has_its_volume():
     assert_closed_and_sound(mesh)
 
 
-def write_fibres(path, points):
-    ny, nx, count, _ = points.shape
-    header = b"opendihu binary fibers version 2" + struct.pack(
-        "<10i", 40, nx * ny, count, nx, ny, 0, 0, 0, 0, 0
-    )
-    path.write_bytes(header + points.astype("<f8").tobytes())
-    return path
-
-
 @pytest.mark.parametrize("handedness", [1, -1])
 def test_fibre_and_fat_files_make_one_mesh(tmp_path, handedness):
-    y, x, z = np.meshgrid(np.linspace(0, 1, 5), np.linspace(0, 2, 7), np.linspace(0, 6, 21), indexing="ij")
-    muscle = np.stack([x, y, handedness * z], axis=-1)
-    rim = np.concatenate([muscle[-1], muscle[-2::-1, -1]])[::2, ::5]
-    fat = np.stack([rim * [1 + grown, 1 + grown, 1] for grown in (0, 0.1, 0.2)])
-    files = write_fibres(tmp_path / "m.bin", muscle), write_fibres(tmp_path / "f.bin", fat)
+    files = fibre_files(tmp_path, handedness)
     mesh = whole(build_slice(SELF, opendihu(SELF, *files, 0.1, 0.05, 0.02)))
     assert volume(mesh, "muscle") == pytest.approx(0.012)
     assert volume(mesh, "fat") == pytest.approx(0.012 * 0.44)
     assert_closed_and_sound(mesh)
     with pytest.raises(hpcsim.InputError, match="does not lie on"):
-        opendihu(SELF, files[0], write_fibres(tmp_path / "far.bin", fat + 0.3), 1, 1, 1)
+        opendihu(SELF, files[0], write_fibres(tmp_path / "far.bin", read_fibre_file(files[1]) + 0.3), 1, 1, 1)
     files[0].write_bytes(files[0].read_bytes()[:-8])
     with pytest.raises(hpcsim.InputError, match="cut short"):
         opendihu(SELF, files[0], None, 1, 1, 1)

@@ -1,6 +1,7 @@
 """`hpcsim mesh info` and `hpcsim mesh convert`."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +17,12 @@ _Extra = Annotated[
     list[Path] | None, typer.Option(metavar="FILE", help="More fields or boundaries of the mesh.")
 ]
 _Tags = Annotated[str | None, typer.Option(metavar="FIELD", help="The cell field that numbers the regions.")]
+_Merge = Annotated[
+    str | None,
+    typer.Option(
+        metavar="DISTANCE", help="Join nodes this close: a number in FILE's unit, or a length such as 1um."
+    ),
+]
 
 
 @app.command()
@@ -24,18 +31,21 @@ def info(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     tags: _Tags = None,
     extra: _Extra = None,
+    merge: _Merge = None,
 ) -> None:
-    """Print a mesh's counts, extent, regions, boundaries, fields and quality."""
+    """Print a mesh's counts, pieces, extent, regions, boundaries, fields and quality."""
     from mpi4py import MPI
 
     from hpcsim.run.mesh_files import mesh_info
     from hpcsim.support.failure import all_or_nothing
 
     with all_or_nothing(MPI.COMM_WORLD):
-        found = mesh_info(MPI.COMM_WORLD, file, tags, extra or [])
+        found = mesh_info(MPI.COMM_WORLD, file, tags, extra or [], merge)
     if MPI.COMM_WORLD.rank == 0:
+        warnings = [] if as_json else found.pop("warnings")
         lines = [f"{key.replace('_', ' ')}: {_shown(value)}" for key, value in found.items()]
         print(json.dumps(found, indent=2) if as_json else "\n".join(lines))
+        _warn(warnings)
 
 
 @app.command()
@@ -47,6 +57,7 @@ def convert(
     ] = None,
     tags: _Tags = None,
     extra: _Extra = None,
+    merge: _Merge = None,
     changes: Changes = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -57,9 +68,17 @@ def convert(
     from hpcsim.support.failure import all_or_nothing
 
     with all_or_nothing(MPI.COMM_WORLD):
-        nodes = convert_mesh(MPI.COMM_WORLD, file, target, unit, tags, extra or [], changes or [], overwrite)
+        nodes, warnings = convert_mesh(
+            MPI.COMM_WORLD, file, target, unit, tags, extra or [], changes or [], overwrite, merge
+        )
     if MPI.COMM_WORLD.rank == 0:
         print(f"wrote {target}, with {nodes:,} nodes")
+        _warn(warnings)
+
+
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
 
 
 def _shown(value: Any) -> str:

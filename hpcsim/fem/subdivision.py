@@ -12,8 +12,15 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.support.arrays import Floats, scrambled
 
 
+def size_after_subdividing(whole: MeshSlice, parts: int) -> tuple[dict[str, float], float]:
+    """The number of cells of each kind that `subdivided` would give, and at most the bytes of its fields."""
+    children = float(parts**whole.dimension)
+    fields = [*whole.node_fields.values(), *(v for block in whole.cells for v in block.fields.values())]
+    return {b.kind.name: children * len(b) for b in whole.cells}, children * sum(v.nbytes for v in fields)
+
+
 def subdivided(whole: MeshSlice, parts: int, axial: Collection[str] = ()) -> MeshSlice:
-    """Each edge into so many, on one rank. Node fields are interpolated; the `axial` ones have no sign."""
+    """Cuts each edge into equal parts on one rank. Fields are interpolated; `axial` ones have no sign."""
     blocks = whole.cells + whole.facets
     bases = [element(block.kind, parts) for block in blocks]
     weights = [shape_functions(basis.kind, basis.lattice / parts)[0] for basis in bases]
@@ -31,8 +38,10 @@ def subdivided(whole: MeshSlice, parts: int, axial: Collection[str] = ()) -> Mes
     _, firsts, inverse = np.unique(
         np.concatenate([key.ravel() for key in keys]), return_index=True, return_inverse=True
     )
-    numbers = np.split(np.argsort(np.argsort(firsts))[inverse], np.cumsum([key.size for key in keys])[:-1])
+    ends = np.cumsum([key.size for key in keys])
+    numbers = np.split(np.argsort(np.argsort(firsts))[inverse], ends[:-1])
     firsts = np.sort(firsts)
+    del keys, inverse
 
     def interpolated(values: Floats, is_axial: bool = False) -> Floats:
         found = []

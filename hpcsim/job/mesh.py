@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from hpcsim.job.section import File, Name, Section
 from hpcsim.job.units import Coordinate, Length, Quantity, Rule, UnitOf
 from hpcsim.job.varying import check_keys, read_entry
+from hpcsim.support.limits import SLAB_PATCHES, SLAB_REFINEMENTS
 
 _LENGTH = Quantity("cm")
 _HIGHEST_DEGREE = 8
@@ -25,6 +26,8 @@ class Spacing:
 
 
 class _SpacingRule(Rule):
+    """Reads one length, a list with one for each axis, or { along, across }."""
+
     def read(self, value: Any) -> Spacing:
         if isinstance(value, list):
             axes = tuple(_LENGTH.read(entry) for entry in value)
@@ -43,6 +46,8 @@ class _SpacingRule(Rule):
 
 
 class Layer(Section):
+    """A passive layer on a generated muscle, with its thickness in cm."""
+
     name: Name
     thickness: Length
 
@@ -70,6 +75,8 @@ class Patch(Section):
 
 
 class MeshSection(Section):
+    """The table [mesh], which describes a shape or names a file. Lengths are in cm."""
+
     shape: Literal["slab", "fusiform"] | None = None
     size: Annotated[list[Length], Field(min_length=2, max_length=3)] | None = None
     length: Length | None = None
@@ -82,6 +89,7 @@ class MeshSection(Section):
     tags: Name | None = None
     extra: list[File] | None = None
     subdivide: Annotated[int, Field(ge=1, le=16)] | None = None
+    merge: Length | None = None
     spacing: Annotated[Spacing, _SpacingRule()] | None = None
     cells: Literal["hexahedra", "prisms", "tetrahedra", "quadrilaterals", "triangles"] | None = None
     refine: list[Refinement] | None = None
@@ -96,7 +104,7 @@ class MeshSection(Section):
     def _fits_together(self) -> Self:
         spindle, files = (
             ["length", "radius", "end_radius"],
-            ["file", "fat", "unit", "tags", "extra", "subdivide"],
+            ["file", "fat", "unit", "tags", "extra", "subdivide", "merge"],
         )
         if self.shape == "slab":
             self.check_keys("a slab", ["size", "spacing"], spindle + files)
@@ -120,6 +128,9 @@ class MeshSection(Section):
         return self
 
     def _check_marks(self, size: list[float]) -> None:
+        for key, limit in (("refine", SLAB_REFINEMENTS), ("patches", SLAB_PATCHES)):
+            if excess := limit.excess(len(getattr(self, key) or ())):
+                raise ValueError(f"{key}: {excess}")
         sides = dict(zip("xyz", size, strict=False))
         marked: dict[str, Refinement | Patch] = {
             f"refine.{k}": entry for k, entry in enumerate(self.refine or [], 1)
@@ -170,6 +181,8 @@ class _DegreeRule(Rule):
 
 
 class SpaceSection(Section):
+    """The table [space], which chooses the finite elements."""
+
     family: Literal["cg", "dg"] = "cg"
     degree: Annotated[int | dict[str, int], _DegreeRule()] = 1
     mass: Literal["auto", "lumped", "blended", "consistent"] = "auto"

@@ -10,6 +10,8 @@ from hpcsim.support.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class CellKind:
+    """A shape of cell, with the corners of each of its faces."""
+
     name: str
     dimension: int
     vertices: tuple[tuple[int, ...], ...]  # in the reference cell

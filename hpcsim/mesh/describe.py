@@ -5,19 +5,17 @@ from typing import Any
 import numpy as np
 
 from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.groups import regions_in
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.support.collective import total
+from hpcsim.support.collective import Comm, total
 
 
 def describe(mesh: MeshSlice) -> dict[str, Any]:
-    comm = mesh.comm
-
-    def counts(blocks: list[CellBlock], tags: dict[str, int]) -> dict[str, int]:
-        return {
-            name: int(total(comm, sum(int((b.tags == tag).sum()) for b in blocks)))
-            for name, tag in tags.items()
-        }
-
+    """What `hpcsim mesh info` prints, with lengths in the mesh's unit. Collective."""
+    comm, regions = mesh.comm, _counts(mesh.comm, mesh.cells, mesh.regions)
+    # The parts into which overlapping groups were cut are not the file's own.
+    parts = set(regions_in(mesh.groups, mesh.groups))
+    groups = {name: sum(regions[part] for part in own) for name, own in mesh.groups.items()}
     kinds = {block.kind.name: int(total(comm, len(block))) for block in mesh.cells}
     low, high = mesh.points.min(axis=0, initial=np.inf), mesh.points.max(axis=0, initial=-np.inf)
     return {
@@ -26,18 +24,22 @@ def describe(mesh: MeshSlice) -> dict[str, Any]:
         "dimension": mesh.dimension,
         "cell_kinds": kinds,
         "extent": {"min": total(comm, low, "min").tolist(), "max": total(comm, high, "max").tolist()},
-        "regions": counts(mesh.cells, mesh.regions),
-        "boundaries": counts(mesh.facets, mesh.boundaries),
+        "regions": {name: count for name, count in regions.items() if name not in parts} | groups,
+        "boundaries": _counts(comm, mesh.facets, mesh.boundaries),
         "fields": {"nodes": list(mesh.node_fields), "cells": list(mesh.cells[0].fields)},
         "quality": _edge_statistics(mesh),
     }
 
 
+def _counts(comm: Comm, blocks: list[CellBlock], tags: dict[str, int]) -> dict[str, int]:
+    every = np.sort(np.concatenate([np.empty(0, dtype=int), *(block.tags for block in blocks)]))
+    first, last = (np.searchsorted(every, list(tags.values()), side) for side in ("left", "right"))
+    return dict(zip(tags, total(comm, last - first).tolist(), strict=True))
+
+
 def _edge_statistics(mesh: MeshSlice) -> dict[str, float]:
     shortest, longest, aspect = np.inf, 0.0, 1.0
-    for block in mesh.cells:
-        corners = [mesh.directory(corner).fetch(mesh.points) for corner in block.nodes.T]
-        edges = np.array([np.linalg.norm(corners[a] - corners[b], axis=1) for a, b in block.kind.edges])
+    for edges in mesh.edge_lengths():
         shortest, longest = edges.min(initial=shortest), edges.max(initial=longest)
         aspect = (edges.max(axis=0) / np.maximum(edges.min(axis=0), 1e-300)).max(initial=aspect)
     return {

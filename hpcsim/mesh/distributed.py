@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.faces import keys_of
+from hpcsim.mesh.groups import Groups
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.collective import Comm, anywhere, offsets
@@ -37,6 +38,7 @@ class Mesh:
     slice_starts: Ints
     ghost_owners: Directory
     slices: Directory
+    groups: Groups
 
     @property
     def dimension(self) -> int:
@@ -68,7 +70,7 @@ class Mesh:
 def distribute(
     source: MeshSlice, owners: Ints, numbered: bool = False, with_neighbours: bool = False
 ) -> Mesh:
-    """`numbered` gives the cells their ids."""
+    """Sends each node of the slices to its owner. `numbered` gives the cells their ids. Collective."""
     comm = source.comm
     to_owners = Route(comm, owners)
     owned_ids = to_owners.send(source.node_ids)
@@ -105,6 +107,7 @@ def distribute(
         slice_starts=source.starts,
         ghost_owners=Directory(comm, row_starts, rows[len(owned_ids) :]),
         slices=source.directory(owned_ids),
+        groups=source.groups,
     )
 
 

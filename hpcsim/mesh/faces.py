@@ -22,12 +22,12 @@ class Sides:
 
 
 def keys_of(node_ids: Ints) -> Keys:
-    """For each row of ids, whatever their order."""
+    """A hash of each row of node ids, whatever their order."""
     return scrambled(node_ids).sum(axis=1, dtype=np.uint64)
 
 
 def face_keys(node_ids: Ints, block: CellBlock) -> Keys:
-    """(cells, faces)."""
+    """The key of each face of each cell, as an array (cells, faces)."""
     return np.column_stack([keys_of(node_ids[block.nodes[:, face]]) for face in block.kind.faces])
 
 

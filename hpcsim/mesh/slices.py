@@ -1,6 +1,6 @@
 """A mesh before it is partitioned: each rank holds a run of the nodes and any share of the cells."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.groups import Groups
 from hpcsim.support.arrays import Floats, Ints, scrambled
 from hpcsim.support.collective import Comm, offsets, total
 from hpcsim.support.routing import Directory
@@ -32,6 +33,8 @@ class MeshSlice:
     # The muscle's cross-section half way along the lines, from the geometry and not from the cells.
     outline: Floats | None = None
     unused_nodes: int = 0  # points of the file that belong to no cell, and were left out
+    groups: Groups = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)  # for the user, and the same on all ranks
 
     def __post_init__(self) -> None:
         """Collective."""
@@ -60,13 +63,24 @@ class MeshSlice:
                 summed += self.directory(corner).add(values.astype(float))
         return summed
 
-    def carve(self, name: str, boundary: str, lowest: Floats, highest: Floats) -> None:
-        """Makes the facets of a boundary whose middles lie in a box a boundary of their own."""
-        tag = self.boundaries[name] = max(self.boundaries.values()) + 1
-        for block in self.facets:
-            middles = np.mean([self.directory(corner).fetch(self.points) for corner in block.nodes.T], axis=0)
-            is_inside = ((middles >= lowest) & (middles <= highest)).all(axis=1)
-            block.tags[is_inside & (block.tags == self.boundaries[boundary])] = tag
+    def corners(self, nodes: Ints) -> Floats:
+        """The points of an array of global node ids, in its shape. Collective."""
+        return self.directory(nodes.ravel()).fetch(self.points).reshape(*nodes.shape, 3)
+
+    def edge_lengths(self) -> Iterator[Floats]:
+        """For each block of cells, an array (edges, cells) in cm. Collective."""
+        for block in self.cells:
+            corners = [self.corners(corner) for corner in block.nodes.T]
+            yield np.array([np.linalg.norm(corners[a] - corners[b], axis=1) for a, b in block.kind.edges])
+
+    def carve(self, patches: Mapping[str, tuple[str, Floats]]) -> None:
+        """Gives a new name to the facets of a boundary whose middles lie between two corners. Collective."""
+        middles = [self.corners(block.nodes).mean(axis=1) for block in self.facets] if patches else []
+        for name, (boundary, (lowest, highest)) in patches.items():
+            tag = self.boundaries[name] = max(self.boundaries.values()) + 1
+            for block, own in zip(self.facets, middles, strict=True):
+                rows = np.flatnonzero(block.tags == self.boundaries[boundary])
+                block.tags[rows[((own[rows] >= lowest) & (own[rows] <= highest)).all(axis=1)]] = tag
 
     def fingerprint(self) -> list[float]:
         """Numbers that tell meshes apart, the same to round-off on any rank count and CPU."""

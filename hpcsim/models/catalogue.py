@@ -7,16 +7,24 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Plan
 from hpcsim.models.ions.plan import IonsPlan
 from hpcsim.models.meshing import build_mesh
+from hpcsim.models.soundness import checked, sheet_of_muscle
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.support.collective import Comm
+from hpcsim.support.errors import InputError, RunError
 
 
 def mesh_for(comm: Comm, job: Job) -> MeshSlice:
-    return build_mesh(comm, job.mesh, job.line_direction, job.axial_fields)
+    """This rank's slice of the job's mesh, in cm. One from a file is checked for soundness. Collective."""
+    return build_mesh(comm, job.mesh, job.line_direction, job.axial_fields, lambda mesh: checked(job, mesh))
 
 
 def plan_for(job: Job, source: MeshSlice) -> Plan:
     if isinstance(job, IonsJob):
         return IonsPlan(job, source)
     assert isinstance(job, TissueJob)
-    return TissuePlan(job, source)
+    try:
+        return TissuePlan(job, source)
+    except RunError as error:  # of the solves that trace the fibres
+        if sheet := sheet_of_muscle(job, source):
+            raise InputError(f"mesh.file: {sheet}. Its fibres cannot be traced on that sheet") from error
+        raise

@@ -1,11 +1,11 @@
 """The mesh that a job's [mesh] table describes, in slices."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
-from hpcsim.fem.subdivision import subdivided
+from hpcsim.fem.subdivision import size_after_subdividing, subdivided
 from hpcsim.job.mesh import MeshSection
 from hpcsim.job.units import conversion
 from hpcsim.mesh.distributed import Mesh
@@ -16,20 +16,31 @@ from hpcsim.mesh.generate.sweep import build_slice
 from hpcsim.mesh.io import native
 from hpcsim.mesh.io.foreign import hand_out, read_whole
 from hpcsim.mesh.io.opendihu import opendihu
+from hpcsim.mesh.sizes import refuse_large_subdivision
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.support.collective import Comm, on_root, total
+from hpcsim.mesh.soundness.repairs import merged, without_duplicates
+from hpcsim.support.collective import Comm, on_root, together, total
 from hpcsim.support.errors import InputError
-from hpcsim.support.memory import refuse_beyond_memory
+
+Check = Callable[[MeshSlice], MeshSlice]
 
 
 def build_mesh(
-    comm: Comm, section: MeshSection, fibres: tuple[float, ...] | None = None, axial: Collection[str] = ()
+    comm: Comm,
+    section: MeshSection,
+    fibres: tuple[float, ...] | None = None,
+    axial: Collection[str] = (),
+    check: Check = lambda source: source,
 ) -> MeshSlice:
-    """A slab's lines follow the vector `fibres` if they can. The node fields `axial` have no sign."""
+    """This rank's slice of the mesh, in cm. Collective.
+
+    A slab's lines follow the vector `fibres` if they can. The node fields `axial` have no sign.
+    A mesh from a file passes through `check`; a generated one is sound as it is.
+    """
     scale = on_root(comm, lambda: conversion(section.unit or "cm", "cm"))
     spacing, layers = section.spacing, [(layer.name, layer.thickness) for layer in section.layers]
     if spacing is None:
-        return _read(comm, section, scale, axial)
+        return _read(comm, section, scale, axial, check)
     if section.size is not None:
         dimension = len(section.size)
         along = 0 if fibres is None else int(np.argmax(np.abs(fibres[:dimension])))
@@ -46,15 +57,16 @@ def build_mesh(
             comm, section.length, section.radius, section.end_radius, layers, spacing.along, spacing.across
         )
     source = build_slice(comm, sweep, section.cells)
-    for name, patch in (section.patches or {}).items():
-        source.carve(
-            name, patch.face, *np.transpose([getattr(patch, axis) or (-np.inf, np.inf) for axis in "xyz"])
-        )
+    boxes: dict[str, tuple[str, Any]] = {
+        name: (patch.face, np.transpose([getattr(patch, axis) or (-np.inf, np.inf) for axis in "xyz"]))
+        for name, patch in (section.patches or {}).items()
+    }
+    source.carve(boxes)
     return source
 
 
 def partition_facts(mesh: Mesh, partitioner: str, work: float) -> dict[str, Any]:
-    """`work` is this rank's."""
+    """How evenly the ranks share the work, of which `work` is this rank's, for summary.json. Collective."""
     return {
         "partitioner": partitioner,
         "imbalance": float(total(mesh.comm, work, "max") / total(mesh.comm, work) * mesh.comm.size),
@@ -68,7 +80,7 @@ def _foci(section: MeshSection, axis: str) -> list[Focus]:
     return [*(Focus(at, entry.spacing, entry.growth) for at, entry in refined if at is not None), *edges]
 
 
-def _read(comm: Comm, section: MeshSection, scale: float, axial: Collection[str]) -> MeshSlice:
+def _read(comm: Comm, section: MeshSection, scale: float, axial: Collection[str], check: Check) -> MeshSlice:
     path = section.file
     assert path is not None
     is_native = on_root(comm, lambda: native.is_native(path))
@@ -76,24 +88,27 @@ def _read(comm: Comm, section: MeshSection, scale: float, axial: Collection[str]
         raise InputError(
             "mesh: 'extra' and 'subdivide' are for other tools' files; apply them before converting"
         )
-    if is_native and on_root(comm, lambda: native.has_unit(path)):
-        return native.read_native(comm, path)
-    if section.unit is None:
+    has_unit = is_native and on_root(comm, lambda: native.has_unit(path))
+    if section.unit is None and not has_unit:
         raise InputError(f"mesh.unit: {path} does not say what its unit of length is")
-    if not is_native:
-        return hand_out(
-            comm,
-            lambda: _refined(
-                read_whole(path, scale, section.tags, section.extra or ()), section.subdivide or 1, axial
-            ),
-        )
-    source = native.read_native(comm, path)
-    source.rescale(scale)
-    return source
+    if is_native:
+        source = native.read_native(comm, path)
+        source.rescale(1.0 if has_unit else scale)
+        return check(_repaired(source, section))
 
+    def read() -> MeshSlice:
+        return read_whole(path, scale, section.tags, section.extra or ())
 
-def _refined(whole: MeshSlice, parts: int, axial: Collection[str]) -> MeshSlice:
+    parts = section.subdivide or 1
     if parts == 1:
-        return whole
-    refuse_beyond_memory(whole.comm, len(whole.points) * parts**whole.dimension, "mesh.subdivide")
-    return subdivided(whole, parts, axial)
+        return check(_repaired(hand_out(comm, read), section))
+    # Subdividing keeps the pieces, so the coarse mesh is the one to check.
+    whole: Any = together(comm, lambda: check(_repaired(read(), section)) if comm.rank == 0 else None)
+    refuse_large_subdivision(comm, *on_root(comm, lambda: size_after_subdividing(whole, parts)))
+    return hand_out(comm, lambda: subdivided(whole, parts, axial))
+
+
+def _repaired(source: MeshSlice, section: MeshSection) -> MeshSlice:
+    if section.merge is not None:
+        source = merged(source, section.merge, "mesh.merge")
+    return without_duplicates(source)

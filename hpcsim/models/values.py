@@ -9,6 +9,7 @@ from hpcsim.job.formulas import evaluate
 from hpcsim.job.varying import Varying
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
+from hpcsim.mesh.groups import by_region
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError, format_point, suggest
 
@@ -99,6 +100,7 @@ def _node_field(key: str, name: str, mesh: Mesh, cells: CellBlock) -> Floats:
 
 def _by_region(key: str, table: dict[str, float], mesh: Mesh, cells: CellBlock) -> Floats:
     present = {name: tag for name, tag in mesh.regions.items() if (cells.tags == tag).any()}
+    table = by_region(table, mesh.groups)
     check_regions(key, table, mesh.regions, present)
     values = np.empty(len(cells))
     for name, tag in present.items():

@@ -20,4 +20,6 @@ def check_job(comm: Comm, job: Job) -> tuple[list[str], list[str]]:
         plan = plan_for(job, source)
     finally:
         pass
-    return plan.check_values(), plan.warnings() + environment_warnings(comm, plan.facts, job)
+    return plan.check_values(), source.warnings + plan.warnings() + environment_warnings(
+        comm, plan.facts, job
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcsim.fem.geometry import count_inverted_cells
 from hpcsim.job.loading import job_text, load_job, parse_changes
-from hpcsim.job.units import conversion
+from hpcsim.job.units import conversion, parse_quantity
 from hpcsim.mesh.describe import describe
 from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.generate.sweep import build_slice
@@ -15,7 +15,10 @@ from hpcsim.mesh.io import native
 from hpcsim.mesh.io.foreign import read_foreign
 from hpcsim.mesh.io.opendihu import as_stored
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.models.catalogue import mesh_for
+from hpcsim.mesh.soundness.findings import Findings
+from hpcsim.mesh.soundness.repairs import merged, without_duplicates
+from hpcsim.mesh.soundness.survey import Survey
+from hpcsim.models.meshing import build_mesh
 from hpcsim.support.collective import Comm, on_root
 from hpcsim.support.errors import InputError
 
@@ -31,7 +34,7 @@ def _open(
         raise InputError(f"--extra adds to another tool's mesh file, and {path} is none")
     if path.suffix == ".toml":
         job = on_root(comm, lambda: load_job(path, parse_changes(changes)))
-        return mesh_for(comm, job), True, job_text(job)
+        return build_mesh(comm, job.mesh, job.line_direction, job.axial_fields), True, job_text(job)
     if changes:
         raise InputError(f"--set changes a job file, and {path} is a mesh")
     if path.suffix.lower() == ".bin":
@@ -41,11 +44,48 @@ def _open(
     return read_foreign(comm, path, 1.0, tags, extra), False, ""
 
 
-def mesh_info(comm: Comm, path: Path, tags: str | None, extra: list[Path]) -> dict[str, Any]:
+def _merge_distance(text: str, cm_per_unit: float | None) -> float:
+    """In the file's unit, from a bare number in that unit, or from a length if the unit is known."""
+    try:
+        distance = float(text)
+    except ValueError:
+        try:
+            distance = parse_quantity(text, "cm")
+        except ValueError as error:
+            raise InputError(f"--merge: {error}") from None
+        if cm_per_unit is None:
+            raise InputError(
+                "--merge: the file does not say what its unit of length is; give a bare number in that unit"
+            ) from None
+        distance /= cm_per_unit
+    if not 0 <= distance < np.inf:
+        raise InputError(f"--merge: expected a distance of 0 or more, not {text}")
+    return distance
+
+
+def _repaired(source: MeshSlice, merge: str | None, cm_per_unit: float | None) -> MeshSlice:
+    if merge is not None:
+        source = merged(source, _merge_distance(merge, cm_per_unit), "--merge")
+    return without_duplicates(source)
+
+
+def _warnings(source: MeshSlice, findings: Findings) -> list[str]:
+    return source.warnings + [text for text in (findings.stray_facets(), findings.gaps()) if text]
+
+
+def mesh_info(
+    comm: Comm, path: Path, tags: str | None, extra: list[Path], merge: str | None = None
+) -> dict[str, Any]:
+    """What a mesh file, or a job's mesh, holds. Lengths are in the file's unit. Collective."""
     source, in_cm, _ = _open(comm, path, tags, extra, [])
+    source = _repaired(source, merge, 1.0 if in_cm else None)
+    findings = Findings(Survey(source), in_cm)
     info: dict[str, Any] = describe(source) | {
+        "pieces": findings.survey.pieces,
+        "coincident_nodes": findings.survey.contacts.coincident_nodes,
         "unit": "cm" if in_cm else None,
         "unused_nodes": source.unused_nodes,
+        "warnings": _warnings(source, findings),
     }
     info["nodes"] += source.unused_nodes
     as_it_lies = distribute(source, np.full(len(source.points), comm.rank))
@@ -62,8 +102,9 @@ def convert_mesh(
     extra: list[Path],
     changes: list[str],
     overwrite: bool,
-) -> int:
-    """Returns the number of nodes."""
+    merge: str | None = None,
+) -> tuple[int, list[str]]:
+    """Writes the mesh in hpcsim's format, and returns its number of nodes and its warnings. Collective."""
     if target.suffix != ".h5":
         raise InputError(f"{target}: the converted mesh's name has to end in .h5")
     if on_root(comm, target.exists) and not overwrite:
@@ -75,7 +116,9 @@ def convert_mesh(
     except ValueError as error:
         raise InputError(f"--unit: {error}") from None
     source, in_cm, job = _open(comm, path, tags, extra, changes)
+    source = _repaired(source, merge, 1.0 if in_cm else None if unit is None else scale)
     if not in_cm:
         source.rescale(scale)
+    warnings = _warnings(source, Findings(Survey(source), in_cm or unit is not None))
     native.write_native(source, target, job, in_cm=in_cm or unit is not None)
-    return int(source.starts[-1])
+    return int(source.starts[-1]), warnings

@@ -119,7 +119,7 @@ class Simulation:
             f"{job.name}: {plan.mesh.node_count:,} nodes, {plan.facts['unknowns']:,} unknowns, "
             f"{job.length}, {comm.size} rank{'s' * (comm.size > 1)}"
         )
-        for warning in plan.warnings() + environment_warnings(comm, plan.facts, job):
+        for warning in source.warnings + plan.warnings() + environment_warnings(comm, plan.facts, job):
             reporter.warn(warning)
         model = plan.build(self._clock)
         if first_state is not None:

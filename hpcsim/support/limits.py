@@ -47,6 +47,8 @@ SINGLE_CELL_ROWS = Limit(2_000_000, "rows of a single cell's table")
 
 MESH_NODES = Limit(2_000_000_000, "nodes in a mesh")
 SUBDIVIDED_CELLS = Limit(20_000_000, "cells after subdividing")
+SLAB_REFINEMENTS = Limit(100, "refinements of a slab")
+SLAB_PATCHES = Limit(1_100, "patches on a slab")
 
 MOTOR_UNITS = Limit(5_000, "motor units")
 DISCHARGES = Limit(10_000_000, "discharges")

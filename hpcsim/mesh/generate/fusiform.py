@@ -1,10 +1,13 @@
 """A spindle of muscle along the x axis, wrapped in passive layers of even thickness."""
 
+import math
+
 import numpy as np
 
 from hpcsim.mesh.cells import QUADRILATERAL, CellBlock
-from hpcsim.mesh.generate.slab import Layers, region_tags, stack_levels
+from hpcsim.mesh.generate.slab import Layers, region_tags, stack_levels, stacked_count
 from hpcsim.mesh.generate.sweep import Sweep, chain, grid_quadrilaterals
+from hpcsim.mesh.sizes import level_count
 from hpcsim.support.arrays import Floats, Ints, intervals
 from hpcsim.support.collective import Comm
 from hpcsim.support.memory import refuse_beyond_memory
@@ -16,11 +19,14 @@ _CORE = 0.5
 def fusiform(
     comm: Comm, length: float, radius: float, end_radius: float, layers: Layers, along: float, across: float
 ) -> Sweep:
-    """The muscle's radius is r(x) = end_radius + (radius - end_radius) sin^2(pi x / length)."""
+    """The muscle's radius is end_radius + (radius - end_radius) sin^2(pi x / length), in cm. Collective."""
     widest = max(radius, end_radius)
     outer = widest + sum(thickness for _, thickness in layers)
-    refuse_beyond_memory(comm, np.pi * (outer / across) ** 2 * length / along)
     steepest = np.pi * (radius - end_radius) / length
+    ticks_across = 2 * level_count(np.pi * outer / 4, across) - 1
+    ring_count = level_count((1 - _CORE) * widest, across) - 1 + stacked_count(layers, across)
+    stations = level_count(length * math.hypot(1, steepest), along)
+    refuse_beyond_memory(comm, (ticks_across * ticks_across + 4 * (ticks_across - 1) * ring_count) * stations)
     x = np.linspace(0, length, intervals(length * np.hypot(1, steepest), along) + 1)
     profile = end_radius + (radius - end_radius) * np.sin(np.pi * x / length) ** 2
 

@@ -7,6 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsim.support.arrays import Floats, intervals
+from hpcsim.support.errors import InputError
+
+# Finer cells than this share of a side would be lost in the round-off of their coordinates.
+_FINEST = 1e-15
 
 
 class Focus(NamedTuple):
@@ -23,12 +27,14 @@ def graded_levels(side: float, spacing: float, foci: Sequence[Focus]) -> Floats:
         return np.linspace(0, side, intervals(side, spacing) + 1)
     marks = np.unique([0.0, side, *(focus.at for focus in foci if 1e-12 < focus.at / side < 1 - 1e-12)])
     finest = min(spacing, *(focus.finest for focus in foci))
-    levels = [marks[:1]]
+    if finest < _FINEST * side:
+        raise InputError("mesh.refine: a spacing is too fine for the size of this slab; check the units")
+    levels, graded = [marks[:1]], [focus for focus in foci if focus.finest < np.inf]
     for start, end in itertools.pairwise(marks):
         near = np.append(0, np.geomspace(min(finest, end - start) / 100, (end - start) / 2, 4000))
         places = np.concatenate([start + near, end - near[-2::-1]])
         middles, sizes = (places[1:] + places[:-1]) / 2, np.full(len(places) - 1, spacing)
-        for at, first, growth in foci:
+        for at, first, growth in graded:
             sizes = np.minimum(sizes, np.log(growth) * (first / (growth - 1) + np.abs(middles - at)))
         counted = np.append(0, np.cumsum(np.diff(places) / sizes))
         shares = np.linspace(0, counted[-1], intervals(counted[-1], 1.0) + 1)

@@ -1,5 +1,6 @@
 """A box of muscle from the origin to `size`, with passive layers stacked along its last axis."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from hpcsim.mesh.cells import LINE, QUADRILATERAL, CellBlock
 from hpcsim.mesh.generate.grading import Focus, graded_levels
 from hpcsim.mesh.generate.sweep import Sweep, chain, grid_quadrilaterals
+from hpcsim.mesh.sizes import level_count
 from hpcsim.support.arrays import Floats, Ints, intervals
 from hpcsim.support.collective import Comm
 from hpcsim.support.memory import refuse_beyond_memory
@@ -25,6 +27,11 @@ def stack_levels(start: float, layers: Layers, spacing: float) -> tuple[Floats, 
     return np.concatenate(levels), np.concatenate(tags)
 
 
+def stacked_count(layers: Layers, spacing: float) -> float:
+    """How many levels `stack_levels` would give."""
+    return sum(level_count(thickness, spacing) - 1 for _, thickness in layers)
+
+
 def region_tags(layers: Layers) -> dict[str, int]:
     return {name: tag for tag, name in enumerate(["muscle", *(name for name, _ in layers)])}
 
@@ -37,11 +44,15 @@ def slab(
     along: int,
     foci: Sequence[Sequence[Focus]] = ((), (), ()),
 ) -> Sweep:
-    """The lines run along the axis `along`, which the layers must not stack on."""
-    outer = [*size[:-1], size[-1] + sum(thickness for _, thickness in layers)]
-    refuse_beyond_memory(comm, float(np.prod(np.divide(outer, spacing) + 1)))
+    """Lengths are in cm. The lines run along the axis `along`, which the layers do not use. Collective."""
+    stacked = stacked_count(layers, spacing[-1])
+
+    def refuse_large(counts: list[float]) -> None:
+        refuse_beyond_memory(comm, math.prod(counts[:-1]) * (counts[-1] + stacked))
+
+    refuse_large(list(map(level_count, size, spacing)))
     axes = list(map(graded_levels, size, spacing, foci))
-    refuse_beyond_memory(comm, float(np.prod([float(len(levels)) for levels in axes])))
+    refuse_large([float(len(levels)) for levels in axes])
     levels, layer_tags = stack_levels(size[-1], layers, spacing[-1])
     across = [axis for axis in range(len(size)) if axis != along]
     tags = np.concatenate([np.zeros(len(axes[across[-1]]) - 1, dtype=np.int32), layer_tags])

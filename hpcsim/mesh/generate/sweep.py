@@ -1,11 +1,13 @@
 """Meshes made by sweeping a cross-section along the fibres. Each rank builds only its slice."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcsim.mesh.cells import HEXAHEDRON, LINE, PRISM, QUADRILATERAL, TETRAHEDRON, TRIANGLE, CellBlock
+from hpcsim.mesh.sizes import refuse_many_cells
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.collective import Comm, share
@@ -43,7 +45,7 @@ def halve(quadrilaterals: CellBlock) -> CellBlock:
 
 
 def build_slice(comm: Comm, sweep: Sweep, cells: str | None = None) -> MeshSlice:
-    """`cells` may ask for prisms, tetrahedra or triangles in place of hexahedra or quadrilaterals."""
+    """This rank's slice of the mesh. `cells` may ask for prisms, tetrahedra or triangles. Collective."""
     section = sweep.section
     if cells in ("prisms", "tetrahedra"):
         halves = [halve(block) if block.kind is QUADRILATERAL else block for block in section]
@@ -52,6 +54,13 @@ def build_slice(comm: Comm, sweep: Sweep, cells: str | None = None) -> MeshSlice
     if _is_left_handed(sweep, section[0]):
         section = [CellBlock(block.kind, block.nodes[:, ::-1], block.tags) for block in section]
     simplices = cells in ("tetrahedra", "triangles")
+
+    # A column of cells stands on each cell of the section.
+    counts: Counter[str] = Counter()
+    for block in section:
+        column = _swept(block.subset(slice(1)), 2, simplices)
+        counts[column.kind.name] += len(column) * len(block) * (sweep.stations - 1)
+    refuse_many_cells(comm, counts)
 
     def mine(block: CellBlock) -> CellBlock:
         part = share(comm, len(block))

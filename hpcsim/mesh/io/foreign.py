@@ -8,12 +8,13 @@ import numpy as np
 from mpi4py import MPI
 
 from hpcsim.mesh.cells import KINDS, CellBlock
-from hpcsim.mesh.faces import keys_of
 from hpcsim.mesh.io.formats import TAG_FIELDS, open_mesh
-from hpcsim.mesh.io.raw import TAGS, RawBlock, RawMesh
+from hpcsim.mesh.io.lower_cells import attached_facets
+from hpcsim.mesh.io.raw import TAGS
+from hpcsim.mesh.io.tagging import as_field, find_regions, tag_names, tagged_blocks
 from hpcsim.mesh.orientation import orient
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.support.arrays import Ints
+from hpcsim.mesh.soundness.repairs import duplicates_warning
 from hpcsim.support.collective import Comm, on_root, together
 from hpcsim.support.errors import InputError, suggest
 from hpcsim.support.routing import Route
@@ -22,11 +23,12 @@ from hpcsim.support.routing import Route
 def read_foreign(
     comm: Comm, path: Path, scale: float, tag_field: str | None = None, extra: Sequence[Path] = ()
 ) -> MeshSlice:
+    """This rank's slice of another tool's mesh, with its lengths times `scale`. Collective."""
     return hand_out(comm, lambda: read_whole(path, scale, tag_field, extra))
 
 
 def hand_out(comm: Comm, make: Callable[[], MeshSlice]) -> MeshSlice:
-    """Slices of the mesh that rank 0 makes by itself."""
+    """Slices of the mesh that rank 0 makes by itself. Collective."""
     whole: Any = together(comm, lambda: make() if comm.rank == 0 else None)
 
     def dealt(array: Any) -> Any:
@@ -47,14 +49,25 @@ def hand_out(comm: Comm, make: Callable[[], MeshSlice]) -> MeshSlice:
             parts.append(CellBlock(KINDS[name], dealt(nodes), dealt(tags), dealt_fields(fields)))
         return parts
 
-    regions, boundaries, unused = on_root(comm, lambda: (whole.regions, whole.boundaries, whole.unused_nodes))
+    shared = ("regions", "boundaries", "unused_nodes", "groups", "warnings")
+    facts = on_root(comm, lambda: {name: getattr(whole, name) for name in shared})
     cells, facets = dealt_blocks(whole and whole.cells), dealt_blocks(whole and whole.facets)
     points, node_fields = dealt(whole and whole.points), dealt_fields(whole and whole.node_fields)
-    return MeshSlice(comm, points, cells, facets, regions, boundaries, node_fields, unused_nodes=unused)
+    return MeshSlice(comm, points, cells, facets, node_fields=node_fields, **facts)
 
 
 def read_whole(path: Path, scale: float, tag_field: str | None, extra: Sequence[Path]) -> MeshSlice:
-    """The `extra` files add their fields and boundaries."""
+    """The mesh on this rank alone, with lengths times `scale`. `extra` files add fields and boundaries."""
+    try:
+        return _read_whole(path, scale, tag_field, extra)
+    except MemoryError:
+        raise InputError(
+            f"{path} is read whole, and does not fit in the memory that is available here; run "
+            "'hpcsim mesh convert' on a machine with more memory"
+        ) from None
+
+
+def _read_whole(path: Path, scale: float, tag_field: str | None, extra: Sequence[Path]) -> MeshSlice:
     mesh = open_mesh(path)
     for other in extra:
         mesh.absorb(open_mesh(other))
@@ -65,69 +78,32 @@ def read_whole(path: Path, scale: float, tag_field: str | None, extra: Sequence[
     if tag_field is not None and tag_field not in known:
         raise InputError(f"mesh.tags: {path} has no cell field '{tag_field}'; {suggest(tag_field, known)}")
     choices = [*([] if tag_field is None else [tag_field]), *TAG_FIELDS, TAGS]
-    cells = [_without_repeats(block) for block in _blocks(mesh, dimension, choices)]
-    used = np.zeros(len(mesh.points), dtype=bool)
+    regions = find_regions(mesh, tagged_blocks(mesh, dimension, choices))
+    if regions.duplicates:
+        mesh.warnings.append(f"{path}: {duplicates_warning(regions.duplicates)}")
+    cells, used = regions.cells, np.zeros(len(mesh.points), dtype=bool)
     for block in cells:
         used[block.nodes] = True
-    facets = [
-        CellBlock(b.kind, b.nodes, b.tags).subset(used[b.nodes].all(axis=1))
-        for b in _blocks(mesh, dimension - 1, choices)
-    ]
+    lower = [block for below in range(1, dimension) for block, _ in tagged_blocks(mesh, below, choices)]
+    facets = attached_facets(mesh, cells, lower, used)
     renumbered = np.cumsum(used) - 1
     for block in cells + facets:
         block.nodes = renumbered[block.nodes]
-    points = scale * mesh.points[used]
+    with np.errstate(over="ignore"):
+        points = scale * mesh.points[used]
     if not (np.abs(points) < 1e30).all():
         raise InputError(f"{path}: a point's coordinate is not a number")
     orient(points, cells)
-    fields = {name: _as_field(data)[used] for name, data in mesh.node_fields.items() if ":" not in name}
-    regions, boundaries = _names(mesh, cells), _names(mesh, facets)
+    fields = {name: as_field(data)[used] for name, data in mesh.node_fields.items() if ":" not in name}
     return MeshSlice(
-        MPI.COMM_SELF, points, cells, facets, regions, boundaries, fields, unused_nodes=int((~used).sum())
+        MPI.COMM_SELF,
+        points,
+        cells,
+        facets,
+        regions.tags,
+        tag_names(mesh, facets),
+        fields,
+        unused_nodes=int((~used).sum()),
+        groups=regions.groups,
+        warnings=mesh.warnings,
     )
-
-
-def _as_field(data: Any) -> Any:
-    values = np.asarray(data, dtype=float)
-    return values[:, 0] if values.shape[1:] == (1,) else values
-
-
-def _blocks(mesh: RawMesh, dimension: int, choices: list[str]) -> list[CellBlock]:
-    """The cells of one dimension, a block for each kind. The first choice that they have tags them."""
-    chosen = [block for block in mesh.blocks if block.kind.dimension == dimension]
-    tag_field = next((name for name in choices if any(name in block.fields for block in chosen)), TAGS)
-    names = [
-        name for block in chosen[:1] for name in block.fields if all(name in other.fields for other in chosen)
-    ]
-    blocks = []
-    for kind in dict.fromkeys(block.kind for block in chosen):
-        parts = [block for block in chosen if block.kind is kind]
-        fields = {
-            name: np.concatenate([_as_field(part.fields[name]) for part in parts])
-            for name in names
-            if ":" not in name and name != tag_field
-        }
-        tags = np.concatenate([_tags(mesh, part, tag_field) for part in parts])
-        blocks.append(CellBlock(kind, np.vstack([part.nodes for part in parts]), tags, fields))
-    return blocks
-
-
-def _tags(mesh: RawMesh, block: RawBlock, field: str) -> Ints:
-    values = np.nan_to_num(_as_field(block.fields.get(field, np.zeros(len(block.nodes)))))
-    if values.ndim > 1 or np.abs(values).max() > 2**31 - 1:
-        raise InputError(f"{mesh.path}: the field '{field}' holds no tags")
-    return values.astype(np.int32)
-
-
-def _without_repeats(block: CellBlock) -> CellBlock:
-    """Gmsh lists a cell once for each group that it is in. It goes to the smallest."""
-    keys = keys_of(block.nodes)
-    _, groups, sizes = np.unique(block.tags, return_inverse=True, return_counts=True)
-    order = np.argsort(sizes[groups], kind="stable")
-    return block.subset(np.sort(order[np.unique(keys[order], return_index=True)[1]]))
-
-
-def _names(mesh: RawMesh, blocks: list[CellBlock]) -> dict[str, int]:
-    """A tag without a name goes by its number."""
-    present = sorted({(block.kind.dimension, int(tag)) for block in blocks for tag in np.unique(block.tags)})
-    return {mesh.names.get(key, str(key[1])): key[1] for key in present}

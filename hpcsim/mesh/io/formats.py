@@ -1,8 +1,10 @@
 """Opens a mesh file: with meshio, or with our own readers where it has none that works."""
 
 import contextlib
+import html
 import io
 import os
+import re
 import signal
 import threading
 import warnings
@@ -12,16 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.mesh.io.gmsh import read_gmsh
-from hpcsim.mesh.io.listings import CARP_SUFFIXES, TETGEN_SUFFIXES, read_carp, read_tetgen
-from hpcsim.mesh.io.raw import TAGS, RawMesh, linear_block
+from hpcsim.mesh.io.carp import CARP_SUFFIXES, read_carp
+from hpcsim.mesh.io.gmsh.reader import is_gmsh, read_gmsh
+from hpcsim.mesh.io.raw import GROUPS, TAGS, RawBlock, RawMesh, linear_block
+from hpcsim.mesh.io.tetgen import TETGEN_SUFFIXES, read_tetgen
 from hpcsim.mesh.io.xdmf import read_xdmf
 from hpcsim.support.errors import InputError
+from hpcsim.support.memory import usable_bytes
 from hpcsim.support.text import refuse_entities
 
 # Where the usual tools keep the number of a cell's region.
 TAG_FIELDS = (
-    "gmsh:physical",
+    GROUPS,
     "region",
     "regions",
     "medit:ref",
@@ -31,28 +35,60 @@ TAG_FIELDS = (
     "MaterialID",
 )
 _OWN = dict.fromkeys(CARP_SUFFIXES, read_carp) | dict.fromkeys(TETGEN_SUFFIXES, read_tetgen)
-_SECOND_TRY = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf}
+_XDMF_SUFFIXES = (".xdmf", ".xmf")
 # Processor time that meshio may take: this, and as much again for each 10 MB.
 _PATIENCE = 20.0
+# Reading takes at least so many times a file's size in memory.
+_LEAST_GROWTH = 5
+
+
+def files_of_mesh(path: Path) -> list[Path]:
+    """The path, and all existing files that are read with it: companions of the same stem, or HDF5 data."""
+    suffix = path.suffix.lower()
+    others = [path.with_suffix(s) for own in (CARP_SUFFIXES, TETGEN_SUFFIXES) if suffix in own for s in own]
+    if suffix in _XDMF_SUFFIXES and path.is_file():
+        with path.open("rb") as file:
+            # Numbers in the file itself can be many, so it is searched piece by piece.
+            pieces = iter(lambda: file.read(1 << 24) + file.readline(1 << 16), b"")
+            names = [name for piece in pieces for name in re.findall(rb">([^<>:\0]{1,4096}):[^<>]*", piece)]
+        others = [path.parent / html.unescape(os.fsdecode(name.strip())) for name in dict.fromkeys(names)]
+    return list(dict.fromkeys([path, *filter(os.path.isfile, others)]))
 
 
 def open_mesh(path: Path) -> RawMesh:
+    """Reads a file of another tool, whole and on this rank alone."""
     suffix = path.suffix.lower()
-    if path.stat().st_size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2:
-        raise InputError(f"{path} is larger than half of this machine's memory, and is read whole")
+    _refuse_too_large(path, [path])
     if suffix in _OWN:
+        _refuse_too_large(path, files_of_mesh(path))
         return _guarded(_OWN[suffix], path)
+    if suffix in (".msh", ".msh2", ".msh4") and is_gmsh(path):
+        return _guarded(read_gmsh, path)
+    if suffix == ".h5":
+        raise InputError(
+            f"{path} is no mesh that 'hpcsim mesh convert' wrote, or is damaged; if it holds the data of "
+            "an XDMF file, name that file"
+        )
     with path.open("rb") as file:
-        refuse_entities(path, file.read(1 << 24))
+        head = file.read(1 << 24)
+    refuse_entities(path, head)
+    if suffix not in _XDMF_SUFFIXES:
+        return _guarded(_with_meshio, path)
+    if b"temporal" not in head.lower():  # of a series in time, only the first grid is read
+        _refuse_too_large(path, files_of_mesh(path))
     try:
         return _guarded(_with_meshio, path)
-    except InputError as refusal:
-        if suffix not in _SECOND_TRY:
-            raise
-        try:
-            return _guarded(_SECOND_TRY[suffix], path)
-        except InputError as error:
-            raise (refusal if "is neither Gmsh" in str(error) else error) from None
+    except InputError:
+        return _guarded(read_xdmf, path)
+
+
+def _refuse_too_large(path: Path, files: list[Path]) -> None:
+    need, available = _LEAST_GROWTH * sum(file.stat().st_size for file in files), usable_bytes()
+    if need > available:
+        raise InputError(
+            f"{path} is read whole, which takes at least {need / 1e9:.3g} GB, and {available / 1e9:.3g} GB "
+            "of memory are available here; run 'hpcsim mesh convert' on a machine with more memory"
+        )
 
 
 def _guarded(reader: Callable[[Path], RawMesh], path: Path) -> RawMesh:
@@ -64,7 +100,7 @@ def _guarded(reader: Callable[[Path], RawMesh], path: Path) -> RawMesh:
     except InputError:
         raise
     except MemoryError:
-        raise InputError(f"{path} claims more points or cells than fit in memory") from None
+        raise InputError(f"{path} has or claims more points or cells than fit in memory") from None
     except (Exception, SystemExit) as error:  # readers fail in every way, and meshio's may exit
         reason = " ".join(said.getvalue().split()) if isinstance(error, SystemExit) else repr(error)
         raise InputError(f"cannot read {path} as a mesh: {reason[:300]}") from None
@@ -103,16 +139,25 @@ def _with_meshio(path: Path) -> RawMesh:
     # Cell sets stand in for tags. The larger come first, so that one of all cells does not hide the others.
     sizes = {name: sum(np.size(part) for part in parts) for name, parts in mesh.cell_sets.items()}
     sets = dict(enumerate(sorted(sizes, key=lambda name: -sizes[name]), start=1))
-    dimension, blocks = max((block.dim for block in mesh.cells if len(block)), default=0), []
+    has_tags = bool(mesh.cell_data.keys() & set(TAG_FIELDS))
+    blocks: list[RawBlock] = []
+    repeats: list[RawBlock] = []
     for index, block in enumerate(mesh.cells):
-        if block.dim >= max(1, dimension - 1):
-            fields = {name: data[index] for name, data in mesh.cell_data.items()} | {
-                TAGS: np.zeros(len(block))
+        if block.dim > 0:
+            members = {
+                tag: np.asarray(mesh.cell_sets[name][index], dtype=int)
+                for tag, name in sets.items()
+                if ":" not in name and mesh.cell_sets[name][index] is not None
             }
-            for tag, name in sets.items():
-                if ":" not in name and mesh.cell_sets[name][index] is not None:
-                    fields[TAGS][np.asarray(mesh.cell_sets[name][index], dtype=int)] = tag
+            tags = np.zeros(len(block))
+            for tag, rows in members.items():
+                tags[rows] = tag
+            fields = {name: data[index] for name, data in mesh.cell_data.items()} | {TAGS: tags}
             blocks.append(linear_block(path, block.type, block.data, fields))
-    if not mesh.cell_data.keys() & set(TAG_FIELDS):
+            for tag, rows in () if has_tags else members.items():
+                again = blocks[-1].subset(rows[tags[rows] != tag])
+                again.fields[TAGS][:], again.repeats = tag, ~again.is_repeat
+                repeats.append(again)
+    if not has_tags:
         names |= {(d, tag): name for d in (1, 2, 3) for tag, name in sets.items()}
-    return RawMesh(path, mesh.points, blocks, dict(mesh.point_data), names)
+    return RawMesh(path, mesh.points, blocks + repeats, dict(mesh.point_data), names)

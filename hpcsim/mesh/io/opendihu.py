@@ -9,19 +9,23 @@ from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import map_coordinates
+from scipy.spatial import KDTree
 
 from hpcsim.mesh.cells import QUADRILATERAL, CellBlock
 from hpcsim.mesh.generate.sweep import Sweep, chain, grid_quadrilaterals, halve
+from hpcsim.mesh.sizes import level_count
 from hpcsim.support.arrays import Floats, Ints, intervals
 from hpcsim.support.collective import Comm, together
 from hpcsim.support.errors import InputError
-from hpcsim.support.memory import refuse_beyond_memory
+from hpcsim.support.memory import refuse_beyond_memory, usable_bytes
 
 _TEXT_BYTES = 32
+# Resampling takes about so many times a file's size in memory.
+_GROWTH = 4
 
 
 def read_fibre_file(path: Path) -> Floats:
-    """The points, as (ny, nx, points per fibre, 3)."""
+    """Returns the points in the file's unit, as an array (ny, nx, points per fibre, 3)."""
     with path.open("rb") as file:
         head = file.read(_TEXT_BYTES + 20)
     if len(head) < _TEXT_BYTES + 20:
@@ -34,16 +38,21 @@ def read_fibre_file(path: Path) -> Floats:
     needed = _TEXT_BYTES + header + 24 * fibres * points
     if path.stat().st_size < needed:
         raise InputError(f"{path} is cut short: its header asks for {needed} bytes")
+    if _GROWTH * needed > usable_bytes():
+        raise InputError(
+            f"{path} is read whole, which takes {_GROWTH * needed / 1e9:.3g} GB, and "
+            f"{usable_bytes() / 1e9:.3g} GB of memory are available here; take a file with fewer fibres"
+        )
     numbers = np.fromfile(path, "<f8", 3 * fibres * points, offset=_TEXT_BYTES + header)
     data = numbers.reshape(ny, nx, points, 3)
-    broken = ~np.isfinite(data).all(axis=(2, 3)) | (np.ptp(data, axis=2).max(axis=2) == 0)
+    broken = ~(np.abs(data) < 1e30).all(axis=(2, 3)) | (data == data[:, :, :1]).all(axis=(2, 3))
     if broken.any():
         raise InputError(f"{path}: fibre {np.flatnonzero(broken)[0] + 1} has no valid points")
     return data
 
 
 def as_stored(comm: Comm, path: Path) -> Sweep:
-    """The hexahedra between a file's own points."""
+    """The hexahedra between a file's own points. Collective."""
     points = together(comm, lambda: read_fibre_file(path))
     ny, nx, count, _ = points.shape
     numbers, lines = np.arange(ny * nx).reshape(ny, nx), points.reshape(-1, count, 3)
@@ -59,6 +68,7 @@ def as_stored(comm: Comm, path: Path) -> Sweep:
 def opendihu(
     comm: Comm, fibre_file: Path, fat_file: Path | None, scale: float, along: float, across: float
 ) -> Sweep:
+    """The muscle and its fat, with edges of at most `along` and `across` the fibres, in cm. Collective."""
     muscle = scale * together(comm, lambda: read_fibre_file(fibre_file))
     ny, nx, count, _ = muscle.shape
     edges = [_longest_edges(muscle, axis) for axis in range(3)]
@@ -70,7 +80,10 @@ def opendihu(
         edges[1] = np.maximum(edges[1], around[: nx - 1])
         edges[0] = np.maximum(edges[0], around[nx - 1 :][::-1])
         edges[2] = np.maximum(edges[2], _longest_edges(body, 2))
-    refuse_beyond_memory(comm, edges[0].sum() * edges[1].sum() * edges[2].sum() / (across**2 * along))
+    rows, columns = (max(3.0, level_count(edges[axis].sum(), across)) for axis in range(2))
+    fat_levels = 0.0 if fat_file is None else level_count(_longest_edges(body, 0).sum(), across) - 1
+    line_count = rows * columns + fat_levels * (rows + columns - 1)
+    refuse_beyond_memory(comm, line_count * level_count(edges[2].sum(), along))
     j, i, k = _resampled(edges[0], across, 2), _resampled(edges[1], across, 2), _resampled(edges[2], along, 1)
 
     numbers = np.arange(len(j) * len(i)).reshape(len(j), len(i))
@@ -138,7 +151,7 @@ def _fat_above_rim(rim: Floats, fat: Floats, path: Path) -> Floats:
     """
 
     def nearest(candidates: Floats, wanted: Floats) -> Ints:
-        return np.linalg.norm(candidates[None] - wanted[:, None], axis=-1).argmin(axis=1)
+        return KDTree(candidates).query(wanted)[1]
 
     fibres = nearest(rim[:, 0], fat[0, :, 0])
     points = nearest(rim[fibres[0]], fat[0, 0])

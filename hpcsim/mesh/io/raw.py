@@ -1,6 +1,6 @@
 """A mesh as a file has it, and how several files make one mesh."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,27 +9,44 @@ from scipy.spatial import KDTree
 
 from hpcsim.mesh.cells import KINDS, CellKind
 from hpcsim.mesh.faces import keys_of
-from hpcsim.support.arrays import Floats, Ints, in_3d
+from hpcsim.support.arrays import Bools, Floats, Ints, in_3d
 from hpcsim.support.errors import InputError
 
 # The cell field in which a reader puts the tags that it found.
 TAGS = "hpcsim:tags"
+# Those with Gmsh's physical groups and geometrical entities, under meshio's names.
+GROUPS, ENTITIES = "gmsh:physical", "gmsh:geometrical"
 
 
 @dataclass
 class RawBlock:
+    """Cells of one kind, with the file's fields on them."""
+
     kind: CellKind
     nodes: Ints
     fields: dict[str, Any] = field(default_factory=dict)
+    repeats: Bools | None = None  # the rows that list a cell again, to put it in a further group
+
+    @property
+    def is_repeat(self) -> Bools:
+        return np.zeros(len(self.nodes), dtype=bool) if self.repeats is None else self.repeats
+
+    def subset(self, which: Any) -> "RawBlock":
+        fields = {name: np.asarray(values)[which] for name, values in self.fields.items()}
+        return RawBlock(self.kind, self.nodes[which], fields, self.is_repeat[which])
 
 
 @dataclass
 class RawMesh:
+    """Points in the file's unit of length, and cells of any dimension."""
+
     path: Path
     points: Floats
     blocks: list[RawBlock]
     node_fields: dict[str, Any] = field(default_factory=dict)
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and tag
+    warnings: list[str] = field(default_factory=list)
+    all_conduct: bool = False  # in this format, cells of a lower dimension are tissue and not boundaries
 
     def __post_init__(self) -> None:
         path = self.path
@@ -68,14 +85,9 @@ class RawMesh:
                 }
                 is_new[there] = False
             if is_new.any():
-                self.blocks.append(
-                    RawBlock(
-                        block.kind,
-                        nodes[is_new],
-                        {name: values[is_new] for name, values in block.fields.items()},
-                    )
-                )
+                self.blocks.append(replace(block, nodes=nodes).subset(is_new))
         self.names |= other.names
+        self.warnings += other.warnings
 
 
 def _placed(values: Any, rows: Ints, count: int) -> Floats:

@@ -51,7 +51,7 @@ class Anatomy:
 def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     partitioner = choose_partitioner(job.solver.partitioner)
     _refuse_flat_points(job, source.dimension)
-    tags = muscle_tags(job, source.regions)
+    tags = muscle_tags(job, source.regions, source.groups)
     refuse_large_elements(job.space, source, tags)
     fibres = map_fibres(source, job, tags)
     source = fibres.source

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcsim.fem.spaces import Space
 from hpcsim.job.membrane import Cell
+from hpcsim.mesh.groups import by_region, regions_in
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.regions import tagged
 from hpcsim.models.values import check_regions
@@ -67,6 +68,9 @@ def arrange(anatomy: Anatomy, supports: list[Ints]) -> Compartments:
         tags = [anatomy.muscle_tags]
         if None not in cells:
             muscle = {name: tag for name, tag in regions.items() if tag in anatomy.muscle_tags}
+            groups = anatomy.mesh.groups  # which may reach into the body
+            spread, grouped = by_region(cells, groups).items(), regions_in(groups, groups)
+            cells = {name: cell for name, cell in spread if name in muscle or name not in grouped}
             check_regions(
                 f"{unit.owner_of('membrane')}.membrane", list(map(str, cells)), muscle, muscle, "tissue"
             )

@@ -19,6 +19,7 @@ from hpcsim.job.currents import StimulusSection
 from hpcsim.job.tissue_job import TissueJob
 from hpcsim.job.varying import Varying
 from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.groups import regions_in
 from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.operators import Discretisation
 from hpcsim.models.tissue.pulses import Train
@@ -124,8 +125,9 @@ class Currents:
             target = section.type if self._job.has_potential else "transmembrane"
             space, cells = self._domain(target)
             if section.regions is not None:
-                check_regions(f"stimuli.{number}.regions", section.regions, regions)
-                cells = tagged(cells, [regions[name] for name in section.regions])
+                names = regions_in(section.regions, self._anatomy.mesh.groups)
+                check_regions(f"stimuli.{number}.regions", names, regions)
+                cells = tagged(cells, [regions[name] for name in names])
             shape, train = _shape(section), Train(section, self._job.time.end)
             samples = in_cells(space, cells) if shape is None else clipping.within(space, cells, shape)
             key = f"stimuli.{number}.current"

@@ -24,7 +24,7 @@ from hpcsim.models.tissue.anatomy import Anatomy
 from hpcsim.models.tissue.compartments import arrange
 from hpcsim.models.tissue.conductivities import conductivity, in_series
 from hpcsim.models.tissue.fibres import INSIDE
-from hpcsim.models.tissue.regions import tagged
+from hpcsim.models.tissue.regions import passive_regions, tagged
 from hpcsim.models.tissue.spaces import levels_of, numbered_in_turn
 from hpcsim.models.values import on_cells
 from hpcsim.support.arrays import Floats, Ints
@@ -213,7 +213,7 @@ class Discretisation:
 
         def assemble() -> csr_array:
             terms = self._extracellular([Integrand(cells, self.quadrature) for cells in self._anatomy.muscle])
-            for name, body in self._job.body.items():
+            for name, body in passive_regions(self._job, mesh.groups).items():
                 for cells in tagged(mesh.cells, [mesh.regions[name]]):
                     sigma = on_cells(f"body.{name}.sigma", body.sigma, mesh, cells)
                     terms.append((Integrand(cells, self.quadrature), Conductivity(sigma, sigma)))

@@ -13,6 +13,7 @@ from hpcsim.job.mesh import SpaceSection
 from hpcsim.linalg.matrices import renumbered
 from hpcsim.linalg.multilevel import Levels
 from hpcsim.mesh.distributed import Mesh
+from hpcsim.mesh.groups import by_region
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.values import check_regions
 from hpcsim.support.arrays import Ints
@@ -44,6 +45,7 @@ def refuse_large_elements(section: SpaceSection, source: MeshSlice, tissue: list
 def choose_spaces(section: SpaceSection, mesh: Mesh, tissue: list[int], has_potential: bool) -> Spaces:
     given = section.degree
     if isinstance(given, dict):
+        given = by_region(given, mesh.groups)
         check_regions("space.degree", given, mesh.regions, needed=mesh.regions)
     degrees = {tag: given[name] if isinstance(given, dict) else given for name, tag in mesh.regions.items()}
     if section.family == "cg":
