@@ -152,7 +152,7 @@ def test_duplicated_cells_count_once_and_get_a_warning(tmp_path, name):
     assert "3 cells are duplicates" in info["warnings"][0]
 
 
-def test_a_surface_is_no_muscle(tmp_path, fault):
+def test_a_surface_is_no_muscle(tmp_path, fault, run):
     points = np.random.default_rng(0).normal(size=(200, 3))
     points /= np.linalg.norm(points, axis=1)[:, None]
     triangles = ConvexHull(points).simplices
@@ -165,5 +165,8 @@ def test_a_surface_is_no_muscle(tmp_path, fault):
             check_job(SELF, job)
     opened = hpcsim.build_job(changed(muscle, {"mesh.file": str(tmp_path / "open.stl")}))
     assert "curved surface without volume cells" in mesh_for(SELF, opened).warnings[0]
+    failing = {"mesh.file": "open.stl", "motor_units": [{"fires_at": ["0 ms"]}]}
+    with pytest.raises(hpcsim.InputError, match=r"curved surface.*\nOn that sheet, the fibres solver failed"):
+        run(changed(muscle, failing | {"solver.petsc_options": "-fibres_ksp_max_it 1"}))
     atrium = hpcsim.build_job(changed(muscle, {"model": "bidomain", "motor_units": None}))
     assert mesh_for(SELF, atrium).warnings == []

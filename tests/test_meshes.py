@@ -91,6 +91,10 @@ def test_fibre_and_fat_files_make_one_mesh(tmp_path, handedness):
     assert volume(mesh, "muscle") == pytest.approx(0.012)
     assert volume(mesh, "fat") == pytest.approx(0.012 * 0.44)
     assert_closed_and_sound(mesh)
+    coarsest = whole(build_slice(SELF, opendihu(SELF, files[0], None, 1, 100, 100)))
+    assert volume(coarsest, "muscle") == pytest.approx(12)
+    with pytest.raises(hpcsim.InputError, match=r"GB|exceed the limit"):
+        opendihu(SELF, *files, 1, 1e-12, 1e6)
     with pytest.raises(hpcsim.InputError, match="does not lie on"):
         opendihu(SELF, files[0], write_fibres(tmp_path / "far.bin", read_fibre_file(files[1]) + 0.3), 1, 1, 1)
     files[0].write_bytes(files[0].read_bytes()[:-8])

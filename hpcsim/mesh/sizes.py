@@ -32,9 +32,9 @@ def _need(cells: Mapping[str, float], is_usual: bool) -> float:
     return sum(count * _BYTES[kind][is_usual] for kind, count in cells.items())
 
 
-def refuse_many_cells(comm: Comm, cells: Mapping[str, float]) -> None:
-    """Refuses a generated mesh with so many cells of each kind, if no job on it can fit. Collective."""
-    what = f"mesh.spacing: {sum(cells.values()):,.0f} cells"
+def refuse_many_cells(comm: Comm, key: str, cells: Mapping[str, float]) -> None:
+    """Refuses a mesh with so many cells of each kind, if no job on it can fit. Collective."""
+    what = f"{key}: {sum(cells.values()):,.0f} cells"
     refuse_need(comm, what, _need(cells, False), _need(cells, True))
 
 

@@ -26,5 +26,5 @@ def plan_for(job: Job, source: MeshSlice) -> Plan:
         return TissuePlan(job, source)
     except RunError as error:  # of the solves that trace the fibres
         if sheet := sheet_of_muscle(job, source):
-            raise InputError(f"mesh.file: {sheet}. Its fibres cannot be traced on that sheet") from error
+            raise InputError(f"mesh.file: {sheet}.\nOn that sheet, {error}") from None
         raise

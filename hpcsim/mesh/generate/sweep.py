@@ -51,7 +51,7 @@ def build_slice(comm: Comm, sweep: Sweep, cells: str | None = None) -> MeshSlice
         halves = [halve(block) if block.kind is QUADRILATERAL else block for block in section]
         nodes, tags = np.vstack([h.nodes for h in halves]), np.concatenate([h.tags for h in halves])
         section = [CellBlock(TRIANGLE, nodes, tags)]
-    if _is_left_handed(sweep, section[0]):
+    if _is_left_handed(sweep, next(filter(len, section))):
         section = [CellBlock(block.kind, block.nodes[:, ::-1], block.tags) for block in section]
     simplices = cells in ("tetrahedra", "triangles")
 
@@ -60,7 +60,7 @@ def build_slice(comm: Comm, sweep: Sweep, cells: str | None = None) -> MeshSlice
     for block in section:
         column = _swept(block.subset(slice(1)), 2, simplices)
         counts[column.kind.name] += len(column) * len(block) * (sweep.stations - 1)
-    refuse_many_cells(comm, counts)
+    refuse_many_cells(comm, "mesh.spacing", counts)
 
     def mine(block: CellBlock) -> CellBlock:
         part = share(comm, len(block))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.mesh.faces import Keys, keys_of
+from hpcsim.mesh.sizes import refuse_many_cells
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.components import lower, lowest_connected
 from hpcsim.mesh.soundness.contacts import Contacts, OuterFaces, find_contacts
@@ -41,6 +42,7 @@ class Survey:
 
     def __init__(self, mesh: MeshSlice) -> None:
         self._mesh, comm = mesh, mesh.comm
+        refuse_many_cells(comm, "mesh", {b.kind.name: total(comm, len(b)) for b in mesh.cells})
         self._starts = offsets(comm, sum(map(len, mesh.cells)))
         self._ids = np.arange(*self._starts[comm.rank : comm.rank + 2])
         faces, neighbours, is_outer = self._match_faces()
