@@ -15,6 +15,7 @@ from mpi4py import MPI
 import hpcsim
 from hpcsim.mesh.groups import regions_in
 from hpcsim.mesh.io.foreign import read_foreign
+from hpcsim.run.check import check_job
 from hpcsim.run.mesh_files import convert_mesh, mesh_info
 
 SELF = MPI.COMM_SELF
@@ -194,6 +195,19 @@ def test_a_job_may_name_any_of_the_groups_that_overlap(overlapping, run, tmp_pat
     for changes in ({"tissue.regions": ["all"]}, {"body": {"all": {"sigma": "5 mS/cm"}}}):
         assert run(changed(grouped, changes)).emg == pytest.approx(expected, rel=1e-2, abs=1e-4)
     assert np.abs(expected).max() > 0.1
+    tables = {
+        "space": {"family": "dg", "degree": {"all": 1, "a": 2}},
+        "tissue.membrane": {"all": "hodgkin-huxley"},
+    }
+    named = {
+        "space": {"family": "dg", "degree": {"b": 1, "a": 2}},
+        "tissue.membrane": {"a": "hodgkin-huxley"},
+    }
+    sizes = [
+        check_job(SELF, hpcsim.build_job(job, tmp_path))[0]
+        for job in (changed(grouped, tables), changed(plain, named))
+    ]
+    assert sizes[0] == sizes[1]
 
 
 def test_cell_sets_may_overlap_too(tmp_path):
