@@ -37,13 +37,13 @@ header("model", "states", "ns a cell and step", "with libm", "ratio", "packed ar
 for title, choice in MODELS.items():
     model = read_cell(choice).model
     cell, source = Membrane(model, "midpoint", model.own_capacitance, {}), model.sources["midpoint"]
-    kernels = [compiled(source), compiled(re.sub("from hpcsim.membrane.kernels.*", LIBM, source))]
+    kernels = [compiled(source), compiled(re.sub("from hpcsim.membrane.kernels import exp.*", LIBM, source))]
     parameters, best, results = np.array(list(cell.parameters.values())), [np.inf, np.inf], [None, None]
     for _ in range(8):
         for k, advance in enumerate(kernels):
             V, gates = np.linspace(-85, 20, CELLS), np.tile(cell.resting_gates[:, None], CELLS)
             began = time.perf_counter()
-            advance(V, gates, 0, np.zeros(CELLS), 0.0, parameters, 0.001, 1)
+            advance(V, gates, 0, np.zeros(CELLS), 0.0, parameters, 0.001, 1, 0.0)
             best[k], results[k] = min(best[k], (time.perf_counter() - began) * 1e9 / CELLS), V
     assert np.allclose(*results, atol=1e-8)
     code = next(iter(kernels[0].inspect_asm().values()))

@@ -9,8 +9,9 @@ from scipy.integrate import solve_ivp
 
 import hpcsim
 from hpcsim.cli.cell import cell
-from hpcsim.membrane.catalogue import import_myokit
-from hpcsim.membrane.cellml import Document, read_cellml
+from hpcsim.membrane.readers.cellml import read_cellml
+from hpcsim.membrane.readers.document import Document
+from hpcsim.membrane.readers.myokit_setup import import_myokit
 
 SHORTEN = ("shorten_ocallaghan_davidson_soboleva_2007.cellml", "new_slow_TK_2014_12_08.cellml")
 # Each with its potential, what turns that into Vm, its milliseconds, and its own stimulus.
@@ -155,7 +156,7 @@ IMPORT = '<import xmlns:xlink="http://www.w3.org/1999/xlink" xlink:href="{}"/></
         (LEAK.replace("i_leak", "i=print(1);x"), {}, "cannot read .* as a cell model"),
         (LEAK[:900], {}, "not valid XML"),
         (LEAK, {"voltage": "g"}, "which state is the membrane potential"),
-        (LEAK, {"stimulus": "i_leak"}, "depend on time through membrane.pacing"),
+        (LEAK, {"stimulus": "U"}, "which current is the stimulus"),
         (LEAK, {"parameters": {"G": 1}}, "did you mean 'g'"),
     ],
     ids=range(8),

@@ -7,9 +7,10 @@ from numba import njit
 from scipy.integrate import solve_ivp
 from scipy.special import exprel
 
-from hpcsim.membrane.catalogue import import_myokit, load_cell_model
+from hpcsim.membrane.catalogue import load_cell_model
 from hpcsim.membrane.compiled import Membrane
 from hpcsim.membrane.kernels import exp, log
+from hpcsim.membrane.readers.myokit_setup import import_myokit
 
 
 def hodgkin_huxley_rates(V):
@@ -111,12 +112,14 @@ def test_ten_tusschers_layers_differ_as_published():
 
 
 def test_the_kernels_logarithm():
-    compiled, x = njit(lambda x: log(x)), np.geomspace(1e-30, 1e30, 997)
-    assert [compiled(value) for value in x] == pytest.approx(np.log(x), abs=1e-13)
-    assert np.isnan([compiled(value) for value in (0.0, -1.0, np.nan)]).all()
+    compiled, x = njit(lambda x: log(x)), [*np.geomspace(1e-320, 1e308, 997), 1.7e308, np.inf]
+    assert [compiled(value) for value in x] == pytest.approx(np.log(x), abs=1e-13, rel=1e-15)
+    assert np.isnan([compiled(value) for value in (-1.0, np.nan)]).all()
+    assert compiled(0.0) == -np.inf
 
 
 def test_the_kernels_exponential():
-    compiled, x = njit(lambda x: exp(x)), np.linspace(-690, 690, 9973)
+    compiled, x = njit(lambda x: exp(x)), np.linspace(-708, 709, 9973)
     assert [compiled(value) for value in x] == pytest.approx(np.exp(x), rel=2e-13, abs=0)
     assert np.isnan(compiled(np.nan))
+    assert [compiled(value) for value in (-np.inf, -800.0, 800.0, np.inf)] == [0, 0, np.inf, np.inf]

@@ -11,7 +11,6 @@ from hpcsim.support.errors import InputError, RunError, suggest
 
 # A halved step may move the peak (mV) and the duration by this much.
 _PEAK, _DURATION = 0.3, 0.003
-_MOST_ROWS = 2e6
 
 
 def cell(
@@ -42,8 +41,8 @@ def cell(
     from hpcsim.job.membrane import read_cell
     from hpcsim.job.units import Quantity
     from hpcsim.membrane.compiled import Membrane
-    from hpcsim.membrane.single import beat, longest_step
-    from hpcsim.results.cell import HEADER, save_beat
+    from hpcsim.membrane.single import beat, longest_step, needs_length, refuse_excess
+    from hpcsim.results.cell import foreign_files, save_beat
 
     def option(name: str, text: str | None, quantity: Quantity) -> Any:
         try:
@@ -53,15 +52,11 @@ def cell(
 
     last, dt = option("end", end, Quantity("ms")), option("step", step, Quantity("ms"))
     current = option("stimulus", stimulus, Quantity("A/F", "any"))
-    if (last or 0) > 0.1 * _MOST_ROWS or (dt or 1) < 1e-6:
-        raise InputError("--end may be up to 200 s, and --step down to 1 ns; check the units")
+    refuse_excess(1, dt, last)
     if out.suffix.lower() == ".png" or out.is_dir() or not out.parent.is_dir():
         raise InputError(f"--out: expected a CSV file in a directory that exists, not {out}")
-    # An earlier beat may be replaced, with its plot, but nothing else.
-    is_ours = out.is_file() and out.read_bytes().startswith(HEADER.encode())
-    for path in (out, out.with_suffix(".png")):
-        if path.exists() and not (is_ours or overwrite):
-            raise InputError(f"{path} exists; replace it with --overwrite")
+    for path in [] if overwrite else foreign_files(out):
+        raise InputError(f"{path} exists; replace it with --overwrite")
     table: dict[str, Any] = {"file" if Path(model).suffix or Path(model).is_file() else "name": model}
     for key, value in parse_changes(changes or []).items():
         assign(table, key, value)
@@ -71,18 +66,25 @@ def cell(
         raise InputError(str(error)) from None
     for name in set(also or []) - chosen.model.variables.keys():
         raise InputError(f"--also: there is no variable '{name}'; {suggest(name, chosen.model.variables)}")
+    states = 1 + len(chosen.model.gates)
+    refuse_excess(states, dt, last)
+    for warning in chosen.model.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
     membrane = Membrane(
         chosen.model, "midpoint", chosen.model.own_capacitance, chosen.changes, chosen.initial
     )
-    found = beat(membrane, dt or longest_step(membrane, _PEAK, _DURATION, current) / 2, last, current)
+    is_unsure = last is None and dt is not None and needs_length(dt)
+    usual = dt if dt and not is_unsure else longest_step(membrane, _PEAK, _DURATION, current) / 2
+    refuse_excess(states, dt or usual, beat(membrane, usual, None, current).times[-1] if is_unsure else last)
+    found = beat(membrane, dt or usual, last, current)
     if not np.isfinite(found.states).all():
         raise RunError(f"the cell's state became NaN at {found.times[-1]:g} ms; try a shorter --step")
     columns = dict(zip(chosen.model.gates, found.states[1:], strict=True))
-    states = np.ascontiguousarray(found.states)
-    columns |= {name: membrane.observe(name, states[0], states[1:], 0) for name in also or []}
+    V, gates = np.ascontiguousarray(found.states[0]), np.ascontiguousarray(found.states[1:])
+    columns |= {name: membrane.observe(name, V, gates, 0, found.times) for name in also or []}
     save_beat(out, chosen.model.title, found.times, found.states[0], columns)
-    for warning in [*chosen.model.warnings, *["the cell did not fire"] * (not found.has_fired)]:
-        print(f"warning: {warning}", file=sys.stderr)
+    if not found.has_fired:
+        print("warning: the cell did not fire", file=sys.stderr)
     print(
         f"{found.stimulus:g} A/F for 0.5 ms, in steps of {found.step:.3g} ms: a peak of {found.peak:.1f} mV, "
         f"{found.duration:.4g} ms long; see {out.with_suffix('.png')}"

@@ -1,5 +1,6 @@
 """The key `membrane`: a cell model with its parameters, for a whole tissue or by region."""
 
+import re
 from dataclasses import dataclass, fields, replace
 from typing import Annotated, Any
 
@@ -11,9 +12,14 @@ from hpcsim.membrane.catalogue import CellModel, load_cell_model
 from hpcsim.membrane.files import load_cell_file
 from hpcsim.support.errors import suggest
 
+# A coordinate, the time or a call, none of which a unit has.
+_FORMULA = re.compile(r"(?<![^\W\d])[xyzt]\b|\b(?!per\b)[a-z]{3,}\(")
+
 
 @dataclass(frozen=True)
 class Cell:
+    """A cell model with the parameters and starting values that a job gives it."""
+
     model: CellModel
     changes: dict[str, float]  # in the model's units
     initial: dict[str, float]
@@ -21,11 +27,15 @@ class Cell:
 
 @dataclass(frozen=True)
 class Cells:
+    """The cell of each region, and how the job spelt them."""
+
     by_region: dict[str | None, Cell]  # None, if it is the only key, stands for all regions
     spelling: Any
 
 
 class _CellsRule(Rule):
+    """Reads a name, a table with `name` or `file`, or a table of those by region."""
+
     def read(self, value: Any) -> Cells:
         if not isinstance(value, dict) or not value or value.keys() & {"name", "file", "parameters"}:
             return _cells(value)
@@ -46,6 +56,7 @@ class _CellsRule(Rule):
 
 
 def read_cell(value: Any) -> Cell:
+    """Reads the value of `membrane` for a single cell. A mistake raises a ValueError."""
     cells = _cells(value).by_region
     if None not in cells:
         raise ValueError("one cell has no regions")
@@ -76,6 +87,8 @@ def _cells(value: Any) -> Cells:
         _dotted(model, given),
         {name: _start(model, name, x) for name, x in _dotted(model, initial).items()},
     )
+    for name, entry in given.items():
+        _refuse_varying(name, entry, "a parameter takes a constant, or a table of constants by region")
     tables = [entry for entry in given.values() if isinstance(entry, dict)]
     if any(not entry or entry.keys() != tables[0].keys() for entry in tables):
         raise ValueError("parameters that are given by region have to name the same regions")
@@ -93,6 +106,14 @@ def _dotted(model: CellModel, table: dict[str, Any]) -> dict[str, Any]:
     return flat | {f"{key}.{name}": x for key in table.keys() - flat.keys() for name, x in table[key].items()}
 
 
+def _refuse_varying(name: str, value: Any, advice: str) -> None:
+    """A formula or a field would be taken for a unit, or for a table with a region called "formula"."""
+    for entry in [value, *(value.values() if isinstance(value, dict) else [])]:
+        kinds = entry.keys() & {"formula", "field"} if isinstance(entry, dict) else set()
+        if kinds or (isinstance(entry, str) and _FORMULA.search(entry)):
+            raise ValueError(f"{name} cannot be a {min(kinds, default='formula')}; {advice}")
+
+
 def _hints(table: dict[str, Any]) -> Hints:
     if table.get("polarity", 1) not in (1, -1):
         raise ValueError("'polarity' is 1 or -1")
@@ -106,6 +127,7 @@ def _start(model: CellModel, name: str, value: Any) -> float:
         raise ValueError(
             f"initial: {model.title} has no state '{name}'; {suggest(name, ['Vm', *model.gates])}"
         )
+    _refuse_varying(f"initial: {name}", value, "use tissue.initial_Vm or tissue.initial_states for that")
     return float(read_entry(Quantity("mV" if name == "Vm" else "", "any"), {name: value}, name))
 
 

@@ -1,5 +1,6 @@
-"""Makes a cell model fit for a tissue: in ms and mV, depolarising upwards, and without its own pacing."""
+"""Makes a cell model fit for a tissue: in ms and mV, depolarising upwards, and without its own stimulus."""
 
+import dataclasses
 import math
 import re
 from dataclasses import dataclass
@@ -7,18 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from hpcsim.membrane.orientation import orient
+from hpcsim.membrane.readers.myokit_setup import import_myokit
+from hpcsim.membrane.singularities import cap_ratios, is_potential
+from hpcsim.membrane.stimulus import Stimuli
+from hpcsim.membrane.terms import Equations, Term, Variable, apply, dependents, walk
+from hpcsim.membrane.writing import at_start, derivatives
 from hpcsim.support.errors import InputError, suggest
 
-MOST_STATES, MOST_DEPTH = 1000, 150
 _VOLTAGES = re.compile(r"v(_?m)?|e_?m|voltage|membrane_potential", re.IGNORECASE)
-_STIMULI = re.compile(r"(i|j)_?(stim\w*|st|app\w*|ext|inj|hh)", re.IGNORECASE)
-# A model that starts within this of 0 mV measures from rest, as Hodgkin and Huxley did. It is shifted.
-_NEAR_ZERO, _USUAL_REST = 20.0, -75.0
+_MOST_CAPACITANCES = 50  # that are tried
 
 
 @dataclass(frozen=True)
 class Hints:
-    """What a job says where a guess would be unsure."""
+    """What a job says about a model's file where a guess would be unsure. The offset is in mV."""
 
     voltage: str | None = None
     stimulus: str | None = None
@@ -27,203 +31,163 @@ class Hints:
     offset: float | None = None
 
 
-def adapt(myokit: Any, model: Any, hints: Hints) -> list[str]:
+def adapt(model: Equations, hints: Hints) -> list[str]:
     """Changes the model in place, and returns warnings."""
-    _refuse_excess(model)
-    for binding, variable in list(model.bindings()):
-        if binding != "time":
-            variable.set_binding(None)
-            variable.set_rhs(0)
-    potential, stimulus = _potential_and_stimulus(myokit, model, hints)
+    for variable in model.with_role("bound to diffusion_current"):
+        variable.fix(0.0)  # the tissue supplies it
+    stimuli = Stimuli(model)
+    potential = _potential(model, stimuli, hints.voltage)
+    stimulus = _stimulus(model, stimuli, potential, hints.stimulus)
+    model.put_first(potential)
+    said = []
     if stimulus is not None:
-        stimulus.set_rhs(myokit.Number(0, stimulus.unit()))
-    said = [*_converted(myokit, model.time(), "ms"), *_converted(myokit, potential, "mV")]
+        stimulus.fix(0.0)
+        if hints.stimulus is None:
+            said.append(
+                f"{stimulus.name} is taken for its stimulus, and set to 0; "
+                "'stimulus' confirms that, names another, or is \"none\""
+            )
+    said += _inputs(model)
     _prune(model, stimulus)
-    for label, variable in list(model.labels()):
-        if label != "activation_threshold" or not variable.is_constant():
-            variable.set_label(None)
-    potential.set_label("membrane_potential")
-    if not all(map(math.isfinite, model.evaluate_derivatives(ignore_errors=True))):
-        raise InputError("its derivatives are not finite in its initial state")
-    capacitance = _capacitance(myokit, model, potential, hints.capacitance)
-    if capacitance is not None:
-        capacitance.set_label("membrane_capacitance")
-    return said + _oriented(myokit, model, potential, hints)
+    said = _convert(model, model.time, "ms") + _convert(model, potential, "mV") + said
+    varying = dependents(model.variables, [*model.states, model.time])
+    for variable in model.variables:
+        variable.roles &= {"activation_threshold"} if variable not in varying else set()
+    cap_ratios([*model.rates, *model.variables])
+    rates, (states, parameters) = derivatives(model), at_start(model)
+    for what, values in (("initial value", states), ("initial derivative", rates(states, parameters))):
+        for k in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise InputError(f"the {what} of {model.states[k].name} is not finite")
+    _mark_capacitance(model, rates, hints.capacitance)
+    return said + orient(model, hints.polarity, hints.offset)
 
 
-def _refuse_excess(model: Any) -> None:
-    if not 0 < model.count_states() <= MOST_STATES:
-        raise InputError(f"it has {model.count_states()} states, and hpcsim takes 1 to {MOST_STATES}")
-    for variable in model.variables(deep=True):
-        level = [variable.rhs()]
-        for _ in range(MOST_DEPTH):
-            level = [operand for expression in level for operand in expression]
-        if level:
-            raise InputError(f"the equation of {variable.qname()} is nested more than {MOST_DEPTH} deep")
-
-
-def _named(model: Any, key: str, name: str) -> Any:
-    variables = list(model.variables(deep=True))
-    found = [v for v in variables if v.qname() == name] or [v for v in variables if v.name() == name]
+def _named(model: Equations, key: str, name: str) -> Variable:
+    variables = model.variables
+    found = [v for v in variables if v.name == name] or [v for v in variables if v.short_name == name]
     if len(found) != 1:
-        choices = [v.qname() for v in found] if found else [v.name() for v in variables]
-        reason = f"it could be {', '.join(choices)}" if found else suggest(name, choices)
+        reason = (
+            f"it could be {_listed(found)}" if found else suggest(name, [v.short_name for v in variables])
+        )
         raise InputError(f"{key}: there is no single variable '{name}'; {reason}")
     return found[0]
 
 
-def _marked(model: Any, label: str, annotation: str) -> list[Any]:
-    return [v for v in model.variables(deep=True) if v.label() == label or v.meta.get("oxmeta") == annotation]
+def _listed(variables: list[Variable]) -> str:
+    return ", ".join(variable.name for variable in variables[:20])
 
 
-def _inputs(*variables: Any) -> set[Any]:
-    """All that their right-hand sides depend on, up to the states."""
-    found, waiting = set(), list(variables)
-    while waiting:
-        for reference in waiting.pop().rhs().references():
-            if reference.var() not in found:
-                found.add(reference.var())
-                waiting += [reference.var()] * (reference.is_derivative() or not reference.var().is_state())
-    return found
-
-
-def _potential_and_stimulus(myokit: Any, model: Any, hints: Hints) -> tuple[Any, Any]:
-    others = [v for v in model.variables(deep=True) if not v.is_state() and not v.is_bound()]
-    timed = [v for v in others if model.time() in _inputs(v) and not any(u.is_state() for u in _inputs(v))]
-    stimuli = _marked(model, "stimulus_current", "membrane_stimulus_current")
-    stimuli = stimuli or [v for v in timed or others if _STIMULI.fullmatch(v.name())]
-    # Of those that depend on time alone, the ones that feed no other such.
-    stimuli = [v for v in stimuli or timed if not any(v in _inputs(u) for u in stimuli or timed)]
-    stimuli = [_named(model, "stimulus", hints.stimulus)] if hints.stimulus else stimuli
-    states = list(model.states())
-    in_volts = [v for v in states if v.unit() and myokit.Unit.can_convert(v.unit(), myokit.units.V)]
+def _potential(model: Equations, stimuli: Stimuli, name: str | None) -> Variable:
     found = (
-        [_named(model, "voltage", hints.voltage)]
-        if hints.voltage
-        else _marked(model, "membrane_potential", "membrane_voltage")
+        [_named(model, "voltage", name)]
+        if name
+        else model.with_role("membrane_potential", "membrane_voltage")
     )
-    found = found or in_volts or [v for v in states if _VOLTAGES.fullmatch(v.name())]
-    if len(found) > 1:
-        found = [v for v in found if _inputs(v) & set(stimuli)] or found
-    if len(found) != 1 or not found[0].is_state():
-        names = ", ".join(v.qname() for v in (found if len(found) > 1 else states)[:20])
+    found = found or list(filter(is_potential, model.states))
+    found = found or [state for state in model.states if _VOLTAGES.fullmatch(state.short_name)]
+    if len(found) > 1 and all(v.form == "State" for v in found):
+        stimulated = dependents(model.rates, stimuli.of(found))
+        found = [v for v in found if v.rate in stimulated] or found
+    if len(found) != 1 or found[0].form != "State":
+        names = _listed(found if len(found) > 1 else model.states)
         raise InputError(f"which state is the membrane potential? Name one as 'voltage': {names}")
-    stimuli = [v for v in stimuli if v in _inputs(found[0]) or hints.stimulus]
-    if len(stimuli) > 1 or any(v.is_state() or v.is_bound() for v in stimuli):
+    return found[0]
+
+
+def _stimulus(model: Equations, stimuli: Stimuli, potential: Variable, name: str | None) -> Variable | None:
+    if (name or "").lower() == "none":
+        return None
+    found = [_named(model, "stimulus", name)] if name else stimuli.of([potential])
+    if len(found) > 1 or any(v.form in ("State", "Time") for v in found):
         raise InputError(
-            f"which current is the stimulus? Name one as 'stimulus': {', '.join(v.qname() for v in stimuli)}"
+            f"which current is the stimulus? Name one as 'stimulus', or \"none\": {_listed(found)}"
         )
-    return found[0], stimuli[0] if stimuli else None
+    return found[0] if found else None
 
 
-def _converted(myokit: Any, variable: Any, unit: str) -> list[str]:
+def _inputs(model: Equations) -> list[str]:
+    """Warnings about what acts on the states from outside."""
+    acting, said = set(walk(model.rates)), []
+    for variable in model.variables:
+        for role in variable.roles - {"bound to time", "bound to diffusion_current"}:
+            is_free = variable in acting and "follows the protocol" not in variable.roles
+            if is_free and role.startswith("bound to"):
+                said.append(
+                    f"{variable.name} is {role}, which nothing sets, so it keeps the value in the file"
+                )
+    if model.time in acting:
+        users = dependents(model.rates, [model.time]) - dependents(model.rates, model.states) - {model.time}
+        names = _listed([variable for variable in model.variables if variable in users][:5])
+        said.append(
+            f"it depends on time{f' through {names}' if names else ''}; each run starts that time at 0, "
+            "and a MUAP library holds only the response to a discharge at 0"
+        )
+    return said
+
+
+def _prune(model: Equations, stimulus: Variable | None) -> None:
+    """Drops the variables that only the stimulus used."""
+    is_timed = model.time in set(walk(model.rates))
+    timed = set() if is_timed else dependents(model.variables, [model.time])
+    varying = dependents(model.variables, [*model.states, model.time])
+    kept: list[Term] = [
+        variable
+        for variable in model.variables
+        if variable in (model.time, stimulus)
+        or any(
+            not role.startswith(("bound to", "follows", "membrane_stimulus_current_"))
+            for role in variable.roles
+        )
+        or not (variable in timed or (variable not in varying and "stim" in variable.name.lower()))
+    ]
+    needed = set(walk([*kept, *model.rates, *(state.initial for state in model.states)]))
+    model.variables = [variable for variable in model.variables if variable in needed]
+
+
+def _convert(model: Equations, variable: Variable, unit: str) -> list[str]:
+    """Gives the time or the potential this unit. The equations go on seeing it in their own."""
+    myokit = import_myokit()
     wanted = myokit.parse_unit(unit)
-    if variable.unit() in (None, myokit.units.dimensionless):
-        return [f"{variable.qname()} has no unit, and is taken to be in {unit}"]
-    if not myokit.Unit.can_convert(variable.unit(), wanted):
-        raise InputError(f"{variable.qname()} is in {variable.unit()}, which is no multiple of {unit}")
-    variable.convert_unit(wanted)
+    if variable.unit in (None, myokit.units.dimensionless):
+        return [f"{variable.name} has no unit, and is taken to be in {unit}"]
+    if not myokit.Unit.can_convert(variable.unit, wanted):
+        raise InputError(f"{variable.name} is in {variable.unit}, which is no multiple of {unit}")
+    if variable.unit != wanted:
+        factor = float(myokit.Unit.conversion_factor(variable.unit, wanted))
+        new = model.variables[model.variables.index(variable)] = dataclasses.replace(variable, unit=wanted)
+        variable.define(apply("Divide", new, factor))
+        if variable is model.time:
+            model.time = new
+            for state in model.states:
+                state.rate = apply("Divide", state.rate, factor)
+        else:
+            model.states[0] = new
+            new.rate, new.initial = (
+                apply("Multiply", new.rate, factor),
+                apply("Multiply", new.initial, factor),
+            )
     return []
 
 
-def _prune(model: Any, stimulus: Any) -> None:
-    """What depends on time goes, and so do constants that only the pacing used."""
-    needed, time = _inputs(*model.states()), model.time()
-    if time in needed:
-        names = [v.qname() for v in time.refs_by()]
-        raise InputError(
-            f"its states depend on time through {', '.join(names)}; name its pacing as 'stimulus'"
-        )
-    while unused := [
-        v
-        for v in model.variables(deep=True)
-        if v not in (time, stimulus)
-        and not v.is_state()
-        and not list(v.refs_by())
-        and not len(v)
-        and v.label() is None
-        and (time in _inputs(v) or (v.is_constant() and "stim" in v.qname().lower()))
-    ]:
-        for variable in unused:
-            variable.parent().remove_variable(variable)
-
-
-def _capacitance(myokit: Any, model: Any, potential: Any, name: str | None) -> Any:
-    """A constant per area that divides dV/dt. Without one, currents are per capacitance."""
+def _mark_capacitance(model: Equations, rates: Any, name: str | None) -> None:
+    """That is a constant per area that divides dV/dt. Without one, currents are per capacitance."""
+    myokit, acting = import_myokit(), set(walk(model.rates[:1]))
     wanted = myokit.parse_unit("uF/cm^2")
     found = [
-        v
-        for v in _inputs(potential)
-        if v.is_literal() and v.unit() and myokit.Unit.can_convert(v.unit(), wanted)
+        v for v in model.parameters if v in acting and v.unit and myokit.Unit.can_convert(v.unit, wanted)
     ]
     if name is not None and (named := _named(model, "capacitance", name)) not in found:
         raise InputError(
-            f"capacitance: {named.qname()} is no constant capacitance per area that dV/dt depends on"
+            f"capacitance: {named.name} is no constant capacitance per area that dV/dt depends on"
         )
-    state = model.initial_values(as_floats=True)
-    state[potential.index()] += 0.0137 * (1 + abs(state[potential.index()]))  # off any equilibrium
-
-    def rate() -> float:
-        return float(model.evaluate_derivatives(state, ignore_errors=True)[potential.index()])
-
-    for variable in sorted(found, key=lambda v: v.qname()) if name is None else [named]:
-        value, before = variable.eval(), rate()
-        variable.set_rhs(myokit.Number(2 * value, variable.unit()))
-        is_inverse = math.isclose(2 * rate(), before, rel_tol=1e-9)
-        variable.set_rhs(myokit.Number(value, variable.unit()))
-        if is_inverse or name is not None:
-            variable.convert_unit(wanted)
-            return variable
-    return None
-
-
-def _oriented(myokit: Any, model: Any, potential: Any, hints: Hints) -> list[str]:
-    """Replaces the potential by polarity V + offset."""
-    start = potential.initial_value(as_float=True)
-    is_relative = abs(start) < _NEAR_ZERO and potential.unit() == myokit.units.mV
-    polarity = hints.polarity or (_direction_of_firing(model, potential) if is_relative else 1)
-    offset = (_USUAL_REST if is_relative else 0.0) if hints.offset is None else hints.offset
-    if (polarity, offset) == (1, 0):
-        return []
-    rate, shifted = potential.rhs(), potential.parent(myokit.Component).add_variable_allow_renaming("Vm")
-    potential.set_label(None)
-    old_rate = potential.parent(myokit.Component).add_variable_allow_renaming("rate")
-    for user in list(potential.refs_by()):
-        user.set_rhs(user.rhs().clone(subst={potential.lhs(): old_rate.lhs()}))
-    for nested in list(potential.variables()):
-        potential.move_variable(nested, potential.parent(), f"{potential.name()}_{nested.name()}")
-    old_rate.set_rhs(rate)
-    shifted.set_unit(potential.unit())
-    shifted.promote(polarity * start + offset)
-    shifted.set_rhs(myokit.Multiply(myokit.Number(polarity), old_rate.lhs()))
-    shifted.set_label("membrane_potential")
-    potential.demote()
-    potential.set_rhs(
-        myokit.Multiply(myokit.Number(polarity), myokit.Minus(myokit.Name(shifted), myokit.Number(offset)))
-    )
-    if hints.polarity is not None and hints.offset is not None:
-        return []
-    return [
-        f"its potential is taken as Vm = {'-' * (polarity < 0)}{potential.name()} {offset:+g} mV; "
-        "'polarity' and 'offset' change that"
-    ]
-
-
-def _direction_of_firing(model: Any, potential: Any) -> int:
-    """The sign of a kick that the cell carries further by itself."""
-    from scipy.integrate import solve_ivp
-
-    reach = {}
-    for sign in (1, -1):
-        start = model.initial_values(as_floats=True)
-        start[potential.index()] += 21.7 * sign
-        with np.errstate(all="ignore"):
-            path = solve_ivp(
-                lambda _, y: model.evaluate_derivatives(list(y), ignore_errors=True),
-                (0, 5),
-                start,
-                "LSODA",
-                rtol=1e-3,
-            ).y[potential.index()]
-        reach[sign] = (sign * (path - path[0])).max()
-    return -1 if reach[-1] > reach[1] + 5 else 1
+    states, parameters = at_start(model)
+    states[0] += 0.0137 * (1 + abs(states[0]))  # off any equilibrium
+    for variable in sorted(found, key=lambda v: v.name)[:_MOST_CAPACITANCES] if name is None else [named]:
+        doubled = parameters * [1 + (other is variable) for other in model.parameters]
+        if name or math.isclose(2 * rates(states, doubled)[0], rates(states, parameters)[0], rel_tol=1e-9):
+            factor = float(myokit.Unit.conversion_factor(variable.unit, wanted))
+            new = dataclasses.replace(variable, unit=wanted, value=variable.value * factor)
+            new.roles = {"membrane_capacitance"}
+            model.variables[model.variables.index(variable)] = new
+            variable.define(new if factor == 1 else apply("Divide", new, factor))
+            return

@@ -1,15 +1,15 @@
 """Cell models by name. Reading one needs myokit; the description that results is plain data."""
 
 import collections
-import contextlib
 import functools
-import os
-import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import NamedTuple
 
-from hpcsim.membrane.codegen import CellScheme, generate, generate_observer, ordered_states, parameters_of
+from hpcsim.membrane.codegen import CellScheme, generate, generate_observer
+from hpcsim.membrane.readers.mmt import parse_mmt
+from hpcsim.membrane.terms import Equations, Variable, dependents
+from hpcsim.membrane.writing import starting_source
 from hpcsim.support.errors import InputError, suggest
 
 _LIBRARY = Path(__file__).parent / "library"
@@ -23,6 +23,8 @@ _VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
 
 
 class Parameter(NamedTuple):
+    """A constant of a cell model that a job may change."""
+
     default: float
     unit: str  # as the model writes it; empty for a pure number
     scale: float  # of that unit, in `base_unit`
@@ -31,6 +33,8 @@ class Parameter(NamedTuple):
 
 @dataclass(frozen=True)
 class CellModel:
+    """The names, defaults and generated sources of a cell model, in mV and ms."""
+
     name: str
     gates: tuple[str, ...]  # the states after the membrane potential
     parameters: dict[str, Parameter]
@@ -40,9 +44,11 @@ class CellModel:
     upstroke: float | None  # roughly its conductance, in mS/cm^2, which sets the length of a wave front
     variables: dict[str, str]  # the gates and then all that follows from the states, each with its unit
     observer: str  # the source of a kernel that evaluates those
+    starter: str  # the source that gives the starting values
     title: str
     digest: str | None = None  # of the files that it came from
     warnings: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()  # all that it was read from
 
     @property
     def own_capacitance(self) -> float:
@@ -55,64 +61,55 @@ def built_in_names() -> list[str]:
 
 @functools.cache
 def load_cell_model(name: str) -> CellModel:
+    """Gives the built-in model of this name."""
     name = name.strip().lower()
     if name not in built_in_names():
         raise InputError(f"unknown cell model '{name}'; {suggest(name, built_in_names())}")
     if name not in _VARIANTS:
-        return describe(name, import_myokit().load_model(str(_LIBRARY / f"{name}.mmt")))
+        path = _LIBRARY / f"{name}.mmt"
+        equations = parse_mmt(path.read_text(encoding="utf-8"))
+        equations.put_first(*equations.with_role("membrane_potential"))
+        return replace(describe(name, equations), files=(path,))
     model, changes = load_cell_model(_VARIANTS[name][0]), _VARIANTS[name][1]
     changed = {key: model.parameters[key]._replace(default=value) for key, value in changes.items()}
     return replace(model, parameters=model.parameters | changed)
 
 
-def describe(name: str, model: Any) -> CellModel:
-    """`model` is a myokit model in ms and mV with a variable labelled membrane_potential."""
-    variables, states = parameters_of(model), ordered_states(model)
-    names = dict(zip(variables, _short_names(variables), strict=True))
-    varying = [*states[1:], *model.variables(inter=True, deep=True)]
+def describe(name: str, model: Equations) -> CellModel:
+    """The model is in ms and mV, and has the membrane potential as its first state."""
+    parameters, states = model.parameters, model.states
+    names = dict(zip(parameters, _short_names(parameters), strict=True))
+    moving = dependents(model.variables, [*states, model.time])
+    varying = [*states[1:], *(v for v in model.variables if v.form == "Alias" and v in moving)]
     seen = _short_names(states)[1:] + _short_names(states + varying[len(states) - 1 :])[len(states) :]
     return CellModel(
         name,
         gates=tuple(seen[: len(states) - 1]),
         variables={key: _unit_of(variable) for key, variable in zip(seen, varying, strict=True)},
         observer=generate_observer(model, varying),
+        starter=starting_source(model),
         title=name,
-        parameters={names[variable]: _parameter(variable) for variable in variables},
-        capacitance=names.get(model.label("membrane_capacitance")),
-        sources={scheme: generate(model, scheme) for scheme in get_args(CellScheme)},
+        parameters={names[variable]: _parameter(variable) for variable in parameters},
+        capacitance=next((names[variable] for variable in model.with_role("membrane_capacitance")), None),
+        sources=generate(model),
         is_stiff=model.meta.get("stiff") != "no",
         upstroke=float(model.meta["upstroke"]) if "upstroke" in model.meta else None,
     )
 
 
-def import_myokit() -> Any:
-    """myokit's import writes to the home directory, which is read-only on some compute nodes."""
-    home = os.environ.get("HOME")
-    with tempfile.TemporaryDirectory() as stand_in:
-        os.environ["HOME"] = stand_in
-        try:
-            import myokit
-        finally:
-            with contextlib.suppress(KeyError):
-                del os.environ["HOME"]
-            if home is not None:
-                os.environ["HOME"] = home
-    return myokit
+def _short_names(variables: list[Variable]) -> list[str]:
+    counts = collections.Counter(variable.short_name for variable in variables)
+    return [v.short_name if counts[v.short_name] == 1 else v.name for v in variables]
 
 
-def _short_names(variables: list[Any]) -> list[str]:
-    counts = collections.Counter(variable.name() for variable in variables)
-    return [v.name() if counts[v.name()] == 1 else v.qname() for v in variables]
+def _unit_of(variable: Variable) -> str:
+    return "" if variable.unit is None else str(variable.unit).strip("[]")
 
 
-def _unit_of(variable: Any) -> str:
-    return "" if variable.unit() is None else str(variable.unit()).strip("[]")
-
-
-def _parameter(variable: Any) -> Parameter:
-    unit = variable.unit()
+def _parameter(variable: Variable) -> Parameter:
+    unit = variable.unit
     if unit is None or not any(unit.exponents()):
-        return Parameter(float(variable.eval()), "", 1.0, "")
+        return Parameter(variable.value, "", 1.0, "")
     powers = zip(_BASE_UNITS, unit.exponents(), strict=True)
     base = "*".join(f"{symbol}^{power:g}" for symbol, power in powers if power)
-    return Parameter(float(variable.eval()), str(unit).strip("[]"), float(unit.multiplier()), base)
+    return Parameter(variable.value, str(unit).strip("[]"), float(unit.multiplier()), base)

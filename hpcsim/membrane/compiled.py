@@ -13,12 +13,13 @@ import numpy as np
 
 from hpcsim.membrane.catalogue import CellModel
 from hpcsim.membrane.codegen import CellScheme
+from hpcsim.membrane.writing import starting_values
 from hpcsim.support.arrays import Floats
 from hpcsim.support.jit import cache_directory
 
 
 class Membrane:
-    """Cm dV/dt = I_stim - I_ion(V, gates) and the gates' equations, in mV, ms, uF/cm^2 and uA/cm^2."""
+    """Steps Cm dV/dt = I_stim - I_ion(V, gates, t) and the gates, in mV, ms, uF/cm^2 and uA/cm^2."""
 
     def __init__(
         self,
@@ -36,7 +37,7 @@ class Membrane:
         self.Cm = Cm
         self._parameters = np.array(list(values.values()), dtype=float)
         self._module = _imported(model.sources[scheme])
-        states, threshold = self._module.starting_values(self._parameters)
+        *states, threshold = starting_values(model.starter, self._parameters)
         states = [
             (initial or {}).get(name, value) for name, value in zip(("Vm", *model.gates), states, strict=True)
         ]
@@ -52,21 +53,23 @@ class Membrane:
         current: float,
         dt: float,
         substeps: int = 1,
+        time: float = 0.0,
     ) -> int:
-        """Steps in place, under I_stim = current * shape. V[i] has the gates gates[:, first + i].
+        """Steps in place from `time` to `time + dt` (ms), under I_stim = current * shape.
 
-        Returns how many potentials are absurd or NaN.
+        V[i] has the gates gates[:, first + i]. Returns how many potentials are absurd or NaN.
         """
         return self._module.advance(
-            V, gates, first, shape, current / self.Cm, self._parameters, dt / substeps, substeps
+            V, gates, first, shape, current / self.Cm, self._parameters, dt / substeps, substeps, float(time)
         )
 
-    def observe(self, name: str, V: Floats, gates: Floats, first: int) -> Floats:
-        """One of the model's `variables`."""
+    def observe(self, name: str, V: Floats, gates: Floats, first: int, time: float | Floats = 0.0) -> Floats:
+        """Gives one of the model's `variables` in its own unit, at one time (ms) or at one for each V."""
         which = list(self.model.variables).index(name)
         if which < len(gates):
             return gates[which, first : first + len(V)]
-        return _imported(self.model.observer).observe(V, gates, first, self._parameters, which)
+        times = np.full(len(V), time, dtype=float)
+        return _imported(self.model.observer).observe(V, gates, first, self._parameters, which, times)
 
 
 @functools.cache

@@ -2,42 +2,34 @@
 
 import functools
 import hashlib
-import re
 from dataclasses import astuple, replace
 from pathlib import Path
 
 from hpcsim.membrane.adaptation import Hints, adapt
-from hpcsim.membrane.catalogue import CellModel, describe, import_myokit
-from hpcsim.membrane.cellml import read_cellml
+from hpcsim.membrane.catalogue import CellModel, describe
+from hpcsim.membrane.readers.cellml import parse_cellml
+from hpcsim.membrane.readers.mmt import parse_mmt
 from hpcsim.support.errors import InputError
 from hpcsim.support.limits import CELL_MODEL_MEGABYTES
 from hpcsim.support.text import read_bytes, read_text
 
-# myokit would spell such a unit out factor by factor.
-_HUGE_POWER = re.compile(r"\[[^\[\]\n]{0,200}\^\s*[-+]?(\d{3}|[\d.]+[eE]\+?\d)")
-
 
 def load_cell_file(path: Path, hints: Hints) -> CellModel:
+    """Reads a myokit file if its name ends in .mmt, and otherwise CellML."""
     return _loaded(path, hints, hashlib.sha256(read_bytes(path, CELL_MODEL_MEGABYTES)).hexdigest())
 
 
 @functools.lru_cache(maxsize=16)
 def _loaded(path: Path, hints: Hints, _content: str) -> CellModel:
     """A model goes by a digest of its files and hints, so that checkpoints cannot mix two up."""
-    myokit, files = import_myokit(), [path]
+    files = [path]
     said: list[str] = []
     try:
         if path.suffix.lower() == ".mmt":
-            # Only the model's section is parsed. The script that may follow is never run.
-            text = read_text(path, CELL_MODEL_MEGABYTES)
-            if _HUGE_POWER.search(text.partition("[[script]]")[0]):
-                raise InputError("one of its units has a power of 100 or more")
-            model = myokit.parse(text.splitlines())[0]
-            if model is None:
-                raise InputError("it has no [[model]] section")
+            model = parse_mmt(read_text(path, CELL_MODEL_MEGABYTES))
         else:
-            model, files, said = read_cellml(path)
-        said += [f"{path.name}: {warning}" for warning in adapt(myokit, model, hints)]
+            model, files, said = parse_cellml(path)
+        said += [f"{path.name}: {warning}" for warning in adapt(model, hints)]
         described = describe(path.stem, model)
     except InputError as error:
         raise InputError(str(error) if str(path.parent) in str(error) else f"{path}: {error}") from None
@@ -48,4 +40,11 @@ def _loaded(path: Path, hints: Hints, _content: str) -> CellModel:
         raise InputError(f"cannot read {path} as a cell model: {reason or repr(error)}") from None
     contents = [read_bytes(file, CELL_MODEL_MEGABYTES).replace(b"\r", b"") for file in files]
     digest = hashlib.sha256(b"".join(contents) + repr(astuple(hints)).encode()).hexdigest()[:16]
-    return replace(described, name=f"file {digest}", title=path.name, digest=digest, warnings=tuple(said))
+    return replace(
+        described,
+        name=f"file {digest}",
+        title=path.name,
+        digest=digest,
+        warnings=tuple(said),
+        files=tuple(dict.fromkeys(files)),
+    )

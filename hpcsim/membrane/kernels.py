@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import njit, types
 from numba.extending import intrinsic
 
 from hpcsim.support.jit import inlined
@@ -45,24 +45,24 @@ def _series(r: float) -> float:
 
 
 @inlined
-def _reduced(x: float) -> tuple[float, float]:
-    """r and 2^k with exp(x) = 2^k exp(r). NaN stays NaN, and the result stays finite otherwise."""
-    x = -700.0 if x < -700.0 else x
-    x = 700.0 if x > 700.0 else x
+def _reduced(x: float, highest: float) -> tuple[float, float]:
+    """r and 2^k with exp(x) = 2^k exp(r). 2^k is 0 below -708.7 and infinite above 709.4."""
+    x = -709.0 if x < -709.0 else x
+    x = highest if x > highest else x
     k = np.floor(x * _LOG2_E + 0.5)
     return x - k * _LN_2, _low_bits_as_exponent(k + _BIAS)
 
 
 @inlined
 def exp(x: float) -> float:
-    r, power = _reduced(x)
+    r, power = _reduced(x, 710.0)
     return power * (1 + r * _series(r))
 
 
 @inlined
 def exprel(x: float) -> float:
-    """(exp(x) - 1) / x, which is 1 at 0."""
-    r, power = _reduced(x)
+    """(exp(x) - 1) / x, which is 1 at 0 and stays finite."""
+    r, power = _reduced(x, 700.0)
     series = _series(r)
     far = (power * (1 + r * series) - 1) / x
     return series if power == 1.0 else far
@@ -70,11 +70,41 @@ def exprel(x: float) -> float:
 
 @inlined
 def log(x: float) -> float:
-    """k ln(2) + 2 atanh(s), with x = 2^k m and s = (m - 1) / (m + 1). NaN unless x is positive."""
-    k = np.floor(_exponent_as_low_bits(x * _SQRT_2) - _BIAS)
-    m = x / _low_bits_as_exponent(k + _BIAS)
+    """k ln(2) + 2 atanh(s), with x = 2^k m and s = (m - 1) / (m + 1)."""
+    # This keeps the largest and the smallest numbers away from the ends of the exponent's range.
+    scaled, shift = x * (2.0**64 if x < 1.0 else 2.0**-64), -64.0 if x < 1.0 else 64.0
+    k = np.floor(_exponent_as_low_bits(scaled * _SQRT_2) - _BIAS)
+    m = scaled / _low_bits_as_exponent(k + _BIAS)
     s = (m - 1) / (m + 1)
     s2 = s * s
     high = 1 / 9 + s2 * (1 / 11 + s2 * (1 / 13 + s2 * (1 / 15)))
-    value = k * _LN_2 + 2 * s * (1 + s2 * (1 / 3 + s2 * (1 / 5 + s2 * (1 / 7 + s2 * high))))
-    return value if x > 0.0 else np.nan
+    value = (k + shift) * _LN_2 + 2 * s * (1 + s2 * (1 / 3 + s2 * (1 / 5 + s2 * (1 / 7 + s2 * high))))
+    value = value if x < np.inf else x
+    value = value if x > 0.0 else np.nan
+    return -np.inf if x == 0.0 else value
+
+
+@inlined
+def sinh(x: float) -> float:
+    near, far = 0.5 * x * (exprel(x) + exprel(-x)), 0.5 * (exp(x) - exp(-x))
+    return near if abs(x) < 1.0 else far
+
+
+@inlined
+def tanh(x: float) -> float:
+    x = -20.0 if x < -20.0 else x
+    x = 20.0 if x > 20.0 else x
+    rise = 2 * x * exprel(2 * x)
+    value = rise / (rise + 2)
+    return x / 20 if abs(x) == 20.0 else value
+
+
+@inlined
+def where(condition: bool, then: float, otherwise: float) -> float:
+    return then if condition else otherwise
+
+
+@njit(fastmath=False, error_model="numpy")
+def divide(a: float, b: float) -> float:
+    """Other divisions may become products with 1 / b, which would make floor(49 / 49) zero."""
+    return a / b

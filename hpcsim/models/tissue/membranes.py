@@ -99,13 +99,15 @@ class Membranes:
         gates, first = self.gates[self.cells[number].model.name], self._firsts[number]
         return [self.V[self._layout.patches[number].part], *gates[:, first : first + self._sizes[number]]]
 
-    def advance(self, shape: Floats, currents: Floats, dt: float, patches: list[int] | None = None) -> None:
+    def advance(
+        self, shape: Floats, currents: Floats, time: float, dt: float, patches: list[int] | None = None
+    ) -> None:
         wild = 0
         for number in self._present if patches is None else patches:
             cell, (unit, _, _, part) = self.cells[number], self._layout.patches[number]
             gates, first = self.gates[cell.model.name], int(self._firsts[number])
             wild += cell.advance(
-                self.V[part], gates, first, shape[part], currents[unit], dt, self.substeps[number]
+                self.V[part], gates, first, shape[part], currents[unit], dt, self.substeps[number], time
             )
         if anywhere(self._comm, wild):
             self.refuse_runaway()
@@ -146,12 +148,12 @@ class Membranes:
         layout, rest = self._layout, self.rests[unit or 0]
         return rest + np.bincount(layout.dof_of, layout.shares(unit) * (self.V - rest), layout.space.owned)
 
-    def observed(self, name: str) -> Floats:
+    def observed(self, name: str, time: float) -> Floats:
         """A variable of the cell models, as the mean by fraction of those that have it, or else NaN."""
         layout, sums = self._layout, np.zeros((2, self._layout.space.owned))
         for patch, cell, first in zip(layout.patches, self.cells, self._firsts, strict=True):
             if name in cell.model.variables:
-                values = cell.observe(name, self.V[patch.part], self.gates[cell.model.name], int(first))
+                values = cell.observe(name, self.V[patch.part], self.gates[cell.model.name], int(first), time)
                 sums[:, layout.dof_of[patch.part]] += layout.fractions[patch.part] * [
                     values,
                     np.ones(len(values)),

@@ -115,7 +115,7 @@ class TissueModel:
         if self._maps is not None and name in maps.NAMES:
             return self._maps.field(name)
         if name in self._variables:
-            return self._stepper.shown(with_gates=True).observed(name)
+            return self._stepper.shown(with_gates=True).observed(name, done * self._job.time.step)
         return self._stepper.shown().mean(None if name == "Vm" else int(name.removeprefix("Vm_")) - 1)
 
     def state(self) -> State:

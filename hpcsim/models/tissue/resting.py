@@ -55,11 +55,11 @@ class Resting:
             if span[0] < _FLAT and (span[1:] <= _FLAT_SHARE * np.abs(middle[1:])).all():
                 self._states[:rows, unit], self._asleep[unit] = middle, 1
 
-    def advance(self, dt: float) -> None:
+    def advance(self, time: float, dt: float) -> None:
         for run in self._runs:
             V, cell = self._states[0, run], self._membranes.cells[run.start]
             substeps = self._membranes.substeps[run.start]
-            cell.advance(V, self._states[1:], run.start, np.zeros(len(V)), 0.0, dt, substeps)
+            cell.advance(V, self._states[1:], run.start, np.zeros(len(V)), 0.0, dt, substeps, time)
 
     def _spread(self, unit: int, with_gates: bool) -> None:
         for values, state in zip(

@@ -126,10 +126,10 @@ class Stepper:
         with self._clock("membrane"):
             awake = None if self.resting is None else self.resting.awake
             self.membranes.advance(
-                self.junctions.shape, self.junctions.currents(start, end), end - start, awake
+                self.junctions.shape, self.junctions.currents(start, end), start, end - start, awake
             )
             if self.resting is not None:
-                self.resting.advance(end - start)
+                self.resting.advance(start, end - start)
 
     def _diffuse_through_midpoint(self, done: int) -> None:
         if self._cables is not None:

@@ -1,0 +1,1 @@
+"""The readers of CellML and myokit files, which give a model's equations as terms."""
