@@ -52,8 +52,8 @@ MATHML = UNARY | {
 # myokit's spelling of those that it has. Its quotient and remainder are rounded down.
 INFIX = {"plus": "+", "minus": "-", "times": "*", "divide": "/", "power": "^", "rem": "%", "quotient": "//"}
 INFIX |= RELATIONS | {"and": "and", "or": "or"}
-CALLS = {name: name for name in ("exp", "abs", "floor", "sin", "cos", "tan", "log", "piecewise", "not")}
-CALLS |= {"ln": "log", "ceiling": "ceil", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
+CALLS = {name: name for name in ("exp", "abs", "floor", "sin", "cos", "tan", "log", "piecewise")}
+CALLS |= {"not": "not ", "ln": "log", "ceiling": "ceil", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 MYOKIT = {name: MATHML[name] for name in INFIX | CALLS} | {"rem": operator.mod, "quotient": operator.floordiv}
 LOGIC = {*RELATIONS, "and", "or", "xor", "not"}
 # The states a, b and c in turn. Halves and whole numbers make ties and exact multiples.
@@ -118,7 +118,7 @@ def myokit_text(tree):
     return (
         f"({f' {INFIX[tree[0]]} '.join(parts)})"
         if tree[0] in INFIX
-        else f"{CALLS[tree[0]]}({', '.join(parts)})"
+        else f"({CALLS[tree[0]]}({', '.join(parts)}))"
     )
 
 

@@ -1,4 +1,4 @@
-"""Cell models as they are really written: their stimulus and time, loose CellML, limits, and `cell`'s files."""
+"""Cell models as they are really written: stimulus and time, loose CellML, limits, and `cell`'s files."""
 
 import numpy as np
 import pytest
@@ -78,7 +78,7 @@ def test_a_protocol_and_other_bindings_keep_their_meaning(tmp_path):
     model = read_cell(myokit_file(tmp_path, *lines, stimulus="none")).model
     V = np.array([0.0])
     Membrane(model, "midpoint", 1.0, {}).advance(V, np.empty((0, 1)), 0, np.zeros(1), 0.0, 8.0, 80, time=2.0)
-    assert V == pytest.approx(3 * 2 * 0.5 * 2)  # the pulses at 3 and 5 ms
+    assert pytest.approx(3 * 2 * 0.5 * 2) == V  # the pulses at 3 and 5 ms
     assert any("m.k is bound to temperature" in warning for warning in model.warnings)
 
 
@@ -214,3 +214,20 @@ def test_the_command_replaces_only_what_it_wrote(tmp_path):
             write()
         assert path.read_bytes() == edited
         path.write_bytes(own)
+
+
+def test_a_kernel_that_is_split_gives_the_same(tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcsim.membrane.codegen.LONGEST", 0)
+    monkeypatch.setattr("hpcsim.membrane.splitting._PART", 5)
+    lines = [
+        "k = 2",
+        "half = k / 4",
+        "on = if(t > 1 and V < 0 and k > 1, half, 0)",
+        "dot(V) = -on * (V + 60)",
+    ]
+    membrane = Membrane(read_cell(myokit_file(tmp_path, *lines)).model, "rush-larsen", 1.0, {})
+    V, gates = np.array([-80.0, 10.0]), np.empty((0, 2))
+    assert "part2(" in membrane.model.sources["rush-larsen"]
+    membrane.advance(V, gates, 0, np.zeros(2), 0.0, 2.0, 4, time=0.25)
+    assert list(V) == pytest.approx([-60 - 20 * 0.75**2, 10])  # two of the four steps come after 1 ms
+    assert membrane.observe("on", V, gates, 0, 2.0) == pytest.approx([0.5, 0])

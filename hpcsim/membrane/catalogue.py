@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -93,8 +94,14 @@ def describe(name: str, model: Equations) -> CellModel:
         capacitance=next((names[variable] for variable in model.with_role("membrane_capacitance")), None),
         sources=generate(model),
         is_stiff=model.meta.get("stiff") != "no",
-        upstroke=float(model.meta["upstroke"]) if "upstroke" in model.meta else None,
+        upstroke=_upstroke(model.meta.get("upstroke")),
     )
+
+
+def _upstroke(text: str | None) -> float | None:
+    if text is not None and not (re.fullmatch(r"\d+\.?\d*([eE][-+]?\d\d?)?", text)):
+        raise InputError(f"its 'upstroke' is a conductance in mS/cm^2, without the unit, not '{text[:40]}'")
+    return None if text is None else float(text)
 
 
 def _short_names(variables: list[Variable]) -> list[str]:

@@ -13,6 +13,7 @@ from typing import Literal, get_args
 
 from hpcsim.membrane.singularities import nudged
 from hpcsim.membrane.slopes import slopes
+from hpcsim.membrane.splitting import LONGEST, Splitter
 from hpcsim.membrane.terms import Equations, Term, Variable
 from hpcsim.membrane.writing import Writer, indented
 
@@ -32,10 +33,10 @@ from hpcsim.membrane.kernels import exp, exprel, log
 from hpcsim.support.jit import kernel
 
 
-@kernel
 """
 
 _ADVANCE = """\
+@kernel
 def advance(V, gates, first, stimulus, drive, p, dt, substeps, time):
 {constants}
     y, wild = np.empty({buffer}), 0
@@ -63,6 +64,7 @@ def advance(V, gates, first, stimulus, drive, p, dt, substeps, time):
 
 
 _OBSERVER = """\
+@kernel
 def observe(V, gates, first, p, which, times):
 {constants}
     found, values = np.empty(len(V)), np.empty({count})
@@ -74,11 +76,13 @@ def observe(V, gates, first, p, which, times):
 
 
 def generate(model: Equations) -> dict[CellScheme, str]:
-    """Each scheme's `advance`, which adds drive * stimulus to dV/dt and counts the potentials that run away."""
+    """Each scheme's `advance`, which adds drive * stimulus to dV/dt and counts runaway potentials."""
     count, nudges, own_slopes = len(model.states), nudged(model, model.rates), slopes(model)
     stimulus_at = 2 * count * _BLOCK
 
-    def stage(writer: Writer, rates_at: int, result_at: int, step: str, exponential: bool = True) -> str:
+    def stage(
+        writer: Writer, rates_at: int, result_at: int, step: str, exponential: bool = True
+    ) -> list[str]:
         """Steps on from the buffer's first rows, with the rates of the states that start at a given row."""
         places: dict[Term, str] = {y: f"y[{(rates_at + k) * _BLOCK} + i]" for k, y in enumerate(model.states)}
         places[model.time] = f"time + (substep + {0.5 if rates_at else 0.0}) * dt"
@@ -92,7 +96,7 @@ def generate(model: Equations) -> dict[CellScheme, str]:
                 (b,) = writer.write([slope], names)
                 rate = f"exprel({b} * {step}) * ({rate} + {b} * ({old} - {names[state]}))"
             writer.add(f"y[{(result_at + k) * _BLOCK} + i] = {old} + {step} * {rate}")
-        return indented(["for i in range(count):"], 3) + "\n" + indented(writer.finish(), 4)
+        return writer.finish()
 
     def source(scheme: CellScheme) -> str:
         writer = Writer(model)
@@ -101,14 +105,15 @@ def generate(model: Equations) -> dict[CellScheme, str]:
             loops = [stage(writer, 0, count, "0.5 * dt"), stage(writer, count, 0, "dt")]
         else:
             loops = [stage(writer, 0, 0, "dt", exponential=scheme == "rush-larsen")]
-        return _HEAD + _ADVANCE.format(
-            constants=indented(writer.constants, 1),
+        head, constants, loops = _arranged(writer.constants, loops, "y, count, time, substep, dt", _BLOCK)
+        return head + _ADVANCE.format(
+            constants=indented(constants, 1),
             block=_BLOCK,
             absurd=ABSURD_MV,
             gates=count - 1,
             stimulus_at=stimulus_at,
             buffer=stimulus_at + _BLOCK,
-            loops="\n".join(loops),
+            loops="\n".join(indented(loop, 3) for loop in loops),
         )
 
     return {scheme: source(scheme) for scheme in get_args(CellScheme)}
@@ -121,5 +126,22 @@ def generate_observer(model: Equations, variables: list[Variable]) -> str:
     places |= {model.states[0]: "V[i]", model.time: "times[i]"}
     for k, name in enumerate(writer.write(variables, writer.load(places, nudged(model, [*variables])))):
         writer.add(f"values[{k}] = {name}")
-    body = indented(writer.finish(), 2)
-    return _HEAD + _OBSERVER.format(constants=indented(writer.constants, 1), count=len(variables), body=body)
+    head, constants, (body,) = _arranged(
+        writer.constants, [writer.finish()], "V, gates, first, times, values, i", 1
+    )
+    return head + _OBSERVER.format(
+        constants=indented(constants, 1), count=len(variables), body=indented(body, 2)
+    )
+
+
+def _arranged(
+    constants: list[str], stages: list[list[str]], arguments: str, width: int
+) -> tuple[str, list[str], list[list[str]]]:
+    """The module's head, the constants, and the stages, each for `width` cells at a time."""
+    if len(constants) + max(map(len, stages)) <= LONGEST:
+        loops = [["for i in range(count):", *(f"    {line}" for line in stage)] for stage in stages]
+        return _HEAD, constants, loops if width > 1 else stages
+    splitter = Splitter(arguments, width)
+    constants, stages = splitter.constants(constants), list(map(splitter.loop, stages))
+    head = _HEAD + "from hpcsim.support.jit import uncached\n\n\n" + "".join(splitter.functions)
+    return head, [*constants, splitter.buffer()], stages

@@ -20,7 +20,8 @@ FORMS = {
     "TruncatedQuotient": "np.rint(({0} - np.fmod({0}, {1})) / {1})",
     "TruncatedRemainder": "np.fmod({0}, {1})",
     "Power": "{0} ** {1}",
-    "Root": "where(({0} < 0.0) & (abs(np.fmod({1}, 2.0)) == 1.0), -abs({0}) ** (1.0 / {1}), {0} ** (1.0 / {1}))",
+    "Root": "where(({0} < 0.0) & (abs(np.fmod({1}, 2.0)) == 1.0), "
+    "-abs({0}) ** (1.0 / {1}), {0} ** (1.0 / {1}))",
     "Factorial": "where({0} >= 0.0, gamma({0} + 1.0), np.nan)",
     "Cosh": "0.5 * (exp({0}) + exp(-{0}))",
     "Min": "np.minimum({0}, {1})",
@@ -31,8 +32,9 @@ FORMS = {
     "Less": "{0} < {1}",
     "MoreEqual": "{0} >= {1}",
     "LessEqual": "{0} <= {1}",
-    "And": "{0} & {1}",
-    "Or": "{0} | {1}",
+    # A truth value may have passed through an array of floats.
+    "And": "({0} != 0) & ({1} != 0)",
+    "Or": "({0} != 0) | ({1} != 0)",
     "Not": "{0} == 0",
     "If": "where({0}, {1}, {2})",
     **{name: f"{name.lower()}({{0}})" for name in ("Abs", "Exp", "Log", "Sinh", "Tanh")},

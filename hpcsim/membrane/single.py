@@ -90,7 +90,7 @@ def refuse_excess(states: int, step: float | None, end: float | None) -> None:
 
 
 def needs_length(step: float) -> bool:
-    """Tells whether a beat that lasts until it has repolarised could be past the limit with this step (ms)."""
+    """Tells whether a beat that lasts until it has repolarised may pass the limit with this step (ms)."""
     return SINGLE_CELL_STEPS.excess(_LONGEST / step) is not None
 
 

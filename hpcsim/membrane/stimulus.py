@@ -42,7 +42,7 @@ class Stimuli:
         return _summands(term, lambda factor: factor not in self._by_state or term.form == "Divide")
 
     def _unnamed(self, potentials: list[Variable]) -> list[Variable]:
-        """The variables of time alone that are added to dV/dt, with a constant factor, and act in no other way."""
+        """The variables of time alone that are added to dV/dt with a constant factor, and do nothing else."""
         shifted: set[Term] = set(potentials)  # V, give or take a constant or a sign
         for term in walk(self._model.rates):
             varying = [operand for operand in term.operands if not self._is_constant(operand)]

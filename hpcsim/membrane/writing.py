@@ -83,7 +83,7 @@ def starting_source(model: Equations) -> str:
 
 
 def starting_values(source: str, parameters: Floats) -> Floats:
-    """The states and then the threshold. A 0/0 is replaced by its limit, if that is the same on both sides."""
+    """The states and then the threshold. A 0/0 is replaced by its limit, if both sides agree on that."""
     evaluate = interpreted(source)
     values = np.array(evaluate(parameters), dtype=float)
     if np.isnan(values).any():

@@ -35,7 +35,7 @@ def equations_of(model: Any) -> Equations:
             return variable if form == "Name" else variable.rate
         if depth > CELL_MODEL_DEPTH.most:
             CELL_MODEL_DEPTH.enforce(depth, owner.name)
-        operands = []
+        operands: list[Term] = []
         for operand in expression:
             is_chained = not operands and form in _CHAINS and type(operand).__name__ in _CHAINS
             operands.append(converted(operand, owner, depth + (not is_chained)))
@@ -97,7 +97,9 @@ def _operation(form: str, operands: list[Term]) -> Term:
 
 def _freeze(model: Equations, frozen: list[Term]) -> None:
     """Gives these terms their values at time 0, in terms of the parameters."""
-    starts = {state: Variable("Alias", (state.initial,), name=state.name) for state in model.states}
+    starts: dict[Term, Term] = {
+        state: Variable("Alias", (state.initial,), name=state.name) for state in model.states
+    }
     copies = replaced(walk(frozen), {**starts, model.time: number(0)})
     for term in frozen:
         term.operands = (copies.get(term.operands[0], term.operands[0]),)

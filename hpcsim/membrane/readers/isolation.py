@@ -15,9 +15,7 @@ Unknown = tuple[Hashable, bool]  # a set of connected variables, and whether its
 @dataclass(eq=False)
 class _Equation:
     element: Any
-    unknowns: dict[
-        Unknown, list[Any]
-    ]  # those that no other equation has been chosen for, and where they stand
+    unknowns: dict[Unknown, list[Any]]  # those that are left, and where they stand
 
     def is_assignment(self) -> bool:
         return any(self.element[1] in places for places in self.unknowns.values())
@@ -44,7 +42,7 @@ def equations_in(component: Any) -> list[Any]:
 
 
 def isolate(components: list[Any], set_of: Callable[[str, str], Hashable], known: set[Hashable]) -> None:
-    """An equation defines the one of its unknowns that the others leave. `known` have values from the start."""
+    """An equation defines the one of its unknowns that the others leave. `known` have initial values."""
     users: dict[Unknown, list[_Equation]] = collections.defaultdict(list)
     equations = []
     for component in components:

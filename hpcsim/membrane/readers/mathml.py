@@ -88,7 +88,8 @@ class EquationParser:
         return found
 
     def _piecewise(self, parts: list[Any], depth: int) -> Any:
-        operands, otherwise = [], []
+        operands: list[Any] = []
+        otherwise: list[Any] = []
         for part in parts:
             if (tag_of(part), len(part)) == ("piece", 2):
                 operands += [_truth(self._term(part[1], depth)), _number(self._term(part[0], depth))]
