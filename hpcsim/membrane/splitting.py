@@ -1,13 +1,11 @@
 """Splits a long kernel into short functions, since the time to compile one grows faster than its length."""
 
 import itertools
-import re
 
-from hpcsim.membrane.writing import indented
+from hpcsim.membrane.writing import NAME, indented
 
 # A model with more lines than this in one stage is split, into parts of that many.
-LONGEST, _PART = 2000, 150
-_NAME = re.compile(r"\bv\d+\b")
+LONGEST, _PART = 4000, 150
 
 
 class Splitter:
@@ -31,7 +29,7 @@ class Splitter:
         used = (
             name
             for k, line in enumerate(lines)
-            for name in _NAME.findall(line)
+            for name in NAME.findall(line)
             if part_of.get(name, k) < k // _PART
         )
         shared = dict.fromkeys(used)
@@ -48,7 +46,7 @@ class Splitter:
         for start in range(0, len(lines), _PART):
             part = lines[start : start + _PART]
             own = dict.fromkeys(line.partition(" = ")[0] for line in part)
-            used = dict.fromkeys(itertools.chain(*map(_NAME.findall, part)))
+            used = dict.fromkeys(itertools.chain(*map(NAME.findall, part)))
             body = [f"{name} = {self._places[name]}" for name in used if name not in own] + part
             body += [f"{self._places[name]} = {name}" for name in own if name in self._places]
             calls.append(f"part{len(self.functions)}({arguments})")

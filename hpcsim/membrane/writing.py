@@ -1,5 +1,6 @@
 """Terms as lines of Python, and a model's starting values and derivatives worked out from those lines."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,6 +10,8 @@ from hpcsim.membrane.operations import FORMS, interpreted
 from hpcsim.membrane.singularities import nudged
 from hpcsim.membrane.terms import Equations, Term, number, walk
 from hpcsim.support.arrays import Floats
+
+NAME = re.compile(r"\bv\d+\b")
 
 
 class Writer:
@@ -65,9 +68,16 @@ class Writer:
         self._lines.append(line)
 
     def finish(self) -> list[str]:
-        """The lines since the last call, without the constants."""
+        """The lines since the last call, without the constants.
+
+        Calls that do not wait for each other are put side by side, so that the processor overlaps them.
+        """
         lines, self._lines, self._varying = self._lines, [], {}
-        return lines
+        waits: dict[str, float] = {}
+        for name, _, source in (line.partition(" = ") for line in lines):
+            before = max((waits.get(used, 0) for used in NAME.findall(source)), default=0)
+            waits[name] = before + source.startswith(("exp(", "log(")) if NAME.fullmatch(name) else np.inf
+        return sorted(lines, key=lambda line: waits[line.partition(" = ")[0]])
 
 
 def indented(lines: list[str], depth: int) -> str:
