@@ -70,13 +70,14 @@ class Writer:
     def finish(self) -> list[str]:
         """The lines since the last call, without the constants.
 
-        Calls that do not wait for each other are put side by side, so that the processor overlaps them.
+        Slow operations that do not wait for each other go side by side, where the processor overlaps them.
         """
         lines, self._lines, self._varying = self._lines, [], {}
         waits: dict[str, float] = {}
         for name, _, source in (line.partition(" = ") for line in lines):
             before = max((waits.get(used, 0) for used in NAME.findall(source)), default=0)
-            waits[name] = before + source.startswith(("exp(", "log(")) if NAME.fullmatch(name) else np.inf
+            is_slow = source.startswith(("exp(", "log(")) or " / " in source
+            waits[name] = before + is_slow if NAME.fullmatch(name) else np.inf
         return sorted(lines, key=lambda line: waits[line.partition(" = ")[0]])
 
 
