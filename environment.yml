@@ -11,7 +11,7 @@ dependencies:
   - petsc>=3.22=real*
   - petsc4py>=3.22
   - h5py>=3.11=mpi_mpich*
-  - numba>=0.60
+  - numba>=0.60,<0.69
   - numpy>=2
   - scipy>=1.15
   - matplotlib-base>=3.8

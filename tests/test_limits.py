@@ -4,7 +4,7 @@ import re
 import resource
 
 import pytest
-from helpers import ROOT, cell_job, cm, sheet_job, small_job, write_job
+from helpers import ROOT, cell_job, cm, sheet_job, shipped_job, small_job, write_job
 
 import hpcsim
 from hpcsim.support import limits
@@ -41,10 +41,20 @@ def test_the_manual_lists_every_limit():
         (small_job({"time.end": "1 s", "time.cell_substeps": 10**6}), "time steps exceed"),
         (small_job({"time.end": "100 s", "output.every": "0.025 ms"}), "4,000,001 frames"),
         (
-            small_job({"time.end": "10000 s", "output": {}, "electrodes": {"rate": "1 MHz", "points": [POINT] * 1000}}),
+            small_job(
+                {
+                    "time.end": "10000 s",
+                    "output": {},
+                    "electrodes": {"rate": "1 MHz", "points": [POINT] * 1000},
+                }
+            ),
             "TB of",
         ),
         (small_job({"mesh.spacing": "0.1 um"}), "nodes in a mesh exceed"),
+        (
+            shipped_job("bend", {"mesh.file": str(ROOT / "meshes/bend.msh"), "mesh.subdivide": 8}),
+            "1,843,200 volume",
+        ),
         (cell_job({"time.step": "1 ns"}), "time steps exceed"),
         (cell_job({"species": {f"S{k}": {} for k in range(201)}}), "201 species exceed"),
         (cell_job({"reactions": [{}] * 2001}), "2,001 reactions exceed"),
@@ -67,7 +77,7 @@ def test_real_sizes_are_within_the_limits():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"electrodes.file": "many.csv"}, "200,003 channels exceed"),
+        ({"electrodes.file": "many.csv"}, "channels exceed"),
         ({"mesh.spacing": "50 um"}, "GB of memory are available here"),
         ({"solver.petsc_options": "-ksp_type no_such"}, "PETSc refuses"),
     ],

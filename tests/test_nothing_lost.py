@@ -99,6 +99,15 @@ def test_no_output_may_be_an_input(run, copy, tmp_path):
     assert snapshot(tmp_path) == before
 
 
+def test_cell_and_mesh_convert_keep_their_inputs(cli, fault, copy):
+    model = fault("singularity-sinh") / "m.mmt"
+    before = snapshot(model.parent) | snapshot(copy)
+    for command in (["cell", model, "--out", model], ["mesh", "convert", copy / "mesh.h5", "copy/mesh.h5"]):
+        done = cli(*command, "--overwrite")
+        assert (done.returncode, "which it also reads" in done.stderr) == (2, True)
+    assert snapshot(model.parent) | snapshot(copy) == before
+
+
 def test_muaps_and_synthesize_spare_a_users_files(tmp_path):
     library = shutil.copytree(ROOT / "tests/stored/format-1-muaps", tmp_path / "library")
     job = hpcsim.load_job(library / "job.toml", {"pool.units": 1})

@@ -84,8 +84,6 @@ def test_a_synthesized_recording_opens_exports_and_can_be_replaced(stored, tmp_p
     assert len(hpcsim.synthesize(library, recording, {"time.end": "20 ms"}, overwrite=True).emg) == 101
 
 
-
-
 def test_a_converted_mesh_gives_the_run_of_the_file_that_it_came_from(run, stored):
     folder, _ = stored("format-1-mesh")
     changes = {
@@ -99,3 +97,12 @@ def test_a_converted_mesh_gives_the_run_of_the_file_that_it_came_from(run, store
     assert converted.summary["nodes"] == 84
     assert np.abs(original.emg).max() > 0.01
     assert difference(converted.emg, original.emg) < 1e-6
+
+
+def test_a_run_on_a_gmsh_file_whose_groups_were_lost_continues(run, stored):
+    out, settings = stored("format-1-gmsh")
+    continued = run(
+        changed(settings, {"time.end": "0.2 ms", "mesh.file": str(out / "m.msh")}), out, restart=True
+    )
+    assert continued.summary["resumed_from_step"] == 4
+    assert "its boundaries differ" in continued.summary["warnings"][0]

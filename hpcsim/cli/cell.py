@@ -8,6 +8,7 @@ import typer
 
 from hpcsim.cli.options import Overwrite
 from hpcsim.support.errors import InputError, RunError, suggest
+from hpcsim.support.files import refuse_input_as_output
 
 # A halved step may move the peak (mV) and the duration by this much.
 _PEAK, _DURATION = 0.3, 0.003
@@ -64,6 +65,7 @@ def cell(
         chosen = read_cell(table)
     except ValueError as error:
         raise InputError(str(error)) from None
+    refuse_input_as_output([out, out.with_suffix(".png")], chosen.model.files)
     for name in set(also or []) - chosen.model.variables.keys():
         raise InputError(f"--also: there is no variable '{name}'; {suggest(name, chosen.model.variables)}")
     states = 1 + len(chosen.model.gates)

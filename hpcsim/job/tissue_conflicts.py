@@ -27,10 +27,8 @@ def conflicts(job: "TissueJob") -> Iterator[str]:
 
 
 def _beyond_the_limits(job: "TissueJob") -> Iterator[str]:
-    fixed = sum(len(unit.fires_at) for unit in job.motor_units)
     counts = [
         ("pool.units" if job.pool else "motor_units", MOTOR_UNITS, job.unit_count),
-        ("fires_at", DISCHARGES, fixed + (job.pool.units * len(job.pool.fires_at) if job.pool else 0)),
         ("time.cell_substeps", STEPS, job.time.steps * job.time.cell_substeps),
     ]
     yield from (f"{key}: {said}" for key, limit, count in counts if (said := limit.excess(count)))
@@ -64,14 +62,14 @@ def _with_the_model(job: "TissueJob") -> Iterator[str]:
 
 
 def of_the_discharges(job: "TissueJob") -> Iterator[str]:
+    if job.pool is not None and (excess := DISCHARGES.excess(job.pool.units * len(job.pool.fires_at))):
+        yield f"pool.fires_at: {excess}"
     if job.firing is not None and (conflict := job.firing.conflict(job.unit_count, job.time.end)):
         yield f"firing.file: {conflict}"
     if job.firing is not None and not job.unit_count:
         yield "firing: only model = 'multidomain' has motor units"
     if job.pool and job.pool.drive and (excess := job.pool.recruitment.excess(job.pool.units, job.time.end)):
         yield f"pool.drive: {excess}; check the unit of time.end"
-    if job.pool is not None and (excess := DISCHARGES.excess(job.pool.units * len(job.pool.fires_at))):
-        yield f"pool.fires_at: {excess}"
 
 
 def _with_the_distribution(job: "TissueJob") -> Iterator[str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcsim.support.collective import Comm, on_root
 from hpcsim.support.errors import InputError
-from hpcsim.support.limits import SUBDIVIDED_CELLS
+from hpcsim.support.limits import FINELY_SUBDIVIDED_CELLS, SUBDIVIDED_CELLS
 from hpcsim.support.memory import refuse_need, usable_bytes
 
 # The bytes for each cell at a job's peak: the fewest that any takes, and those of a bidomain, rounded up.
@@ -38,9 +38,11 @@ def refuse_many_cells(comm: Comm, key: str, cells: Mapping[str, float]) -> None:
     refuse_need(comm, what, _need(cells, False), _need(cells, True))
 
 
-def refuse_large_subdivision(comm: Comm, cells: Mapping[str, float], field_bytes: float) -> None:
+def refuse_large_subdivision(comm: Comm, parts: int, cells: Mapping[str, float], field_bytes: float) -> None:
     """Refuses a subdivision into so many cells of each kind, if a usual job cannot fit. Collective."""
     SUBDIVIDED_CELLS.enforce(sum(cells.values()), "mesh.subdivide")
+    if parts > 6 and not cells.keys() & {"triangle", "quad"}:
+        FINELY_SUBDIVIDED_CELLS.enforce(sum(cells.values()), "mesh.subdivide")
     what = f"mesh.subdivide: {sum(cells.values()):,.0f} cells"
     need = _need(cells, True) + _COPIES_OF_FIELDS * field_bytes + _COMPILER_BYTES * comm.size
     refuse_need(comm, what, need, need)

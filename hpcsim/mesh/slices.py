@@ -82,7 +82,7 @@ class MeshSlice:
                 rows = np.flatnonzero(block.tags == self.boundaries[boundary])
                 block.tags[rows[((own[rows] >= lowest) & (own[rows] <= highest)).all(axis=1)]] = tag
 
-    def fingerprint(self) -> list[float]:
+    def fingerprint(self, with_facets: bool = True) -> list[float]:
         """Numbers that tell meshes apart, the same to round-off on any rank count and CPU."""
 
         def weights(ids: Ints) -> Floats:
@@ -95,7 +95,7 @@ class MeshSlice:
         of_nodes = weights(self.node_ids)
         sums = [len(self.points), moment(of_nodes, self.points)]
         sums += [moment(of_nodes, self.node_fields[name]) for name in sorted(self.node_fields)]
-        for block in self.cells + self.facets:
+        for block in self.cells + self.facets * with_facets:
             of_cells = weights(block.nodes.sum(axis=1) + block.nodes[:, 0])
             sums += [len(block), moment(of_cells, block.tags + 1.0)]
             sums += [moment(of_cells, block.fields[name]) for name in sorted(block.fields)]

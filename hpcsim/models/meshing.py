@@ -104,7 +104,7 @@ def _read(comm: Comm, section: MeshSection, scale: float, axial: Collection[str]
         return check(_repaired(hand_out(comm, read), section))
     # Subdividing keeps the pieces, so the coarse mesh is the one to check.
     whole: Any = together(comm, lambda: check(_repaired(read(), section)) if comm.rank == 0 else None)
-    refuse_large_subdivision(comm, *on_root(comm, lambda: size_after_subdividing(whole, parts)))
+    refuse_large_subdivision(comm, parts, *on_root(comm, lambda: size_after_subdividing(whole, parts)))
     return hand_out(comm, lambda: subdivided(whole, parts, axial))
 
 

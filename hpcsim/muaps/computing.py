@@ -107,8 +107,9 @@ def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int]) -> None:
     """Each group of ranks holds the whole muscle, and takes its turn of the units."""
     mine, clock = units[comm.rank // group.size :: comm.size // group.size], Stopwatch()
     job = on_root(comm, lambda: _all_firing_once(task.job))
-    plan = together(comm, lambda: TissuePlan(job, mesh_for(group, job)) if mine else None)
-    warnings = together(comm, lambda: plan.warnings() if plan else [])
+    source = together(comm, lambda: mesh_for(group, job) if mine else None)
+    plan = together(comm, lambda: source and TissuePlan(job, source))
+    warnings = together(comm, lambda: source.warnings + plan.warnings() if source and plan else [])
     ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
     task.reporter.say(f"{job.name}: {len(units)} of {job.unit_count} units to do, on {ranks}")
     for warning in warnings:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import hpcsim
 from hpcsim.job.schema import Job
 from hpcsim.models.interface import Model
 from hpcsim.run.checkpoints import Header, write_checkpoint
@@ -139,7 +140,7 @@ class TimeLoop:
                 "iterations": self._iterations,
                 "traces": {t.name: t.record() for t in self._traces},
             }
-            progress |= {"time_ms": self.course.time(self.done)}
+            progress |= {"time_ms": self.course.time(self.done), "version": hpcsim.__version__}
             header = Header(self.done, self._blank.job, self._blank.mesh, progress)
             name = f"checkpoints/{self.done:010}.h5"
             path = on_root(self._comm, lambda: self._directory.manifest.claim(name))

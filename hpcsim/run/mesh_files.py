@@ -13,6 +13,7 @@ from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.generate.sweep import build_slice
 from hpcsim.mesh.io import native
 from hpcsim.mesh.io.foreign import read_foreign
+from hpcsim.mesh.io.formats import files_of_mesh
 from hpcsim.mesh.io.opendihu import as_stored
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.findings import Findings
@@ -21,6 +22,7 @@ from hpcsim.mesh.soundness.survey import Survey
 from hpcsim.models.meshing import build_mesh
 from hpcsim.support.collective import Comm, on_root
 from hpcsim.support.errors import InputError
+from hpcsim.support.files import refuse_input_as_output
 
 
 def _open(
@@ -42,6 +44,11 @@ def _open(
     if on_root(comm, lambda: native.is_native(path)):
         return native.read_native(comm, path), on_root(comm, lambda: native.has_unit(path)), ""
     return read_foreign(comm, path, 1.0, tags, extra), False, ""
+
+
+def _inputs(path: Path, extra: list[Path], changes: list[str]) -> list[Path]:
+    named = load_job(path, parse_changes(changes)).files if path.suffix == ".toml" else []
+    return [file for one in (path, *extra, *named) for file in files_of_mesh(one)]
 
 
 def _merge_distance(text: str, cm_per_unit: float | None) -> float:
@@ -107,6 +114,7 @@ def convert_mesh(
     """Writes the mesh in hpcsim's format, and returns its number of nodes and its warnings. Collective."""
     if target.suffix != ".h5":
         raise InputError(f"{target}: the converted mesh's name has to end in .h5")
+    on_root(comm, lambda: refuse_input_as_output([target], _inputs(path, extra, changes)))
     if on_root(comm, target.exists) and not overwrite:
         raise InputError(f"{target} exists; replace it with --overwrite")
     if not on_root(comm, target.parent.is_dir):

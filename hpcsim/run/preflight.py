@@ -34,13 +34,12 @@ def preflight(comm: Comm, job: Job, origin: restart.Origin | None, out: Path) ->
     OUTPUT_TERABYTES.enforce(1e-12 * _output_bytes(job, 0), "time.end")
     source = mesh_for(comm, job)
     OUTPUT_TERABYTES.enforce(1e-12 * _output_bytes(job, int(source.starts[-1])), "output.every")
+    warnings = source.warnings + ([] if origin is None else restart.refuse_other_mesh(origin, job, source))
     fingerprint = source.fingerprint()
-    if origin is not None:
-        restart.refuse_other_mesh(origin, job, fingerprint)
     plan = plan_for(job, source)
     size = _output_bytes(job, plan.facts["field_points"])
     OUTPUT_TERABYTES.enforce(1e-12 * size, "output.every")
-    warnings = plan.warnings() + _about_the_libraries(comm, plan, job)
+    warnings += plan.warnings() + _about_the_libraries(comm, plan, job)
     free = on_root(comm, lambda: shutil.disk_usage(next(filter(Path.exists, (out, *out.parents)))).free)
     if size > free:
         warnings.append(

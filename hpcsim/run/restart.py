@@ -8,6 +8,7 @@ import numpy as np
 from hpcsim.job.comparing import differences
 from hpcsim.job.loading import settings_of, stored_job
 from hpcsim.job.schema import Job
+from hpcsim.mesh.slices import MeshSlice
 from hpcsim.run.checkpoints import Header, checkpoints_in, read_header
 from hpcsim.run.directory import RunDirectory
 from hpcsim.run.names import TABLE_OF
@@ -63,11 +64,24 @@ def refuse_earlier_end(origin: Origin, job: Job, directory: Path) -> None:
         raise InputError(f"time.end: the run in {directory} has reached {reached:g} ms already")
 
 
-def refuse_other_mesh(origin: Origin, job: Job, fingerprint: list[float]) -> None:
-    stored = origin.header.mesh
-    if len(stored) != len(fingerprint) or not np.allclose(stored, fingerprint, rtol=1e-11, atol=1e-9):
-        key = "mesh.file" if job.mesh.file else "mesh"
-        raise InputError(f"{key}: this is not the mesh on which {origin.path} was computed")
+def refuse_other_mesh(origin: Origin, job: Job, source: MeshSlice) -> list[str]:
+    """Raises unless the checkpoint was computed on this mesh, and returns warnings. Collective."""
+
+    def matches(stored: list[float], found: list[float]) -> bool:
+        return len(stored) == len(found) and np.allclose(stored, found, rtol=1e-11, atol=1e-9)
+
+    if matches(origin.header.mesh, source.fingerprint()):
+        return []
+    # Version 0.1.0 did not name itself here, and lost some boundaries of Gmsh's files.
+    if "version" not in origin.header.progress and job.mesh.file and job.mesh.file.suffix.lower() == ".msh":
+        cells = source.fingerprint(with_facets=False)
+        if matches(origin.header.mesh[: len(cells)], cells):
+            return [
+                f"mesh.file: its cells are those of {origin.path}, but its boundaries differ; "
+                "hpcsim 0.1.0 left out those that overlap"
+            ]
+    key = "mesh.file" if job.mesh.file else "mesh"
+    raise InputError(f"{key}: this is not the mesh on which {origin.path} was computed")
 
 
 def is_finished(directory: RunDirectory, job: Job, reporter: Reporter) -> bool:

@@ -69,7 +69,7 @@ class Simulation:
         if self._job.mesh.file is not None:
             last = restart.newest_sound(self._comm, self._directory.checkpoints, self._reporter, None)
             if last is not None:
-                restart.refuse_other_mesh(last, self._job, mesh_for(self._comm, self._job).fingerprint())
+                restart.refuse_other_mesh(last, self._job, mesh_for(self._comm, self._job))
 
     def _find_origin(self) -> restart.Origin | None:
         """The checkpoint that gives the first state. Only this run's own also gives the time."""

@@ -75,7 +75,8 @@ def _control_group_limits() -> Iterator[int]:
 
 def refuse_beyond_memory(comm: Comm, nodes: float, key: str = "mesh.spacing") -> None:
     """Refuses a mesh of so many nodes, if it is over the limit or cannot fit on these ranks. Collective."""
-    MESH_NODES.enforce(nodes, key)
+    if excess := MESH_NODES.excess(nodes):
+        raise InputError(f"{key}: {excess}; check the units")
     refuse_need(
         comm, f"{key}: about {nodes:.3g} nodes", nodes * _FEWEST_BYTES_PER_NODE, nodes * BYTES_PER_NODE
     )
