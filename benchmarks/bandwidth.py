@@ -12,15 +12,15 @@ from mpi4py import MPI
 from stream import bandwidth, median_seconds
 
 from hpcsim.job.loading import parse_changes
-from hpcsim.linalg import kernels
 from hpcsim.linalg.krylov import Krylov
 from hpcsim.linalg.matrices import in_blocks
-from hpcsim.linalg.multilevel import incomplete
-from hpcsim.linalg.products import product_of
-from hpcsim.linalg.system import BlockSystem
+from hpcsim.linalg.native import tridiagonal_kernels as kernels
+from hpcsim.linalg.native.products import product_of
+from hpcsim.linalg.preconditioners.multilevel import incomplete
 from hpcsim.models.catalogue import mesh_for
-from hpcsim.models.tissue.anatomy import lay_out
-from hpcsim.models.tissue.operators import Discretisation
+from hpcsim.models.tissue.anatomy.anatomy import lay_out
+from hpcsim.models.tissue.equations import Discretisation
+from hpcsim.models.tissue.solvers.system import BlockSystem
 
 SELF = MPI.COMM_SELF
 

@@ -6,7 +6,7 @@ import time
 import numpy as np
 from common import DATA, header, row
 
-from hpcsim.job.membrane import read_cell
+from hpcsim.job.tissue.membrane import read_cell
 from hpcsim.membrane.compiled import Membrane
 from hpcsim.support import jit
 

@@ -3,7 +3,7 @@
 import numpy as np
 from common import JOBS, NO_FIELDS, header, row, run
 
-from hpcsim.results.figures import new_figure, save_figure
+from hpcsim.results.plots.figures import new_figure, save_figure
 
 FINEST = '["0.5 mm", "0.25 mm", "0.25 mm"]'
 # A degree and a spacing for each run. The two families' last runs on hexahedra make the reference.

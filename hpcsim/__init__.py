@@ -21,7 +21,7 @@ _HOMES = {
     "RunError": "support.errors",
     "build_job": "job.loading",
     "compute_muaps": "muaps.computing",
-    "export": "results.exporting",
+    "export": "results.export.exporting",
     "load_job": "job.loading",
     "open_result": "results.result",
     "run_job": "api",

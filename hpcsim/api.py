@@ -7,16 +7,16 @@ from pathlib import Path
 from mpi4py import MPI
 
 from hpcsim.job.loading import load_job
+from hpcsim.job.parsing.quantities import parse_wall_time
 from hpcsim.job.schema import Job
-from hpcsim.job.units import parse_wall_time
-from hpcsim.results.pictures import draw_main_result
+from hpcsim.parallel.collective import Comm, on_root
+from hpcsim.parallel.failure import all_or_nothing, refuse_split_launch
+from hpcsim.parallel.petsc import PETSc
+from hpcsim.results.plots.pictures import draw_main_result
 from hpcsim.results.result import Result, open_result
 from hpcsim.run.report import Reporter
 from hpcsim.run.simulation import Request, Simulation
 from hpcsim.support import signals
-from hpcsim.support.collective import Comm, on_root
-from hpcsim.support.failure import all_or_nothing, refuse_split_launch
-from hpcsim.support.petsc import PETSc
 
 
 def run_job(

@@ -8,8 +8,8 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 import hpcsim
-from hpcsim.fem.assembly import mass, stiffness
-from hpcsim.fem.integrands import Conductivity, Integrand
+from hpcsim.fem.assembly.forms import mass, stiffness
+from hpcsim.fem.assembly.integrands import Conductivity, Integrand
 from hpcsim.fem.samples import in_cells
 from hpcsim.verification.findings import fitted_order
 from hpcsim.verification.manufactured import oblique

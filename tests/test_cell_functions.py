@@ -10,7 +10,7 @@ import pytest
 from cellml_text import cellml, component
 from scipy.special import exprel
 
-from hpcsim.job.membrane import read_cell
+from hpcsim.job.tissue.membrane import read_cell
 from hpcsim.membrane.compiled import Membrane
 
 RECIPROCALS = {"csc": "sin", "sec": "cos", "cot": "tan", "csch": "sinh", "sech": "cosh", "coth": "tanh"}

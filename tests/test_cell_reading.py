@@ -9,10 +9,10 @@ from scipy.special import exprel
 
 import hpcsim
 from hpcsim.cli.cell import cell
-from hpcsim.job.membrane import read_cell
+from hpcsim.job.tissue.membrane import read_cell
+from hpcsim.membrane.codegen.writing import at_start, derivatives
 from hpcsim.membrane.compiled import Membrane
 from hpcsim.membrane.readers.cellml import parse_cellml
-from hpcsim.membrane.writing import at_start, derivatives
 from hpcsim.support import limits
 
 
@@ -217,8 +217,8 @@ def test_the_command_replaces_only_what_it_wrote(tmp_path):
 
 
 def test_a_kernel_that_is_split_gives_the_same(tmp_path, monkeypatch):
-    monkeypatch.setattr("hpcsim.membrane.codegen.LONGEST", 0)
-    monkeypatch.setattr("hpcsim.membrane.splitting._PART", 5)
+    monkeypatch.setattr("hpcsim.membrane.codegen.module.LONGEST", 0)
+    monkeypatch.setattr("hpcsim.membrane.codegen.splitting._PART", 5)
     lines = [
         "k = 2",
         "half = k / 4",

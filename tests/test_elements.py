@@ -9,15 +9,15 @@ from scipy.linalg import eigh
 from scipy.special import eval_jacobi
 
 from hpcsim.fem import clipping
-from hpcsim.fem.assembly import load, mass, stiffness
+from hpcsim.fem.assembly.forms import load, mass, stiffness
+from hpcsim.fem.assembly.integrands import Conductivity, Integrand
+from hpcsim.fem.assembly.interior_penalty import Penalty
+from hpcsim.fem.bases.elements import element
+from hpcsim.fem.bases.polynomials import dubiner, gauss_rule, multi_indices
+from hpcsim.fem.bases.reference import rule, tabulate
 from hpcsim.fem.display import Display
-from hpcsim.fem.elements import element
-from hpcsim.fem.integrands import Conductivity, Integrand
-from hpcsim.fem.interior_penalty import Penalty
-from hpcsim.fem.kernels import determinants
-from hpcsim.fem.polynomials import dubiner, gauss_rule, multi_indices
+from hpcsim.fem.native.cell_kernels import determinants
 from hpcsim.fem.probes import locate
-from hpcsim.fem.reference import rule, tabulate
 from hpcsim.fem.samples import on_facets
 from hpcsim.fem.spaces import BrokenSpace, Space, continuous_space, embedding
 from hpcsim.mesh.cells import KINDS

@@ -16,11 +16,11 @@ from helpers import ROOT
 from test_tables import WRITTEN
 
 import hpcsim
-from hpcsim.job.drive import Drive
-from hpcsim.job.formulas import evaluate, variables_of
-from hpcsim.job.listed import Distribution, FiringSection, read_points
 from hpcsim.job.loading import job_text, parse_changes
-from hpcsim.job.units import parse_quantity
+from hpcsim.job.parsing.formulas import evaluate, variables_of
+from hpcsim.job.parsing.units import parse_quantity
+from hpcsim.job.tissue.drive import Drive
+from hpcsim.job.tissue.listed import Distribution, FiringSection, read_points
 
 SECONDS = float(os.environ.get("HPCSIM_FUZZ_SECONDS", 0))
 pytestmark = [pytest.mark.timeout(300 + SECONDS), pytest.mark.filterwarnings("error")]

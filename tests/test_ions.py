@@ -6,8 +6,8 @@ from helpers import box, cell_job, changed, difference, shipped_job, write_gmsh
 from mpi4py import MPI
 
 import hpcsim
-from hpcsim.fem import transport_kernels as kernels
-from hpcsim.fem.pattern import Pattern, exact_for, ones
+from hpcsim.fem.assembly.pattern import Pattern, exact_for, ones
+from hpcsim.fem.native import transport_kernels as kernels
 from hpcsim.mesh.cells import TRIANGLE, CellBlock
 from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.generate.grading import Focus, graded_levels

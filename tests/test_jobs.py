@@ -7,9 +7,10 @@ import pytest
 from helpers import ROOT, small_job
 
 import hpcsim
-from hpcsim.job.formulas import evaluate, variables_of
 from hpcsim.job.loading import job_text, parse_changes
-from hpcsim.job.units import parse_quantity, parse_wall_time
+from hpcsim.job.parsing.formulas import evaluate, variables_of
+from hpcsim.job.parsing.quantities import parse_wall_time
+from hpcsim.job.parsing.units import parse_quantity
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ import pytest
 from helpers import ROOT, cell_job, changed, cm, difference, lacking, pool_job, sheet_job, write_job
 
 import hpcsim
-from hpcsim.job.electrodes import ElectrodesSection, RecordingSection
+from hpcsim.job.tissue.electrodes import ElectrodesSection, RecordingSection
 from hpcsim.results.recording import record
 
 NAME = "<script>alert(1)<\\script> $x^$ =1"

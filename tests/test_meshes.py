@@ -8,9 +8,9 @@ from helpers import as_meshio, box
 from mpi4py import MPI
 
 import hpcsim
-from hpcsim.fem.assembly import load, mass, stiffness
+from hpcsim.fem.assembly.forms import load, mass, stiffness
+from hpcsim.fem.assembly.integrands import Conductivity, Integrand
 from hpcsim.fem.geometry import count_inverted_cells, longest_edges
-from hpcsim.fem.integrands import Conductivity, Integrand
 from hpcsim.fem.probes import locate
 from hpcsim.fem.spaces import Space
 from hpcsim.mesh.distributed import distribute

@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT, cell_job, cm, difference, pool_job, small_job, snapshot, write_job
 
 import hpcsim
-from hpcsim.results.bids import task_label
+from hpcsim.results.export.bids import task_label
 
 BRIEF = {"time.end": "0.1 ms"}
 FLAGS = [{}, {"restart": True}, {"overwrite": True}]
@@ -159,7 +159,7 @@ def test_a_name_keeps_its_letters_as_a_task(name, label):
 
 
 TERMINATED = """
-import os, signal, sys, hpcsim, hpcsim.results.bids as bids
+import os, signal, sys, hpcsim, hpcsim.results.export.bids as bids
 bids._write_events = lambda *_: os.kill(os.getpid(), signal.SIGTERM)
 hpcsim.export(sys.argv[1], "bids", "exports/b")
 """
@@ -261,6 +261,6 @@ def test_a_file_system_without_locks_runs_with_a_warning(run, monkeypatch, numbe
 
 
 def test_without_fallocate_no_block_is_written_twice(run, monkeypatch, finished):
-    monkeypatch.setattr("hpcsim.support.hdf5._fallocate", lambda *_: errno.EOPNOTSUPP)
+    monkeypatch.setattr("hpcsim.parallel.hdf5._fallocate", lambda *_: errno.EOPNOTSUPP)
     monkeypatch.delattr("os.posix_fallocate")
     assert np.array_equal(run(small_job(BRIEF)).emg, finished[1].emg[:2])

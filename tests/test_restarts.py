@@ -22,7 +22,7 @@ from helpers import (
 from mpi4py import MPI
 
 import hpcsim
-from hpcsim.support.seal import seal
+from hpcsim.parallel.seal import seal
 
 OFTEN = {"checkpoint.every": "0.5 ms"}
 LONG = {"time.end": "25 ms", "motor_units.1.fires_at": ["0 ms", "14 ms"], "output.every": "5 ms"}

@@ -8,9 +8,9 @@ from scipy.sparse import csr_array, diags_array, kron
 
 import hpcsim
 from hpcsim.linalg import options
-from hpcsim.linalg.blocks import BlockFactors
 from hpcsim.linalg.matrices import in_blocks
-from hpcsim.linalg.products import Blocks, Runs, product_of
+from hpcsim.linalg.native.products import BlockSparseMatrix, DiagonalStorageMatrix, product_of
+from hpcsim.linalg.preconditioners.blocks import BlockIlu
 
 TIGHT = {"solver.rtol": 1e-8, "time.end": "1.5 ms", "output.fields": []}
 ACROSS = {"tissue.sigma_i.across": "0.9 mS/cm"}
@@ -147,7 +147,10 @@ def test_samples_between_steps_are_interpolated(run):
     assert odd.emg[:, 0] == pytest.approx(np.interp(odd.time_ms, fine.time_ms, fine.emg[:, 0]), abs=1e-6)
 
 
-@pytest.mark.parametrize(("size", "kind"), [(1, Runs), (8, Blocks), (10, Blocks), (35, Blocks)])
+@pytest.mark.parametrize(
+    ("size", "kind"),
+    [(1, DiagonalStorageMatrix), (8, BlockSparseMatrix), (10, BlockSparseMatrix), (35, BlockSparseMatrix)],
+)
 def test_products_and_factors_of_a_chain_of_cells_are_exact(size, kind):
     generator = np.random.default_rng(size)
     matrix = csr_array(
@@ -160,7 +163,7 @@ def test_products_and_factors_of_a_chain_of_cells_are_exact(size, kind):
     assert isinstance(product, kind)
     assert product(x) == pytest.approx(matrix @ x, abs=1e-12)
     built = in_blocks(MPI.COMM_SELF, matrix, [size])
-    factors, (b, found) = BlockFactors(built), built.createVecs()
+    factors, (b, found) = BlockIlu(built), built.createVecs()
     factors.setUp(None)
     b.array[:] = matrix @ x
     factors.apply(None, b, found)

@@ -6,8 +6,8 @@ import re
 
 import pytest
 
-from hpcsim.job.drive import Drive
-from hpcsim.job.listed import FiringSection, read_points
+from hpcsim.job.tissue.drive import Drive
+from hpcsim.job.tissue.listed import FiringSection, read_points
 
 AMBIGUITY = r"line \d+: .*(could be|both decimal commas and points|do not fit)"
 SEEDS = 500

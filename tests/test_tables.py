@@ -7,8 +7,8 @@ import pytest
 from helpers import pool_job
 
 import hpcsim
-from hpcsim.job.listed import Distribution
-from hpcsim.job.units import rounded
+from hpcsim.job.parsing.units import rounded
+from hpcsim.job.tissue.listed import Distribution
 
 KEYS = {"spikes": "firing", "drive": "pool.drive", "elec": "electrodes"}
 SPIKES, RAMP = [[10.5], [20], []], [[0, 1000], [0, 0.25]]

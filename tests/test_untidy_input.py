@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import hpcsim
 from hpcsim.job.loading import settings_of
-from hpcsim.job.units import parse_quantity
+from hpcsim.job.parsing.units import parse_quantity
 from hpcsim.membrane.adaptation import Hints
 from hpcsim.membrane.files import load_cell_file
 from hpcsim.mesh.io.opendihu import read_fibre_file

@@ -7,9 +7,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field, ValidationError, field_validator
 
-from hpcsim.job.messages import explain
-from hpcsim.job.section import Count, Section
-from hpcsim.job.units import parse_wall_time
+from hpcsim.job.parsing.messages import explain
+from hpcsim.job.parsing.quantities import parse_wall_time
+from hpcsim.job.parsing.section import Count, Section
 from hpcsim.support.errors import InputError, suggest
 from hpcsim.support.files import shipped
 

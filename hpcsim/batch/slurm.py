@@ -10,8 +10,8 @@ from pathlib import Path
 
 from hpcsim.batch.launch import HPCSIM
 from hpcsim.batch.site import Site
-from hpcsim.job.units import parse_wall_time
-from hpcsim.run.manifest import Manifest
+from hpcsim.job.parsing.quantities import parse_wall_time
+from hpcsim.run.storage.manifest import Manifest
 from hpcsim.support.clock import format_duration
 from hpcsim.support.errors import InputError, RunError
 from hpcsim.support.files import shipped, write_whole

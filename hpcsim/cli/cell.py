@@ -39,11 +39,11 @@ def cell(
     import numpy as np
 
     from hpcsim.job.loading import assign, parse_changes
-    from hpcsim.job.membrane import read_cell
-    from hpcsim.job.units import Quantity
+    from hpcsim.job.parsing.quantities import Quantity
+    from hpcsim.job.tissue.membrane import read_cell
     from hpcsim.membrane.compiled import Membrane
     from hpcsim.membrane.single import beat, longest_step, needs_length, refuse_excess
-    from hpcsim.results.cell import foreign_files, save_beat
+    from hpcsim.results.plots.cell import foreign_files, save_beat
 
     def option(name: str, text: str | None, quantity: Quantity) -> Any:
         try:

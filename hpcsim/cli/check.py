@@ -11,9 +11,9 @@ def check(job: JobFile, changes: Changes = None) -> None:
     from mpi4py import MPI
 
     from hpcsim.job.loading import flattened, settings_of
+    from hpcsim.parallel.collective import on_root
+    from hpcsim.parallel.failure import all_or_nothing
     from hpcsim.run.check import check_job
-    from hpcsim.support.collective import on_root
-    from hpcsim.support.failure import all_or_nothing
 
     comm = MPI.COMM_WORLD
     with all_or_nothing(comm):

@@ -47,8 +47,8 @@ def muaps(
     signals.listen()
     from mpi4py import MPI
 
-    from hpcsim.support.collective import on_root
-    from hpcsim.support.failure import all_or_nothing
+    from hpcsim.parallel.collective import on_root
+    from hpcsim.parallel.failure import all_or_nothing
 
     with all_or_nothing(MPI.COMM_WORLD):
         from hpcsim.muaps.computing import compute_muaps
@@ -104,7 +104,7 @@ def export(
 ) -> None:
     """Write EMG and its true discharges in another tool's format."""
     from hpcsim.job.loading import parse_changes
-    from hpcsim.results import exporting
+    from hpcsim.results.export import exporting
 
     settings = {key.removeprefix("recording."): value for key, value in parse_changes(changes or []).items()}
     for key in settings.keys() & {"result", "format", "out", "overwrite"}:

@@ -36,8 +36,8 @@ def info(
     """Print a mesh's counts, pieces, extent, regions, boundaries, fields and quality."""
     from mpi4py import MPI
 
+    from hpcsim.parallel.failure import all_or_nothing
     from hpcsim.run.mesh_files import mesh_info
-    from hpcsim.support.failure import all_or_nothing
 
     with all_or_nothing(MPI.COMM_WORLD):
         found = mesh_info(MPI.COMM_WORLD, file, tags, extra or [], merge)
@@ -64,8 +64,8 @@ def convert(
     """Write a mesh in the format that ranks read in slices."""
     from mpi4py import MPI
 
+    from hpcsim.parallel.failure import all_or_nothing
     from hpcsim.run.mesh_files import convert_mesh
-    from hpcsim.support.failure import all_or_nothing
 
     with all_or_nothing(MPI.COMM_WORLD):
         nodes, warnings = convert_mesh(

@@ -40,8 +40,8 @@ def run(
     signals.listen()
     from mpi4py import MPI
 
-    from hpcsim.support.collective import on_root
-    from hpcsim.support.failure import all_or_nothing
+    from hpcsim.parallel.collective import on_root
+    from hpcsim.parallel.failure import all_or_nothing
 
     with all_or_nothing(MPI.COMM_WORLD):
         from hpcsim.api import run_since

@@ -48,8 +48,8 @@ def scale(
     from hpcsim.batch.scaling import parse_ranks, run_here, study_runs
     from hpcsim.batch.site import load_site
     from hpcsim.results.scaling import STUDY_FILES
-    from hpcsim.run.directory import refuse_unless_free
-    from hpcsim.run.manifest import Manifest
+    from hpcsim.run.storage.directory import refuse_unless_free
+    from hpcsim.run.storage.manifest import Manifest
 
     checked, options = load_with_changes(job, changes, petsc_options), petsc_options or []
     home, title = out or Path("runs", f"{checked.name}-{kind}"), f"{checked.name}: {kind} scaling"
@@ -97,7 +97,7 @@ def scale(
 
 def _collect(home: Path, title: str, runs: "dict[int, Run]") -> None:
     from hpcsim.results.scaling import scaling_table, write_study
-    from hpcsim.run.directory import RunDirectory
+    from hpcsim.run.storage.directory import RunDirectory
 
     summaries = []
     for run in runs.values():

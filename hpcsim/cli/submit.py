@@ -49,8 +49,8 @@ def submit(
     from hpcsim.batch.site import load_site
     from hpcsim.batch.sweeps import TABLE, combinations, refuse_other_sweep, sweep_table
     from hpcsim.muaps.library import Library, default_directory, refuse_unless_muscle
-    from hpcsim.run.directory import refuse_unless_free
-    from hpcsim.run.manifest import Manifest
+    from hpcsim.run.storage.directory import refuse_unless_free
+    from hpcsim.run.storage.manifest import Manifest
     from hpcsim.support.files import write_whole
 
     profile, swept, changes = load_site(site, time), combinations(sweeps or []), changes or []

@@ -36,8 +36,8 @@ def verify(
         become_launcher(ranks, ["verify", *["--json"] * as_json, "--", *(cases or [])])
     from mpi4py import MPI
 
-    from hpcsim.support.collective import on_root
-    from hpcsim.support.failure import all_or_nothing
+    from hpcsim.parallel.collective import on_root
+    from hpcsim.parallel.failure import all_or_nothing
     from hpcsim.verification.bench import Bench
     from hpcsim.verification.cases import CASES, chosen, run_case
 

@@ -10,8 +10,8 @@ from itertools import combinations
 
 import numpy as np
 
-from hpcsim.fem.polynomials import gauss_rule
-from hpcsim.fem.reference import shape_functions
+from hpcsim.fem.bases.polynomials import gauss_rule
+from hpcsim.fem.bases.reference import shape_functions
 from hpcsim.fem.samples import Samples, in_cells
 from hpcsim.fem.spaces import Part, Space
 from hpcsim.mesh.cells import CellBlock

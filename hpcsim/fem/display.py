@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcsim.fem.spaces import Space
 from hpcsim.mesh.cells import CellBlock
+from hpcsim.parallel.collective import allreduce_max, offsets
+from hpcsim.parallel.routing import Directory, Route
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import largest, offsets
-from hpcsim.support.routing import Directory, Route
 
 
 class Display:
@@ -20,7 +20,7 @@ class Display:
         self._numbers, self._shares = space.ids, space.mesh.slices
         if not self.is_the_mesh:
             # A point's number is the rank of its id among all ids.
-            route = Route(comm, space.ids // (largest(comm, space.ids.max(initial=0)) // comm.size + 1))
+            route = Route(comm, space.ids // (allreduce_max(comm, space.ids.max(initial=0)) // comm.size + 1))
             ids = route.send(space.ids)
             starts = offsets(comm, len(ids))
             self._numbers = route.answer(starts[comm.rank] + np.argsort(np.argsort(ids)))

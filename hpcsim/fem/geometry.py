@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hpcsim.fem import kernels
-from hpcsim.fem.reference import tabulate
+from hpcsim.fem.bases.reference import tabulate
+from hpcsim.fem.native import cell_kernels as kernels
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
+from hpcsim.parallel.collective import allreduce, global_min, on_any_rank
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import anywhere, least, total
 from hpcsim.support.errors import InputError, format_point
 
 
@@ -26,7 +26,7 @@ def count_inverted_cells(mesh: Mesh) -> tuple[int, str]:
     Tools differ in orientation, so a cell is inverted if it disagrees with most in its region.
     """
     # A curved surface has no side to compare with.
-    is_oriented = mesh.dimension == 3 or not anywhere(mesh.comm, mesh.points[:, 2].any())
+    is_oriented = mesh.dimension == 3 or not on_any_rank(mesh.comm, mesh.points[:, 2].any())
     names = {tag: name for name, tag in mesh.regions.items()}
     count, first, tags = 0, None, np.array(sorted(names))
     for block in mesh.cells:
@@ -36,7 +36,7 @@ def count_inverted_cells(mesh: Mesh) -> tuple[int, str]:
         volumes = volumes if is_oriented else np.abs(volumes)
         region = np.searchsorted(tags, cells.tags)
         sums = (np.sign(volumes).sum(axis=1), np.abs(volumes).sum(axis=1), np.ones(len(cells)))
-        votes, sizes, counts = total(
+        votes, sizes, counts = allreduce(
             mesh.comm, [np.bincount(region, v, len(tags)).astype(float) for v in sums]
         )
         signs, smallest = np.copysign(1, votes), 1e-13 * sizes / np.maximum(1, counts)
@@ -46,7 +46,7 @@ def count_inverted_cells(mesh: Mesh) -> tuple[int, str]:
             ids = mesh.node_ids[bad.nodes[:, 0]]
             found = (ids.min(), names[int(bad.tags[ids.argmin()])], bad.mean(mesh.points)[ids.argmin()])
             first = found if first is None or found[0] < first[0] else first
-    count, first = total(mesh.comm, count), least(mesh.comm, first)
+    count, first = allreduce(mesh.comm, count), global_min(mesh.comm, first)
     return int(count), f"{format_point(first[2])} in region '{first[1]}'" if first else ""
 
 

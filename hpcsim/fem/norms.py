@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hpcsim.fem import kernels
-from hpcsim.fem.integrands import Integrand
-from hpcsim.fem.reference import tabulate
+from hpcsim.fem.assembly.integrands import Integrand
+from hpcsim.fem.bases.reference import tabulate
+from hpcsim.fem.native import cell_kernels as kernels
 from hpcsim.fem.spaces import Space
 from hpcsim.mesh.cells import CellBlock
+from hpcsim.parallel.collective import allreduce
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import total
 
 Function = Callable[[Floats], Floats]  # of (..., 3) places
 
@@ -35,5 +35,5 @@ def errors(
         if gradient is not None:
             slopes = kernels.field_gradients(mesh.points, nodes, table, basis, local[part.dofs])
             sums[3] += (weights * ((slopes - gradient(places)) ** 2).sum(axis=2)).sum()
-    volume, mean, square, slope = total(mesh.comm, sums)
+    volume, mean, square, slope = allreduce(mesh.comm, sums)
     return float(np.sqrt(square - up_to_constant * mean**2 / volume)), float(np.sqrt(slope))

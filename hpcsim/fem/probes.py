@@ -7,13 +7,13 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.spatial import KDTree
 
-from hpcsim.fem.elements import element
+from hpcsim.fem.bases.elements import element
+from hpcsim.fem.bases.reference import shape_functions, simplex_factors
 from hpcsim.fem.geometry import longest_edges
-from hpcsim.fem.reference import shape_functions, simplex_factors
 from hpcsim.fem.spaces import Part, Space
 from hpcsim.mesh.cells import CellBlock, CellKind
+from hpcsim.parallel.collective import Comm, allgather_rows, allreduce, offsets
 from hpcsim.support.arrays import Floats, Ints
-from hpcsim.support.collective import Comm, joined, offsets, total
 from hpcsim.support.errors import InputError, format_point
 
 _NEWTON_STEPS = 8
@@ -32,7 +32,7 @@ class Probes:
     cell_sizes: Floats  # the longest edge of the cell there
 
     def read(self, coefficients: Floats) -> Floats:
-        return total(self.comm, self.weights @ coefficients)
+        return allreduce(self.comm, self.weights @ coefficients)
 
     def refuse_strays(self, keys: Sequence[str], points: Floats, domain: str, allowed: float = 1.0) -> None:
         """For the first points. Cells only approximate a curved surface, so a share of one is `allowed`."""
@@ -59,7 +59,7 @@ def locate(
     gaps = np.full(len(points), np.inf)
     for _, numbers, _, _, distances in found:
         np.minimum.at(gaps, numbers, distances)
-    gaps = total(comm, gaps, "min")
+    gaps = allreduce(comm, gaps, "min")
     # Columns: the cells found, the sum of their sizes, and that of the places.
     sums, entries = np.zeros((len(points), 5)), [np.empty((0, 3))]
     for part, numbers, cells, reference, distances in found:
@@ -72,7 +72,7 @@ def locate(
         basis = element(part.cells.kind, part.element.degree) if of_values else part.element
         columns = np.broadcast_arrays(numbers[:, None], space.rows[part.dofs[cells]], basis.values(reference))
         entries.append(np.stack(columns, axis=-1).reshape(-1, 3))
-    sums, (point, row, weight) = total(comm, sums), joined(comm, np.concatenate(entries)).T
+    sums, (point, row, weight) = allreduce(comm, sums), allgather_rows(comm, np.concatenate(entries)).T
     point, row = point.astype(np.int64), row.astype(np.int64) - offsets(comm, space.owned)[comm.rank]
     mine = (row >= 0) & (row < space.owned)
     shares = (weight / sums[point, 0])[mine], (point[mine], row[mine])

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcsim.fem import kernels
-from hpcsim.fem.integrands import Integrand
-from hpcsim.fem.reference import face_rule, table_at, tabulate
+from hpcsim.fem.assembly.integrands import Integrand
+from hpcsim.fem.bases.reference import face_rule, table_at, tabulate
+from hpcsim.fem.native import cell_kernels as kernels
 from hpcsim.fem.spaces import Space
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.faces import sides_on

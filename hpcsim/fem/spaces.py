@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 
-from hpcsim.fem.elements import Element, element
-from hpcsim.fem.reference import shape_functions
+from hpcsim.fem.bases.elements import Element, element
+from hpcsim.fem.bases.reference import shape_functions
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
+from hpcsim.parallel.collective import offsets
+from hpcsim.parallel.routing import Directory, Route
 from hpcsim.support.arrays import Floats, Ints, scrambled
-from hpcsim.support.collective import offsets
-from hpcsim.support.routing import Directory, Route
 
 # Up to degree 9 this is more than any cell has unknowns, and than the degree's cube.
 _STRIDE = 1024

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcsim.fem.elements import element
-from hpcsim.fem.reference import shape_functions
+from hpcsim.fem.bases.elements import element
+from hpcsim.fem.bases.reference import shape_functions
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.support.arrays import Floats, scrambled

@@ -1,25 +1,32 @@
 """From a file or a dictionary to a checked job, and back."""
 
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import tomli_w
 from pydantic import ValidationError
 
-from hpcsim.job.ions_job import IonsJob
-from hpcsim.job.messages import explain, few_mistakes, listing
+from hpcsim.job.ions import conflicts as ions_conflicts
+from hpcsim.job.ions.job import IonsJob
+from hpcsim.job.parsing.messages import explain, few_mistakes, first_mistakes, listing
+from hpcsim.job.parsing.section import READING, Reading, Section
+from hpcsim.job.parsing.spelling import parse_toml, read_toml, refuse_deep_nesting, respelt
 from hpcsim.job.schema import FORMAT, Job
-from hpcsim.job.section import READING, Reading, Section
-from hpcsim.job.spelling import parse_toml, read_toml, refuse_deep_nesting, respelt
-from hpcsim.job.tissue_job import TissueJob
+from hpcsim.job.tissue import conflicts as tissue_conflicts
+from hpcsim.job.tissue.job import TissueJob
 from hpcsim.support.errors import InputError, suggest
 from hpcsim.support.limits import JOB_DEPTH
 
 _Table = TypeVar("_Table", bound=Section)
 _JOBS: dict[str, type[Job]] = dict.fromkeys(("multidomain", "bidomain", "monodomain"), TissueJob) | {
     "ions": IonsJob
+}
+# For each kind of job: the mistakes between its tables, each of which is sound by itself.
+_CONFLICTS: dict[type[Job], Callable[[Any], Iterable[str]]] = {
+    TissueJob: tissue_conflicts.conflicts,
+    IonsJob: ions_conflicts.conflicts,
 }
 
 
@@ -86,7 +93,10 @@ def _checked(settings: dict[str, Any], directory: Path, source: str, needs_files
     model, token = settings.get("model"), READING.set(Reading(directory, needs_files))
     try:
         with few_mistakes():
-            return kind.model_validate(settings)
+            job = kind.model_validate(settings)
+        lines = first_mistakes(_CONFLICTS[kind](job))
+        if not lines:
+            return job
     except ValidationError as error:
         lines = explain(error, kind)
     finally:

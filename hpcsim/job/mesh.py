@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcsim.job.section import File, Name, Section
-from hpcsim.job.units import Coordinate, Length, Quantity, Rule, UnitOf
-from hpcsim.job.varying import check_keys, read_entry
+from hpcsim.job.parsing.quantities import Coordinate, Length, Quantity, Rule, UnitOf
+from hpcsim.job.parsing.section import File, Name, Section
+from hpcsim.job.parsing.varying import check_keys, read_entry
 from hpcsim.support.limits import SLAB_PATCHES, SLAB_REFINEMENTS
 
 _LENGTH = Quantity("cm")
@@ -65,7 +65,7 @@ class Refinement(Section):
 Span = Annotated[list[Coordinate], Field(min_length=2, max_length=2)]
 
 
-class Patch(Section):
+class BoundaryPatch(Section):
     """A rectangle on one of a slab's faces, as a boundary of its own."""
 
     face: Literal["xmin", "xmax", "ymin", "ymax", "zmin", "zmax"]
@@ -93,7 +93,7 @@ class MeshSection(Section):
     spacing: Annotated[Spacing, _SpacingRule()] | None = None
     cells: Literal["hexahedra", "prisms", "tetrahedra", "quadrilaterals", "triangles"] | None = None
     refine: list[Refinement] | None = None
-    patches: dict[str, Patch] | None = None
+    patches: dict[str, BoundaryPatch] | None = None
     axisymmetric: bool | None = None
 
     @property
@@ -132,7 +132,7 @@ class MeshSection(Section):
             if excess := limit.excess(len(getattr(self, key) or ())):
                 raise ValueError(f"{key}: {excess}")
         sides = dict(zip("xyz", size, strict=False))
-        marked: dict[str, Refinement | Patch] = {
+        marked: dict[str, Refinement | BoundaryPatch] = {
             f"refine.{k}": entry for k, entry in enumerate(self.refine or [], 1)
         }
         marked |= {f"patches.{name}": patch for name, patch in (self.patches or {}).items()}
@@ -147,9 +147,9 @@ class MeshSection(Section):
             for axis, values in given.items():
                 if axis not in sides or values.min() < 0 or values.max() > sides[axis] * (1 + 1e-12):
                     raise ValueError(f"{key}.{axis}: this lies outside the slab's size")
-                if isinstance(entry, Patch) and (entry.face[0] == axis or values[0] >= values[1]):
+                if isinstance(entry, BoundaryPatch) and (entry.face[0] == axis or values[0] >= values[1]):
                     raise ValueError(f"{key}.{axis}: expected a rising pair along the face {entry.face}")
-            if isinstance(entry, Patch) and (
+            if isinstance(entry, BoundaryPatch) and (
                 entry.face[0] not in sides or re.fullmatch(r"patches\.[xyz]m(in|ax)", key)
             ):
                 raise ValueError(f"{key}: a patch needs a face that the slab has, and a name of its own")

@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from hpcsim.job.mesh import MeshSection
-from hpcsim.job.section import JobPath, Name, Section, paths_in
-from hpcsim.job.units import Duration, WallTime
+from hpcsim.job.parsing.quantities import Duration, WallTime
+from hpcsim.job.parsing.section import JobPath, Name, Section, paths_in
 
 FORMAT = 1
 DEFAULT_FRAMES = 20

@@ -15,13 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from hpcsim.fem.pattern import Pattern
+from hpcsim.fem.assembly.pattern import Pattern
 from hpcsim.linalg.krylov import Action, blaming_options
 from hpcsim.linalg.matrices import one_per_row, to_petsc
 from hpcsim.linalg.options import multigrid, set_defaults
+from hpcsim.parallel.collective import allreduce
+from hpcsim.parallel.petsc import PETSc, has_package
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import total
-from hpcsim.support.petsc import PETSc, has_package
 
 # An ordering (AMF) and a scaling that depend neither on chance nor on the first matrix, so that a restart
 # repeats a run. And room for pivoting.
@@ -94,7 +94,7 @@ class Bordered:
         array, border = vector.array_r, np.zeros(self._border)
         if self._border:
             border[: len(array) - self._split] = array[self._split :]
-            border = total(self.comm, border)
+            border = allreduce(self.comm, border)
         return array[: self._split], border
 
     def update(self, new: Linearisation) -> None:
@@ -174,7 +174,7 @@ class Bordered:
         self._responses = np.array([self._inverted(column) for column in self._border_columns]).reshape(
             self._border_columns.shape
         )
-        self._complement = self._corner - total(self.comm, self._border_rows @ self._responses.T)
+        self._complement = self._corner - allreduce(self.comm, self._border_rows @ self._responses.T)
 
     def _inverted(self, b: Floats) -> Floats:
         self._x.array_w[:] = b
@@ -188,7 +188,7 @@ class Bordered:
         if not self._border:
             self._y.copy(y)
             return
-        below = total(self.comm, self._border_rows @ fields) + self._corner @ border
+        below = allreduce(self.comm, self._border_rows @ fields) + self._corner @ border
         self._join(self._y.array_r + border @ self._border_columns, below, y)
 
     def _precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -197,7 +197,7 @@ class Bordered:
         if self._border:
             try:
                 border = np.linalg.solve(
-                    self._complement, border - total(self.comm, self._border_rows @ fields)
+                    self._complement, border - allreduce(self.comm, self._border_rows @ fields)
                 )
             except np.linalg.LinAlgError:
                 border = np.full(self._border, np.nan)  # the Krylov method reports that

@@ -5,10 +5,10 @@ from scipy.sparse import csr_array
 
 from hpcsim.linalg.krylov import Krylov
 from hpcsim.linalg.matrices import hold_at_zero, one_per_row, to_petsc
+from hpcsim.linalg.native.products import PetscMatrix
 from hpcsim.linalg.options import multigrid
-from hpcsim.linalg.products import Product
+from hpcsim.parallel.collective import Comm, offsets
 from hpcsim.support.arrays import Bools, Floats
-from hpcsim.support.collective import Comm, offsets
 
 _FOR_ADVECTION = {
     "ksp_type": "lgmres",
@@ -24,7 +24,7 @@ class DirichletProblem:
 
     def __init__(self, comm: Comm, name: str, K: csr_array, fixed: Bools, is_elliptic: bool = True) -> None:
         self._fixed = fixed
-        self._product = Product(to_petsc(comm, K))
+        self._product = PetscMatrix(to_petsc(comm, K))
         rows = offsets(comm, len(fixed))[comm.rank] + np.arange(len(fixed))
         matrix = to_petsc(comm, K + one_per_row(fixed.astype(float), rows, K.shape[1]))
         hold_at_zero(matrix, fixed, 1.0)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim.parallel.collective import Comm, allreduce
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import Comm, total
 
 
 class Projection:
@@ -32,7 +32,7 @@ class Projection:
         if has_history:
             sizes = np.sqrt(np.abs(np.diagonal(self._gram)))
             scale = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-            moments = scale * total(self._comm, self._solutions @ b)
+            moments = scale * allreduce(self._comm, self._solutions @ b)
             weights = np.linalg.lstsq(scale[:, None] * self._gram * scale, moments, rcond=1e-12)[0]
             np.matmul(scale * weights, self._solutions, out=x)
         return has_history
@@ -42,10 +42,10 @@ class Projection:
         if len(self._gram):
             slot = self._count[0] % len(self._gram)
             self._solutions[slot], product = x, image()
-            self._gram[slot] = self._gram[:, slot] = column = total(self._comm, self._solutions @ product)
+            self._gram[slot] = self._gram[:, slot] = column = allreduce(self._comm, self._solutions @ product)
             if len(self._images):
                 self._images[slot] = product
-                self._gram[slot], self._gram[:, slot] = total(self._comm, self._images @ x), column
+                self._gram[slot], self._gram[:, slot] = allreduce(self._comm, self._images @ x), column
             self._count += 1
 
     def vectors(self, name: str, part: slice = slice(None)) -> dict[str, Floats]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from hpcsim.linalg.options import set_defaults
+from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, RunError
-from hpcsim.support.petsc import PETSc
 
 
 def reason_names(reasons: type) -> dict[int, str]:

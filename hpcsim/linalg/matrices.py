@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
+from hpcsim.parallel.collective import Comm, allreduce
+from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Bools, Floats, Ints
-from hpcsim.support.collective import Comm, total
 from hpcsim.support.errors import InputError
-from hpcsim.support.petsc import PETSc
 
 # Blocks need no index for each entry, and are smoothed whole. That pays from this share of non-zeros.
 _FILLED = 0.5
@@ -43,7 +43,7 @@ def dense_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> bsr_arr
     """In blocks of the first size that leaves them not mostly empty, if there is one."""
     for size in sizes:
         blocks = matrix.tobsr((size, size))
-        filled, stored = total(comm, [matrix.nnz, blocks.data.size])
+        filled, stored = allreduce(comm, [matrix.nnz, blocks.data.size])
         if filled > _FILLED * stored:
             blocks.sort_indices()
             return blocks

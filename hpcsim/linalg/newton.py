@@ -7,9 +7,9 @@ import numpy as np
 from hpcsim.linalg.bordered import Bordered, Linearisation
 from hpcsim.linalg.krylov import blaming_options, reason_names
 from hpcsim.linalg.options import set_defaults
+from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.petsc import PETSc
 
 _REASONS = PETSc.SNES.ConvergedReason
 

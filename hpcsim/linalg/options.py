@@ -5,8 +5,8 @@ import ctypes
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
+from hpcsim.parallel.petsc import PETSc, has_package
 from hpcsim.support.errors import InputError
-from hpcsim.support.petsc import PETSc, has_package
 
 _SOLVER_OPTION = re.compile(r"(ksp|pc|sub|fieldsplit|mg|mat_mumps)_")
 

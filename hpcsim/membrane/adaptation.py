@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from hpcsim.membrane.codegen.singularities import cap_ratios, is_potential
+from hpcsim.membrane.codegen.writing import at_start, derivatives
 from hpcsim.membrane.orientation import orient
 from hpcsim.membrane.readers.myokit_setup import import_myokit
-from hpcsim.membrane.singularities import cap_ratios, is_potential
 from hpcsim.membrane.stimulus import Stimuli
 from hpcsim.membrane.terms import Equations, Term, Variable, apply, dependents, walk
-from hpcsim.membrane.writing import at_start, derivatives
 from hpcsim.support.errors import InputError, suggest
 
 _VOLTAGES = re.compile(r"v(_?m)?|e_?m|voltage|membrane_potential", re.IGNORECASE)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from hpcsim.membrane.codegen import CellScheme, generate, generate_observer
+from hpcsim.membrane.codegen.module import CellScheme, generate, generate_observer
+from hpcsim.membrane.codegen.writing import starting_source
 from hpcsim.membrane.readers.mmt import parse_mmt
 from hpcsim.membrane.terms import Equations, Variable, dependents
-from hpcsim.membrane.writing import starting_source
 from hpcsim.support.errors import InputError, suggest
 
 _LIBRARY = Path(__file__).parent / "library"

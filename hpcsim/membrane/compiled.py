@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from hpcsim.membrane.catalogue import CellModel
-from hpcsim.membrane.codegen import CellScheme
-from hpcsim.membrane.writing import starting_values
+from hpcsim.membrane.codegen.module import CellScheme
+from hpcsim.membrane.codegen.writing import starting_values
 from hpcsim.support.arrays import Floats
 from hpcsim.support.jit import cache_directory
 

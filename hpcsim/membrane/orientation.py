@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 
+from hpcsim.membrane.codegen.writing import at_start, derivatives
 from hpcsim.membrane.terms import Equations, Variable, apply, number, walk
-from hpcsim.membrane.writing import at_start, derivatives
 
 # A model that starts within this of 0 mV is taken to measure from rest.
 _NEAR_ZERO, _USUAL_REST = 20.0, -75.0

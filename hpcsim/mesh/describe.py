@@ -7,7 +7,7 @@ import numpy as np
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.groups import regions_in
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.support.collective import Comm, total
+from hpcsim.parallel.collective import Comm, allreduce
 
 
 def describe(mesh: MeshSlice) -> dict[str, Any]:
@@ -16,14 +16,14 @@ def describe(mesh: MeshSlice) -> dict[str, Any]:
     # The parts into which overlapping groups were cut are not the file's own.
     parts = set(regions_in(mesh.groups, mesh.groups))
     groups = {name: sum(regions[part] for part in own) for name, own in mesh.groups.items()}
-    kinds = {block.kind.name: int(total(comm, len(block))) for block in mesh.cells}
+    kinds = {block.kind.name: int(allreduce(comm, len(block))) for block in mesh.cells}
     low, high = mesh.points.min(axis=0, initial=np.inf), mesh.points.max(axis=0, initial=-np.inf)
     return {
         "nodes": int(mesh.starts[-1]),
         "cells": sum(kinds.values()),
         "dimension": mesh.dimension,
         "cell_kinds": kinds,
-        "extent": {"min": total(comm, low, "min").tolist(), "max": total(comm, high, "max").tolist()},
+        "extent": {"min": allreduce(comm, low, "min").tolist(), "max": allreduce(comm, high, "max").tolist()},
         "regions": {name: count for name, count in regions.items() if name not in parts} | groups,
         "boundaries": _counts(comm, mesh.facets, mesh.boundaries),
         "fields": {"nodes": list(mesh.node_fields), "cells": list(mesh.cells[0].fields)},
@@ -34,7 +34,7 @@ def describe(mesh: MeshSlice) -> dict[str, Any]:
 def _counts(comm: Comm, blocks: list[CellBlock], tags: dict[str, int]) -> dict[str, int]:
     every = np.sort(np.concatenate([np.empty(0, dtype=int), *(block.tags for block in blocks)]))
     first, last = (np.searchsorted(every, list(tags.values()), side) for side in ("left", "right"))
-    return dict(zip(tags, total(comm, last - first).tolist(), strict=True))
+    return dict(zip(tags, allreduce(comm, last - first).tolist(), strict=True))
 
 
 def _edge_statistics(mesh: MeshSlice) -> dict[str, float]:
@@ -43,7 +43,7 @@ def _edge_statistics(mesh: MeshSlice) -> dict[str, float]:
         shortest, longest = edges.min(initial=shortest), edges.max(initial=longest)
         aspect = (edges.max(axis=0) / np.maximum(edges.min(axis=0), 1e-300)).max(initial=aspect)
     return {
-        "shortest_edge": float(total(mesh.comm, shortest, "min")),
-        "longest_edge": float(total(mesh.comm, longest, "max")),
-        "largest_edge_ratio": float(total(mesh.comm, aspect, "max")),
+        "shortest_edge": float(allreduce(mesh.comm, shortest, "min")),
+        "longest_edge": float(allreduce(mesh.comm, longest, "max")),
+        "largest_edge_ratio": float(allreduce(mesh.comm, aspect, "max")),
     }

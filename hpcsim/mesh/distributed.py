@@ -14,10 +14,10 @@ from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.faces import keys_of
 from hpcsim.mesh.groups import Groups
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.parallel.collective import Comm, offsets, on_any_rank
+from hpcsim.parallel.routing import Directory, Route
 from hpcsim.support.arrays import Floats, Ints
-from hpcsim.support.collective import Comm, anywhere, offsets
 from hpcsim.support.errors import InputError
-from hpcsim.support.routing import Directory, Route
 
 
 @dataclass
@@ -137,7 +137,7 @@ def _owners_across_faces(source: MeshSlice, owners: Ints) -> list[list[Ints]]:
     faces = route.send(faces)
     order = np.argsort(faces)
     faces, ranks = faces[order], np.append(ranks[order], 0)
-    if anywhere(comm, (faces[2:] == faces[:-2]).any()):
+    if on_any_rank(comm, (faces[2:] == faces[:-2]).any()):
         raise InputError('space.family: three or more cells of this mesh share a face; only "cg" allows that')
 
     def both_sides(wanted: NDArray[np.uint64]) -> list[Ints]:

@@ -8,9 +8,9 @@ import os
 
 import numpy as np
 
+from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Ints
 from hpcsim.support.errors import RunError
-from hpcsim.support.petsc import PETSc
 
 
 def is_exported(name: str) -> bool:

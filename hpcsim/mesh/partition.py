@@ -10,11 +10,11 @@ from scipy.spatial import KDTree
 
 from hpcsim.mesh.graph_cuts import cut_with_metis, cut_with_scotch, is_exported
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.parallel.collective import allgather_rows, allreduce, on_root
+from hpcsim.parallel.petsc import has_package
+from hpcsim.parallel.routing import Route
 from hpcsim.support.arrays import Floats, Ints, scrambled
-from hpcsim.support.collective import joined, on_root, total
 from hpcsim.support.errors import InputError
-from hpcsim.support.petsc import has_package
-from hpcsim.support.routing import Route
 
 # Each with the PETSc package that brings it.
 _GRAPH_PARTITIONERS = {"scotch": "ptscotch", "metis": "metis"}
@@ -43,7 +43,7 @@ def partition(mesh: MeshSlice, work: Floats, partitioner: str) -> Ints:
     if comm.size == 1:
         return np.zeros(len(mesh.points), dtype=np.int32)
     groups, count = _groups(mesh)
-    weights = total(comm, np.bincount(groups, work, count).astype(float))
+    weights = allreduce(comm, np.bincount(groups, work, count).astype(float))
     if partitioner == "blocks" or count < _FEWEST_GROUPS_PER_RANK * comm.size:
         middles = np.cumsum(weights) - weights / 2
         return np.minimum(middles * comm.size / weights.sum(), comm.size - 1).astype(np.int32)[groups]
@@ -58,7 +58,7 @@ def _groups(mesh: MeshSlice) -> tuple[Ints, int]:
         return mesh.node_ids // mesh.nodes_per_line, nodes // mesh.nodes_per_line
     # The nodes nearest to each of a random few. That follows the mesh's grading.
     stride = max(1, nodes // max(_GROUPS, _GROUPS_PER_RANK * comm.size))
-    seeds = joined(comm, mesh.points[scrambled(mesh.node_ids) % np.uint64(stride) == 0])
+    seeds = allgather_rows(comm, mesh.points[scrambled(mesh.node_ids) % np.uint64(stride) == 0])
     seeds = seeds[np.argsort(seeds[:, np.ptp(seeds, axis=0).argmax()], kind="stable")]  # for 'blocks'
     return KDTree(seeds).query(mesh.points)[1], len(seeds)
 

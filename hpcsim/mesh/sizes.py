@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hpcsim.support.collective import Comm, on_root
+from hpcsim.parallel.collective import Comm, on_root
+from hpcsim.parallel.memory import refuse_need, usable_bytes
 from hpcsim.support.errors import InputError
 from hpcsim.support.limits import FINELY_SUBDIVIDED_CELLS, SUBDIVIDED_CELLS
-from hpcsim.support.memory import refuse_need, usable_bytes
 
 # The bytes for each cell at a job's peak: the fewest that any takes, and those of a bidomain, rounded up.
 _BYTES = {

@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.faces import keys_of
+from hpcsim.parallel.collective import allgather_rows
 from hpcsim.support.arrays import Floats, unit_vectors
-from hpcsim.support.collective import joined
 
 _STRIDES = 16  # for each leg of a walk
 
@@ -20,14 +20,17 @@ class Skin:
     corners: Floats
     normals: Floats
 
-    def near(self, mesh: Mesh, centre: Floats, radius: float) -> "Patch | None":
+    def near(self, mesh: Mesh, centre: Floats, radius: float) -> "SkinPatch | None":
         """Collective: the part within `radius` of a point, on every rank."""
         middles = self.corners.mean(axis=1)
         reach = np.linalg.norm(self.corners - middles[:, None], axis=2).max(axis=1)
         close = np.linalg.norm(middles - centre, axis=1) <= radius + reach
-        corners, normals = joined(mesh.comm, self.corners[close]), joined(mesh.comm, self.normals[close])
+        corners, normals = (
+            allgather_rows(mesh.comm, self.corners[close]),
+            allgather_rows(mesh.comm, self.normals[close]),
+        )
         order = np.lexsort(corners.mean(axis=1).T)  # ties then break alike on any rank count
-        return Patch(corners[order], normals[order]) if len(corners) else None
+        return SkinPatch(corners[order], normals[order]) if len(corners) else None
 
 
 def find_skin(mesh: Mesh) -> Skin:
@@ -51,7 +54,7 @@ def find_skin(mesh: Mesh) -> Skin:
     return Skin(points, unit_vectors(normals * np.sign((normals * outward).sum(axis=1))[:, None]))
 
 
-class Patch:
+class SkinPatch:
     """A piece of skin that one rank can search alone."""
 
     def __init__(self, corners: Floats, normals: Floats) -> None:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.groups import Groups
+from hpcsim.parallel.collective import Comm, allreduce, offsets
+from hpcsim.parallel.routing import Directory
 from hpcsim.support.arrays import Floats, Ints, scrambled
-from hpcsim.support.collective import Comm, offsets, total
-from hpcsim.support.routing import Directory
 
 
 @dataclass
@@ -99,4 +99,4 @@ class MeshSlice:
             of_cells = weights(block.nodes.sum(axis=1) + block.nodes[:, 0])
             sums += [len(block), moment(of_cells, block.tags + 1.0)]
             sums += [moment(of_cells, block.fields[name]) for name in sorted(block.fields)]
-        return [float(value) for value in total(self.comm, np.array(sums))]
+        return [float(value) for value in allreduce(self.comm, np.array(sums))]

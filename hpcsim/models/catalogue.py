@@ -1,15 +1,15 @@
 """The one place that knows which models there are."""
 
-from hpcsim.job.ions_job import IonsJob
+from hpcsim.job.ions.job import IonsJob
 from hpcsim.job.schema import Job
-from hpcsim.job.tissue_job import TissueJob
+from hpcsim.job.tissue.job import TissueJob
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Plan
 from hpcsim.models.ions.plan import IonsPlan
 from hpcsim.models.meshing import build_mesh
 from hpcsim.models.soundness import checked, sheet_of_muscle
 from hpcsim.models.tissue.plan import TissuePlan
-from hpcsim.support.collective import Comm
+from hpcsim.parallel.collective import Comm
 from hpcsim.support.errors import InputError, RunError
 
 

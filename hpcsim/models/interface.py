@@ -62,14 +62,14 @@ class Rows:
     read: Callable[[], list[list[float]]]
 
 
-class Course(Protocol):
+class Progress(Protocol):
     """How far a run has come after `done` steps. Only for the present step need it know that."""
 
     def time(self, done: int) -> float:
         """In ms. Steady states count as 1, 2, ... instead."""
 
-    def share(self, done: int) -> float:
-        """Of the whole run, and exactly 1 at its end."""
+    def fraction(self, done: int) -> float:
+        """Fraction of the run that is complete; exactly 1 at the end."""
 
     def count(self, done: int) -> str:
         """The steps, out of how many if that is known."""
@@ -85,7 +85,7 @@ class EvenSteps:
     def time(self, done: int) -> float:
         return done * self.dt
 
-    def share(self, done: int) -> float:
+    def fraction(self, done: int) -> float:
         return done / self.steps
 
     def count(self, done: int) -> str:
@@ -97,7 +97,7 @@ class EvenSteps:
 
 class Model(Protocol):
     mesh: Mesh
-    course: Course
+    progress: Progress
     display: Display
     tables: list[Trace | Crossings | Rows]
     field_units: dict[str, str]

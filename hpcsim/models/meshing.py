@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcsim.fem.subdivision import size_after_subdividing, subdivided
 from hpcsim.job.mesh import MeshSection
-from hpcsim.job.units import conversion
+from hpcsim.job.parsing.units import conversion
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.generate.fusiform import fusiform
 from hpcsim.mesh.generate.grading import Focus
@@ -19,7 +19,7 @@ from hpcsim.mesh.io.opendihu import opendihu
 from hpcsim.mesh.sizes import refuse_large_subdivision
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.repairs import merged, without_duplicates
-from hpcsim.support.collective import Comm, on_root, together, total
+from hpcsim.parallel.collective import Comm, allreduce, on_root, together
 from hpcsim.support.errors import InputError
 
 Check = Callable[[MeshSlice], MeshSlice]
@@ -69,8 +69,8 @@ def partition_facts(mesh: Mesh, partitioner: str, work: float) -> dict[str, Any]
     """How evenly the ranks share the work, of which `work` is this rank's, for summary.json. Collective."""
     return {
         "partitioner": partitioner,
-        "imbalance": float(total(mesh.comm, work, "max") / total(mesh.comm, work) * mesh.comm.size),
-        "halo_nodes": int(total(mesh.comm, len(mesh.points) - mesh.owned, "max")),
+        "imbalance": float(allreduce(mesh.comm, work, "max") / allreduce(mesh.comm, work) * mesh.comm.size),
+        "halo_nodes": int(allreduce(mesh.comm, len(mesh.points) - mesh.owned, "max")),
     }
 
 

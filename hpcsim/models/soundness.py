@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcsim.job.ions_job import IonsJob
+from hpcsim.job.ions.job import IonsJob
 from hpcsim.job.schema import Job
-from hpcsim.job.tissue_job import TissueJob
+from hpcsim.job.tissue.job import TissueJob
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.findings import Findings
 from hpcsim.mesh.soundness.survey import Survey
-from hpcsim.support.collective import total
+from hpcsim.parallel.collective import allreduce
 from hpcsim.support.errors import InputError
 
 _FILL_IT = "Fill it with tetrahedra first, for example in Gmsh or TetGen"
@@ -43,8 +43,8 @@ def sheet_of_muscle(job: Job, source: MeshSlice) -> str | None:
 def _is_curved(source: MeshSlice) -> bool:
     if source.dimension == 3:
         return False
-    centred = source.points - total(source.comm, source.points.sum(axis=0)) / source.starts[-1]
-    thinnest, _, widest = np.linalg.eigvalsh(total(source.comm, centred.T @ centred))
+    centred = source.points - allreduce(source.comm, source.points.sum(axis=0)) / source.starts[-1]
+    thinnest, _, widest = np.linalg.eigvalsh(allreduce(source.comm, centred.T @ centred))
     return bool(thinnest > _FLAT**2 * widest)
 
 

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from hpcsim.fem.spaces import Space
-from hpcsim.job.formulas import evaluate
-from hpcsim.job.varying import Varying
+from hpcsim.job.parsing.formulas import evaluate
+from hpcsim.job.parsing.varying import Varying
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.groups import by_region

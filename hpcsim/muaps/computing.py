@@ -11,24 +11,24 @@ import numpy as np
 from mpi4py import MPI
 
 from hpcsim.job.loading import build_job, load_job, settings_of
+from hpcsim.job.parsing.quantities import parse_wall_time
 from hpcsim.job.schema import Job
-from hpcsim.job.tissue_job import TissueJob
-from hpcsim.job.units import parse_wall_time
+from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg import options
 from hpcsim.models.catalogue import mesh_for
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.muaps.library import Library, Potential, default_directory, refuse_unless_muscle
 from hpcsim.muaps.picture import potentials_figure
-from hpcsim.results.figures import png_of
+from hpcsim.parallel.collective import Comm, on_any_rank, on_root, together
+from hpcsim.parallel.failure import all_or_nothing, refuse_split_launch
+from hpcsim.parallel.petsc import PETSc
+from hpcsim.results.plots.figures import png_of
 from hpcsim.run.report import Reporter
 from hpcsim.support import signals
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.collective import Comm, anywhere, on_root, together
 from hpcsim.support.errors import InputError, RunError
-from hpcsim.support.failure import all_or_nothing, refuse_split_launch
-from hpcsim.support.petsc import PETSc
 
 # A potential is over once its unit has repolarised, and it has stayed below this share of its peak this long.
 _FADED, _FADED_MS = 1e-3, 3.0
@@ -115,7 +115,7 @@ def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int]) -> None:
     for warning in warnings:
         task.reporter.warn(warning)
     model = together(comm, lambda: plan.build(clock) if plan else None)
-    if task.overwrite and anywhere(comm, signals.received()):
+    if task.overwrite and on_any_rank(comm, signals.received()):
         raise RunError(f"interrupted during the set-up; {task.library.path} is as it was")
     on_root(comm, lambda: task.library.prepare(task.job, task.overwrite))
     facts = (plan.facts if plan else {}) | {"warnings": warnings}
@@ -158,7 +158,7 @@ def _potential(task: _Task, model: TissueModel, unit: int) -> tuple[Floats, list
     samples, done, has_fired, peak, last_seen = [model.emg(0)], 0, False, 0.0, 0.0
     readings = {0: samples[0]}
     while (now := (len(samples) - 1) / rate) < min(last_seen + _FADED_MS, _LONGEST_MS):
-        if anywhere(model.mesh.comm, signals.received() or time.monotonic() > task.deadline):
+        if on_any_rank(model.mesh.comm, signals.received() or time.monotonic() > task.deadline):
             return None
         place = round(len(samples) / (rate * dt), 6)
         before, after = math.floor(place), math.ceil(place)

@@ -15,9 +15,9 @@ import numpy as np
 from hpcsim.job.comparing import differences
 from hpcsim.job.loading import job_text, stored_job
 from hpcsim.job.schema import Job
-from hpcsim.job.tissue_job import TissueJob
-from hpcsim.run.manifest import unlisted_file
-from hpcsim.run.names import LIBRARY_MARK, has_mark
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.run.storage.manifest import unlisted_file
+from hpcsim.run.storage.names import LIBRARY_MARK, has_mark
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
 from hpcsim.support.files import refuse_input_as_output, sync

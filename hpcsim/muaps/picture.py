@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.job.tissue_job import TissueJob
+from hpcsim.job.tissue.job import TissueJob
 from hpcsim.muaps.library import Potential
-from hpcsim.results.figures import new_figure
+from hpcsim.results.plots.figures import new_figure
 
 _MOST_UNITS, _MOST_CHANNELS = 6, 16
 

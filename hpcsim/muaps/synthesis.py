@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 import hpcsim
 from hpcsim.job.loading import job_text
-from hpcsim.job.tissue_conflicts import of_the_discharges
-from hpcsim.job.tissue_job import TissueJob
+from hpcsim.job.tissue.conflicts import of_the_discharges
+from hpcsim.job.tissue.job import TissueJob
 from hpcsim.muaps.library import Library, Potential, lasting_differences
 from hpcsim.results.result import Result, open_result
-from hpcsim.run import names
-from hpcsim.run.directory import RunDirectory
+from hpcsim.run.storage import names
+from hpcsim.run.storage.directory import RunDirectory
 from hpcsim.support import signals
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 import scipy
 
-from hpcsim.job.electrodes import ElectrodesSection, RecordingSection
+from hpcsim.job.tissue.electrodes import ElectrodesSection, RecordingSection
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError
 

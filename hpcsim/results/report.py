@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.results import emg_figures
-from hpcsim.results.figures import new_figure, png_of
-from hpcsim.results.pictures import main_figures
+from hpcsim.results.plots import emg as emg_figures
+from hpcsim.results.plots.figures import new_figure, png_of
+from hpcsim.results.plots.pictures import main_figures
 from hpcsim.results.result import Result, open_result
-from hpcsim.run.names import REPORT_MARK, has_mark
+from hpcsim.run.storage.names import REPORT_MARK, has_mark
 from hpcsim.support.errors import InputError
 from hpcsim.support.files import write_whole
 

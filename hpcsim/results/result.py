@@ -10,13 +10,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcsim.job.electrodes import ElectrodesSection, RecordingSection
 from hpcsim.job.loading import checked_table
-from hpcsim.job.spelling import read_toml
+from hpcsim.job.parsing.spelling import read_toml
+from hpcsim.job.tissue.electrodes import ElectrodesSection, RecordingSection
 from hpcsim.results import analysis
 from hpcsim.results.recording import Recording, record
-from hpcsim.run import names
-from hpcsim.run.stored_tables import read_numbers, read_rows
+from hpcsim.run.storage import names
+from hpcsim.run.storage.stored_tables import read_numbers, read_rows
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, suggest
 from hpcsim.support.files import by_step

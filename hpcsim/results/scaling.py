@@ -5,8 +5,8 @@ import io
 from pathlib import Path
 from typing import Any
 
-from hpcsim.results.figures import new_figure, save_figure
-from hpcsim.run.manifest import Manifest
+from hpcsim.results.plots.figures import new_figure, save_figure
+from hpcsim.run.storage.manifest import Manifest
 from hpcsim.support.files import write_whole
 
 STUDY_FILES = ("scaling.csv", "scaling.png")

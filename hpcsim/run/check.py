@@ -4,12 +4,12 @@ from pathlib import Path
 
 from hpcsim.job.schema import Job
 from hpcsim.linalg.options import parse_options, users_options
+from hpcsim.parallel.collective import Comm
 from hpcsim.run import restart
-from hpcsim.run.checkpoints import load_state
+from hpcsim.run.outputs.checkpoints import load_state
 from hpcsim.run.preflight import preflight
 from hpcsim.run.report import Reporter
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.collective import Comm
 
 
 def check_job(comm: Comm, job: Job) -> tuple[list[str], list[str]]:

@@ -6,16 +6,16 @@ from typing import Any
 import hpcsim
 from hpcsim.job.schema import Job
 from hpcsim.models.interface import Model
-from hpcsim.run.checkpoints import Header, write_checkpoint
-from hpcsim.run.directory import RunDirectory
-from hpcsim.run.fields import FieldWriter
+from hpcsim.parallel.collective import on_root
+from hpcsim.run.outputs.checkpoints import Header, write_checkpoint
+from hpcsim.run.outputs.fields import FieldWriter
+from hpcsim.run.outputs.tables import aside, count_rows, cut_back
+from hpcsim.run.outputs.traces import writer_for
 from hpcsim.run.report import Reporter
 from hpcsim.run.restart import Origin, changed_table
 from hpcsim.run.stopping import WallClock
-from hpcsim.run.tables import aside, count_rows, cut_back
-from hpcsim.run.traces import writer_for
+from hpcsim.run.storage.directory import RunDirectory
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.collective import on_root
 from hpcsim.support.errors import RunError
 
 
@@ -33,7 +33,7 @@ class TimeLoop:
         self._job, self._model, self._directory, self._blank = job, model, directory, blank
         self._reporter, self._clock, self._comm = reporter, clock, model.mesh.comm
         self._traces = [writer_for(self._comm, directory.path, table, job) for table in model.tables]
-        self._fields, self.course = FieldWriter(directory, model, blank.job), model.course
+        self._fields, self.progress = FieldWriter(directory, model, blank.job), model.progress
         self.done, self.checkpoints = 0, 0
         self._iterations = {"sum": 0, "max": 0}
 
@@ -82,19 +82,19 @@ class TimeLoop:
 
     def run(self, deadline: float | None) -> str | None:
         """Returns the reason if it stops before the end."""
-        course, stop = self.course, None
+        progress, stop = self.progress, None
         wall = WallClock(self._comm, deadline, self._job.checkpoint.every_wall)
-        self._reporter.begin(course.share(self.done))
+        self._reporter.begin(progress.fraction(self.done))
         try:
             while not self._is_over and stop is None:
-                began = course.time(self.done)
+                began = progress.time(self.done)
                 self._step(began)
                 stop, is_due = wall.poll()
                 if stop or is_due or self._is_over or self._has_passed(began, self._job.checkpoint.every):
                     self._checkpoint()
                     wall.note_checkpoint()
                 self._reporter.progress(
-                    course.share(self.done), course.count(self.done), course.where(self.done)
+                    progress.fraction(self.done), progress.count(self.done), progress.where(self.done)
                 )
         finally:
             self._reporter.end()
@@ -102,11 +102,11 @@ class TimeLoop:
 
     @property
     def _is_over(self) -> bool:
-        return self.course.share(self.done) >= 1
+        return self.progress.fraction(self.done) >= 1
 
     def _has_passed(self, began: float, interval: float | None) -> bool:
         """Whether the last step reached a multiple of this interval."""
-        now = self.course.time(self.done)
+        now = self.progress.time(self.done)
         slack = 1e-6 * (self._job.step or 1e-3 * (interval or 0))
         return interval is not None and math.floor((now + slack) / interval) > math.floor(
             (began + slack) / interval
@@ -122,12 +122,12 @@ class TimeLoop:
                 with self._clock("traces"):
                     for trace in self._traces:
                         trace.observe(self.done)
-                is_last = self._is_over and self.course.time(self.done) > began
+                is_last = self._is_over and self.progress.time(self.done) > began
                 if is_last or self._has_passed(began, self._job.frame_interval):
                     with self._clock("fields"):
                         self._fields.write(self.done)
         except RunError as error:
-            raise RunError(f"step {number}, {self.course.where(number)}: {error}") from None
+            raise RunError(f"step {number}, {self.progress.where(number)}: {error}") from None
         iterations = self._model.iterations - before
         self._iterations = {
             "sum": self._iterations["sum"] + iterations,
@@ -140,13 +140,13 @@ class TimeLoop:
                 "iterations": self._iterations,
                 "traces": {t.name: t.record() for t in self._traces},
             }
-            progress |= {"time_ms": self.course.time(self.done), "version": hpcsim.__version__}
+            progress |= {"time_ms": self.progress.time(self.done), "version": hpcsim.__version__}
             header = Header(self.done, self._blank.job, self._blank.mesh, progress)
             name = f"checkpoints/{self.done:010}.h5"
             path = on_root(self._comm, lambda: self._directory.manifest.claim(name))
             write_checkpoint(self._comm, path, header, self._model.state())
             on_root(self._comm, lambda: self._directory.remove_old_checkpoints(self._job.checkpoint.keep))
         self.checkpoints += 1
-        self._reporter.log(f"checkpoint {path.name} at {self.course.where(self.done)}")
+        self._reporter.log(f"checkpoint {path.name} at {self.progress.where(self.done)}")
         for notice in self._model.notices(self.done):
             self._reporter.warn(notice)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcsim.fem.geometry import count_inverted_cells
 from hpcsim.job.loading import job_text, load_job, parse_changes
-from hpcsim.job.units import conversion, parse_quantity
+from hpcsim.job.parsing.units import conversion, parse_quantity
 from hpcsim.mesh.describe import describe
 from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.generate.sweep import build_slice
@@ -20,7 +20,7 @@ from hpcsim.mesh.soundness.findings import Findings
 from hpcsim.mesh.soundness.repairs import merged, without_duplicates
 from hpcsim.mesh.soundness.survey import Survey
 from hpcsim.models.meshing import build_mesh
-from hpcsim.support.collective import Comm, on_root
+from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.support.errors import InputError
 from hpcsim.support.files import refuse_input_as_output
 

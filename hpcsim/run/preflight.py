@@ -9,9 +9,9 @@ from hpcsim.mesh.graph_cuts import can_seed_scotch
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.catalogue import mesh_for, plan_for
 from hpcsim.models.interface import Plan
+from hpcsim.parallel.collective import Comm, on_root
+from hpcsim.parallel.hdf5 import has_parallel_hdf5
 from hpcsim.run import restart
-from hpcsim.support.collective import Comm, on_root
-from hpcsim.support.hdf5 import has_parallel_hdf5
 from hpcsim.support.limits import FRAMES, OUTPUT_TERABYTES
 
 _BYTES_PER_SAMPLE = 13  # as text

@@ -9,18 +9,18 @@ from hpcsim.job.comparing import differences
 from hpcsim.job.loading import settings_of, stored_job
 from hpcsim.job.schema import Job
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.run.checkpoints import Header, checkpoints_in, read_header
-from hpcsim.run.directory import RunDirectory
-from hpcsim.run.names import TABLE_OF
+from hpcsim.parallel.collective import Comm, on_root
+from hpcsim.parallel.hdf5 import is_readable
+from hpcsim.parallel.seal import is_intact
+from hpcsim.run.outputs.checkpoints import Header, checkpoints_in, read_header
+from hpcsim.run.outputs.tables import find_recorded
 from hpcsim.run.report import Reporter
-from hpcsim.run.stored_tables import read_numbers, read_rows
-from hpcsim.run.tables import find_recorded
-from hpcsim.support.collective import Comm, on_root
+from hpcsim.run.storage.directory import RunDirectory
+from hpcsim.run.storage.names import TABLE_OF
+from hpcsim.run.storage.stored_tables import read_numbers, read_rows
 from hpcsim.support.errors import InputError, RunError
 from hpcsim.support.files import by_step
-from hpcsim.support.hdf5 import is_readable
 from hpcsim.support.limits import JOB_MEGABYTES
-from hpcsim.support.seal import is_intact
 from hpcsim.support.text import read_text
 
 # These leave the solution as it is. Files may move, for a fingerprint or a digest covers their content.

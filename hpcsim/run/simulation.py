@@ -12,18 +12,19 @@ from hpcsim.job.loading import job_text
 from hpcsim.job.schema import Job
 from hpcsim.linalg import options
 from hpcsim.models.catalogue import mesh_for
-from hpcsim.run import names, restart, summary
-from hpcsim.run.checkpoints import Header, load_state
-from hpcsim.run.directory import RunDirectory, claim
-from hpcsim.run.fields import write_mesh
+from hpcsim.parallel.collective import Comm, on_any_rank, on_root
+from hpcsim.parallel.memory import peak_mb
+from hpcsim.run import restart, summary
 from hpcsim.run.loop import TimeLoop
+from hpcsim.run.outputs.checkpoints import Header, load_state
+from hpcsim.run.outputs.fields import write_mesh
 from hpcsim.run.preflight import preflight
 from hpcsim.run.report import Reporter
+from hpcsim.run.storage import names
+from hpcsim.run.storage.directory import RunDirectory, claim
 from hpcsim.support import signals
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.collective import Comm, anywhere, on_root
 from hpcsim.support.errors import InputError, RunError
-from hpcsim.support.memory import peak_mb
 
 
 @dataclass
@@ -103,7 +104,7 @@ class Simulation:
         model = plan.build(self._clock)
         if first_state is not None:
             load_state(comm, first_state.path, model.state(), physical_only=self._origin is None)
-        if self._request.overwrite and anywhere(comm, signals.received() == signal.SIGINT):
+        if self._request.overwrite and on_any_rank(comm, signals.received() == signal.SIGINT):
             raise RunError(f"interrupted during the set-up; {self._request.out} is as it was")
         self._clock.seconds["setup"] = time.monotonic() - self._request.began
         with self._clock("output"):
@@ -124,7 +125,7 @@ class Simulation:
         try:
             loop.start(self._origin)
             resumed = (
-                f"resuming from step {loop.done} ({loop.course.where(loop.done)})"
+                f"resuming from step {loop.done} ({loop.progress.where(loop.done)})"
                 if self._origin
                 else "stepping"
             )
@@ -139,9 +140,8 @@ class Simulation:
             reporter.warn(f"nothing used the PETSc option -{name}")
         if stop is not None:
             self._write_summary(self._summary(loop, "stopped"))
-            reporter.say(
-                f"stopped by {stop} at {loop.course.where(loop.done)}, with a checkpoint; --restart continues"
-            )
+            where = loop.progress.where(loop.done)
+            reporter.say(f"stopped by {stop} at {where}, with a checkpoint; --restart continues")
             return
         draft = self._summary(loop, "finished")
         with self._clock("output"):
@@ -162,7 +162,7 @@ class Simulation:
             "ranks": self._comm.size,
             "steps": loop.done,
             "resumed_from_step": 0 if self._origin is None else self._origin.header.step,
-            "time_ms": float(f"{loop.course.time(loop.done) * bool(self._job.end):.12g}"),
+            "time_ms": float(f"{loop.progress.time(loop.done) * bool(self._job.end):.12g}"),
             "iterations": loop.iterations,
             "checkpoints": loop.checkpoints,
             "rows": loop.rows(),

@@ -4,8 +4,8 @@ import math
 import signal
 import time
 
+from hpcsim.parallel.collective import Comm, allreduce_max
 from hpcsim.support import signals
-from hpcsim.support.collective import Comm, largest
 
 # Until one has been timed, this many steps are set aside for a checkpoint.
 _STEPS_PER_CHECKPOINT = 40
@@ -32,7 +32,7 @@ class WallClock:
         is_due = now - self._saved > self._every
         if self._checkpoint_cost is None:  # one is timed while there is surely room for it
             is_due |= spare < _STEPS_PER_CHECKPOINT * (now - self._began) / self._steps
-        number, is_late, is_due = largest(self._comm, [signals.received(), int(is_late), int(is_due)])
+        number, is_late, is_due = allreduce_max(self._comm, [signals.received(), int(is_late), int(is_due)])
         reason = signal.Signals(number).name if number else "the wall-time limit" if is_late else None
         return reason, bool(is_due)
 

@@ -8,10 +8,10 @@ import h5py
 from mpi4py import MPI
 
 import hpcsim
-from hpcsim.support.collective import Comm, anywhere
+from hpcsim.parallel.collective import Comm, on_any_rank
+from hpcsim.parallel.memory import peak_mb
+from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.machine import allowed_cores
-from hpcsim.support.memory import peak_mb
-from hpcsim.support.petsc import PETSc
 
 VERSION = 1
 _PHASES = ("setup", "stepping", "output", "total")
@@ -38,7 +38,7 @@ def _is_oversubscribed(comm: Comm) -> bool:
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
     is_crowded = neighbours.size > len(set().union(*neighbours.allgather(allowed_cores())))
     neighbours.Free()
-    return anywhere(comm, is_crowded)
+    return on_any_rank(comm, is_crowded)
 
 
 def _versions() -> dict[str, str]:

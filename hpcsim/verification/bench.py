@@ -8,18 +8,18 @@ from typing import Any
 
 from hpcsim.job.loading import build_job, load_job
 from hpcsim.job.schema import Job
-from hpcsim.job.tissue_job import TissueJob
+from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.options import users_options
 from hpcsim.mesh.io.native import write_native
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.models.tissue.anatomy import Anatomy
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
+from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.results.result import Result, open_result
 from hpcsim.run.report import Reporter
 from hpcsim.run.simulation import Request, Simulation
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.collective import Comm, on_root
 from hpcsim.support.errors import RunError
 from hpcsim.support.files import shipped
 

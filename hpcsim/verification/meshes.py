@@ -12,8 +12,8 @@ from hpcsim.mesh.generate.slab import Layers, slab
 from hpcsim.mesh.generate.sweep import Sweep, build_slice, chain
 from hpcsim.mesh.io.foreign import hand_out
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.parallel.collective import Comm
 from hpcsim.support.arrays import Floats, Ints, in_3d, scrambled
-from hpcsim.support.collective import Comm
 
 _JITTER = 0.2  # of the spacing
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpcsim.fem.elements import element
-from hpcsim.fem.reference import rule
+from hpcsim.fem.bases.elements import element
+from hpcsim.fem.bases.reference import rule
 from hpcsim.mesh.cells import TETRAHEDRON, TRIANGLE
 from hpcsim.verification.bench import Bench, Settings
 from hpcsim.verification.findings import Finding, below, of_order

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcsim.fem.norms import errors
-from hpcsim.job.formulas import evaluate
+from hpcsim.job.parsing.formulas import evaluate
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.support.arrays import Floats
 from hpcsim.verification.bench import Bench, Settings

@@ -14,7 +14,7 @@ from hpcsim.mesh.soundness.components import lowest_connected
 from hpcsim.mesh.soundness.findings import Findings
 from hpcsim.mesh.soundness.repairs import merged, without_duplicates
 from hpcsim.mesh.soundness.survey import Survey
-from hpcsim.support.collective import joined, offsets, share
+from hpcsim.parallel.collective import allgather_rows, even_share, offsets
 
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(120, method="thread")]
 WORLD = MPI.COMM_WORLD
@@ -24,8 +24,8 @@ WORLD = MPI.COMM_WORLD
 def test_components_of_a_random_graph(edge_count):
     edges = np.random.default_rng(3).integers(2000, size=(2, edge_count))
     expected = connected_components(coo_array((np.ones(edge_count), tuple(edges)), (2000, 2000)), False)[1]
-    starts = offsets(WORLD, len(share(WORLD, 2000)))
-    labels = joined(WORLD, lowest_connected(WORLD, starts, edges[:, WORLD.rank :: WORLD.size]))
+    starts = offsets(WORLD, len(even_share(WORLD, 2000)))
+    labels = allgather_rows(WORLD, lowest_connected(WORLD, starts, edges[:, WORLD.rank :: WORLD.size]))
     assert np.array_equal(labels, np.unique(expected, return_index=True)[1][expected])
 
 

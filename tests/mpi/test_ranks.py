@@ -11,9 +11,9 @@ from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.generate.slab import slab
 from hpcsim.mesh.generate.sweep import build_slice
 from hpcsim.models.ions import plan
-from hpcsim.models.tissue import anatomy
+from hpcsim.models.tissue.anatomy import anatomy
+from hpcsim.parallel import hdf5
 from hpcsim.run import simulation
-from hpcsim.support import hdf5
 
 # A rank that fails leaves the others waiting, and only the thread method ends a wait inside MPI.
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(120, method="thread")]

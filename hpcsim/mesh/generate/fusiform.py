@@ -8,9 +8,9 @@ from hpcsim.mesh.cells import QUADRILATERAL, CellBlock
 from hpcsim.mesh.generate.slab import Layers, region_tags, stack_levels, stacked_count
 from hpcsim.mesh.generate.sweep import Sweep, chain, grid_quadrilaterals
 from hpcsim.mesh.sizes import level_count
+from hpcsim.parallel.collective import Comm
+from hpcsim.parallel.memory import refuse_beyond_memory
 from hpcsim.support.arrays import Floats, Ints, intervals
-from hpcsim.support.collective import Comm
-from hpcsim.support.memory import refuse_beyond_memory
 
 # Half the side of the square core, in muscle radii. Rings of cells join the core to the round surface.
 _CORE = 0.5

@@ -9,9 +9,9 @@ from hpcsim.mesh.cells import LINE, QUADRILATERAL, CellBlock
 from hpcsim.mesh.generate.grading import Focus, graded_levels
 from hpcsim.mesh.generate.sweep import Sweep, chain, grid_quadrilaterals
 from hpcsim.mesh.sizes import level_count
+from hpcsim.parallel.collective import Comm
+from hpcsim.parallel.memory import refuse_beyond_memory
 from hpcsim.support.arrays import Floats, Ints, intervals
-from hpcsim.support.collective import Comm
-from hpcsim.support.memory import refuse_beyond_memory
 
 Layers = Sequence[tuple[str, float]]
 

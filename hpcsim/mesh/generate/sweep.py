@@ -9,8 +9,8 @@ import numpy as np
 from hpcsim.mesh.cells import HEXAHEDRON, LINE, PRISM, QUADRILATERAL, TETRAHEDRON, TRIANGLE, CellBlock
 from hpcsim.mesh.sizes import refuse_many_cells
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.parallel.collective import Comm, even_share
 from hpcsim.support.arrays import Floats, Ints
-from hpcsim.support.collective import Comm, share
 
 
 @dataclass
@@ -63,7 +63,7 @@ def build_slice(comm: Comm, sweep: Sweep, cells: str | None = None) -> MeshSlice
     refuse_many_cells(comm, "mesh.spacing", counts)
 
     def mine(block: CellBlock) -> CellBlock:
-        part = share(comm, len(block))
+        part = even_share(comm, len(block))
         return block.subset(slice(part.start, part.stop))
 
     boundaries = {name: tag for tag, name in enumerate([*sweep.ends, *sweep.sides])}
@@ -77,7 +77,7 @@ def build_slice(comm: Comm, sweep: Sweep, cells: str | None = None) -> MeshSlice
         facets.append(_swept(side, sweep.stations, simplices))
     return MeshSlice(
         comm,
-        points=sweep.trace(np.array(share(comm, sweep.lines), dtype=np.int64)).reshape(-1, 3),
+        points=sweep.trace(np.array(even_share(comm, sweep.lines), dtype=np.int64)).reshape(-1, 3),
         cells=[_swept(mine(block), sweep.stations, simplices) for block in section],
         facets=_merged(facets),
         regions=sweep.regions,

@@ -15,9 +15,9 @@ from hpcsim.mesh.io.tagging import as_field, find_regions, tag_names, tagged_blo
 from hpcsim.mesh.orientation import orient
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.repairs import duplicates_warning
-from hpcsim.support.collective import Comm, on_root, together
+from hpcsim.parallel.collective import Comm, on_root, together
+from hpcsim.parallel.routing import Route
 from hpcsim.support.errors import InputError, suggest
-from hpcsim.support.routing import Route
 
 
 def read_foreign(

@@ -19,8 +19,8 @@ from hpcsim.mesh.io.gmsh.reader import is_gmsh, read_gmsh
 from hpcsim.mesh.io.raw import GROUPS, TAGS, RawBlock, RawMesh, linear_block
 from hpcsim.mesh.io.tetgen import TETGEN_SUFFIXES, read_tetgen
 from hpcsim.mesh.io.xdmf import read_xdmf
+from hpcsim.parallel.memory import usable_bytes
 from hpcsim.support.errors import InputError
-from hpcsim.support.memory import usable_bytes
 from hpcsim.support.text import refuse_entities
 
 # Where the usual tools keep the number of a cell's region.

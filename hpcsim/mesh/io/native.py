@@ -11,11 +11,11 @@ import numpy as np
 
 from hpcsim.mesh.cells import KINDS, CellBlock, CellKind
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.support.collective import Comm, on_root, together
+from hpcsim.parallel.collective import Comm, on_root, together
+from hpcsim.parallel.hdf5 import Rows, read_share, write_file
+from hpcsim.parallel.memory import refuse_need
 from hpcsim.support.errors import InputError
-from hpcsim.support.hdf5 import Rows, read_share, write_file
 from hpcsim.support.limits import MESH_NODES
-from hpcsim.support.memory import refuse_need
 
 FORMAT = "hpcsim-mesh"
 VERSION = 1

@@ -14,10 +14,10 @@ from scipy.spatial import KDTree
 from hpcsim.mesh.cells import QUADRILATERAL, CellBlock
 from hpcsim.mesh.generate.sweep import Sweep, chain, grid_quadrilaterals, halve
 from hpcsim.mesh.sizes import level_count
+from hpcsim.parallel.collective import Comm, together
+from hpcsim.parallel.memory import refuse_beyond_memory, usable_bytes
 from hpcsim.support.arrays import Floats, Ints, intervals
-from hpcsim.support.collective import Comm, together
 from hpcsim.support.errors import InputError
-from hpcsim.support.memory import refuse_beyond_memory, usable_bytes
 
 _TEXT_BYTES = 32
 # Resampling takes about so many times a file's size in memory.

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from hpcsim.parallel.collective import Comm, on_any_rank
+from hpcsim.parallel.routing import Directory, Route
 from hpcsim.support.arrays import Ints
-from hpcsim.support.collective import Comm, anywhere
-from hpcsim.support.routing import Directory, Route
 
 
 def lower(comm: Comm, starts: Ints, held: Ints, ids: Ints, values: Ints) -> None:
@@ -22,12 +22,12 @@ def lowest_connected(comm: Comm, starts: Ints, edges: Ints) -> Ints:
     round the ranks contract their own edges, and then follow the links between the results.
     """
     labels = np.arange(starts[comm.rank], starts[comm.rank + 1])
-    while anywhere(comm, edges.size):
+    while on_any_rank(comm, edges.size):
         edges = _stars(edges.astype(np.int64, copy=False))
         lower(comm, starts, labels, *edges)
         while True:
             further = Directory(comm, starts, labels).fetch(labels)
-            if not anywhere(comm, (further != labels).any()):
+            if not on_any_rank(comm, (further != labels).any()):
                 break
             labels = further
         edges = Directory(comm, starts, edges.ravel()).fetch(labels).reshape(2, -1)

@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.proximity import Layers
+from hpcsim.parallel.collective import Comm, allreduce, global_min
 from hpcsim.support.arrays import Bools, Floats, Ints, unit_vectors
-from hpcsim.support.collective import Comm, least, total
 
 # A gap counts as none below this share of the cells' size.
 _GAP = 0.02
@@ -66,7 +66,7 @@ def _normals(corners: Floats) -> Floats:
 
 def _first_place(comm: Comm, points: Floats) -> Floats | None:
     """The same one on any rank count."""
-    first = least(comm, (tuple(points[np.lexsort(points.T[::-1])[0]]),) if len(points) else None)
+    first = global_min(comm, (tuple(points[np.lexsort(points.T[::-1])[0]]),) if len(points) else None)
     return None if first is None else np.array(first[0])
 
 
@@ -87,9 +87,9 @@ def _coincident_nodes(
     distances, nearest = (found[place_of, 1] for found in KDTree(places).query(places, k=2))
     distances[counts[place_of] > 1] = 0
     found = layers.is_home[rows] & (distances <= np.minimum(reach, smallest[nearest]))
-    widest = total(comm, distances[found].max(initial=0.0), "max")
-    narrowest = total(comm, reach[found].min(initial=np.inf), "min")
-    count = int(total(comm, found.sum()))
+    widest = allreduce(comm, distances[found].max(initial=0.0), "max")
+    narrowest = allreduce(comm, reach[found].min(initial=np.inf), "min")
+    count = int(allreduce(comm, found.sum()))
     return count, _first_place(comm, points[found]), float(max(2 * widest, narrowest / 10)) if count else 0.0
 
 

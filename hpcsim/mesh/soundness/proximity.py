@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim.parallel.collective import Comm, allgather_rows, allreduce
+from hpcsim.parallel.routing import Route
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import Comm, joined, total
-from hpcsim.support.routing import Route
 
 # No mesh is likely to have a plane of nodes at right angles to this direction.
 _DIRECTION = np.sqrt([0.53, 0.31, 0.16])
@@ -19,8 +19,8 @@ class Layers:
 
     def __init__(self, comm: Comm, centres: Floats, radii: Floats | float) -> None:
         heights = centres @ _DIRECTION
-        stride = max(1, int(total(comm, len(heights))) // (_SAMPLES_PER_RANK * comm.size))
-        samples = joined(comm, np.sort(heights)[::stride])
+        stride = max(1, int(allreduce(comm, len(heights))) // (_SAMPLES_PER_RANK * comm.size))
+        samples = allgather_rows(comm, np.sort(heights)[::stride])
         cuts = np.quantile(samples, np.arange(1, comm.size) / comm.size) if len(samples) else samples
         first, home, last = (np.searchsorted(cuts, heights + side * radii) for side in (-1, 0, 1))
         counts = last - first + 1

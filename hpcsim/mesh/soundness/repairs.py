@@ -11,8 +11,8 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.components import lowest_connected
 from hpcsim.mesh.soundness.proximity import Layers
 from hpcsim.mesh.soundness.survey import meeting
+from hpcsim.parallel.collective import Comm, allreduce, offsets
 from hpcsim.support.arrays import scrambled
-from hpcsim.support.collective import Comm, offsets, total
 from hpcsim.support.errors import InputError
 
 
@@ -27,7 +27,7 @@ def without_duplicates(mesh: MeshSlice) -> MeshSlice:
     cells, facets = _first_copies(mesh.comm, mesh.cells, False), _first_copies(mesh.comm, mesh.facets, True)
     warnings = list(mesh.warnings)
     for what, before, after in (("cell", mesh.cells, cells), ("boundary facet", mesh.facets, facets)):
-        if count := int(total(mesh.comm, sum(map(len, before)) - sum(map(len, after)))):
+        if count := int(allreduce(mesh.comm, sum(map(len, before)) - sum(map(len, after)))):
             warnings.append(f"mesh: {duplicates_warning(count, what)}")
     return replace(mesh, cells=cells, facets=facets, warnings=warnings)
 
@@ -51,7 +51,7 @@ def merged(mesh: MeshSlice, distance: float, key: str) -> MeshSlice:
     The first of them stays, with its place and its fields, and the order of the nodes is kept.
     """
     comm = mesh.comm
-    shortest = total(comm, min(edges.min(initial=np.inf) for edges in mesh.edge_lengths()), "min")
+    shortest = allreduce(comm, min(edges.min(initial=np.inf) for edges in mesh.edge_lengths()), "min")
     if distance >= shortest > 0 or (shortest == 0 and distance > 0):
         share = f"{distance / shortest:.3g} times" if shortest else "longer than"
         raise InputError(

@@ -13,9 +13,9 @@ from hpcsim.mesh.sizes import refuse_many_cells
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.components import lower, lowest_connected
 from hpcsim.mesh.soundness.contacts import Contacts, OuterFaces, find_contacts
+from hpcsim.parallel.collective import Comm, allgather_rows, allreduce, global_min, offsets, on_any_rank
+from hpcsim.parallel.routing import Directory, Route
 from hpcsim.support.arrays import Bools, Floats, Ints
-from hpcsim.support.collective import Comm, anywhere, joined, least, offsets, total
-from hpcsim.support.routing import Directory, Route
 
 _SHOWN_PIECES = 3
 
@@ -42,7 +42,7 @@ class Survey:
 
     def __init__(self, mesh: MeshSlice) -> None:
         self._mesh, comm = mesh, mesh.comm
-        refuse_many_cells(comm, "mesh", {b.kind.name: total(comm, len(b)) for b in mesh.cells})
+        refuse_many_cells(comm, "mesh", {b.kind.name: allreduce(comm, len(b)) for b in mesh.cells})
         self._starts = offsets(comm, sum(map(len, mesh.cells)))
         self._ids = np.arange(*self._starts[comm.rank : comm.rank + 2])
         faces, neighbours, is_outer = self._match_faces()
@@ -52,7 +52,7 @@ class Survey:
         self._piece_at, self._joined_to = self._join_at_nodes()
         # Pieces that share a node are one for continuous elements.
         self.separate_pieces = self._count(self._joined_to)
-        self.is_closed = not anywhere(comm, is_outer.any())
+        self.is_closed = not on_any_rank(comm, is_outer.any())
         self.contacts: Contacts = find_contacts(mesh, self._outer_faces(is_outer))
         self.stray_facets, self.stray_facet_at = self._stray_facets(faces)
 
@@ -60,7 +60,7 @@ class Survey:
         return np.split(values, np.cumsum([len(block) for block in self._mesh.cells])[:-1])
 
     def _count(self, labels: Ints) -> int:
-        return int(total(self._mesh.comm, (labels == self._ids).sum()))
+        return int(allreduce(self._mesh.comm, (labels == self._ids).sum()))
 
     def _match_faces(self) -> tuple[Keys, Ints, Bools]:
         """The sorted keys that meet here, pairs of cells that share one, and which own faces are outer."""
@@ -109,15 +109,15 @@ class Survey:
         names = {tag: name for name, tag in mesh.boundaries.items()}
         for block in mesh.facets:
             stray = block.subset(~_are_among(comm, keys_of(block.nodes), faces))
-            if block.kind.name == "triangle" and anywhere(comm, len(stray)):
+            if block.kind.name == "triangle" and on_any_rank(comm, len(stray)):
                 stray = stray.subset(
                     ~_are_among(comm, keys_of(stray.nodes), self._halves_of_quadrilaterals())
                 )
             count, middles = count + len(stray), mesh.corners(stray.nodes).mean(axis=1)
             if len(stray) and first is None:
                 first = (0, names[int(stray.tags[0])], middles[0])
-        first = least(comm, first)
-        return int(total(comm, count)), first and first[1:]
+        first = global_min(comm, first)
+        return int(allreduce(comm, count)), first and first[1:]
 
     def _halves_of_quadrilaterals(self) -> Keys:
         """Some tools cover a boundary of quadrilaterals with triangles."""
@@ -159,7 +159,7 @@ class Survey:
         is_shown[rows[np.argsort(-sizes[rows], kind="stable")[:_SHOWN_PIECES]]] = True
         blocks = [block.subset(own) for block, own in zip(mesh.cells, self._by_block(is_shown), strict=True)]
         places = np.vstack([mesh.corners(block.nodes).mean(axis=1) for block in blocks])
-        table = joined(
+        table = allgather_rows(
             comm, np.column_stack([sizes[is_shown], np.concatenate([b.tags for b in blocks]), places])
         )
         names = {tag: name for name, tag in mesh.regions.items()}

@@ -4,18 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpcsim.job.ions_job import IonsJob
+from hpcsim.job.ions.job import IonsJob
 from hpcsim.models.ions.electrode import Electrode
 from hpcsim.models.ions.equations import Equations
 from hpcsim.models.ions.solution import FARADAY, VACUUM_PERMITTIVITY
-from hpcsim.support.collective import total
+from hpcsim.parallel.collective import allreduce
 
 
 def advice(job: IonsJob, equations: Equations) -> list[str]:
     """Collective."""
     found = [*equations.transport.warnings, *_transfer_coefficients(job)]
     for electrode in equations.electrodes:
-        volume = total(equations.pattern.mesh.comm, equations.transport.volumes[electrode.areas > 0].sum())
+        volume = allreduce(
+            equations.pattern.mesh.comm, equations.transport.volumes[electrode.areas > 0].sum()
+        )
         depth = 2 * volume / electrode.area
         for layer, thickness, remedy in _layers(job, equations, electrode):
             if depth > thickness / 2:

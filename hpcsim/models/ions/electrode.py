@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.fem.pattern import Pattern, ones
-from hpcsim.job.electrolyte import IonBoundary
+from hpcsim.fem.assembly.pattern import Pattern, ones
+from hpcsim.job.ions.electrolyte import IonBoundary
 from hpcsim.models.ions.kinetics import Kinetics
 from hpcsim.models.ions.solution import FARADAY, Solution
 from hpcsim.models.ions.transport import Transport
+from hpcsim.parallel.collective import allreduce
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import total
 from hpcsim.support.errors import InputError
 
 # A fixed potential is a Stern layer so thin (F/m^2) that about a microvolt drops across it.
@@ -45,7 +45,7 @@ class Electrode:
         self.nodes, self.columns = np.unique(pattern.nodes[self.slots], return_inverse=True)
         self._rows, self._owned = rows, mesh.owned
         self.areas = self.integrated(np.ones((1, len(self.nodes))))[0]  # of each owned node
-        self.area = float(total(mesh.comm, self.areas.sum()))
+        self.area = float(allreduce(mesh.comm, self.areas.sum()))
         if not self.area > 0:
             raise InputError(f"boundaries.{name}: this electrode has no area")
         self.weights = (

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.fem.pattern import Pattern
+from hpcsim.fem.assembly.pattern import Pattern
 from hpcsim.linalg.bordered import Blocks, Linearisation
 from hpcsim.models.ions.electrode import Electrode, Sources
 from hpcsim.models.ions.solution import FARADAY, Solution
 from hpcsim.models.ions.transport import Transport, add_block
+from hpcsim.parallel.collective import allreduce, allreduce_max
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import largest, total
 
 # One Newton step may change a Butler-Volmer exponent by this much, and under Poisson's equation f U.
 _EXPONENT_STEP, _POISSON_STEP = 2.5, 10.0
@@ -96,7 +96,9 @@ class Equations:
         if solution.is_neutral:
             residual[solution.balancing] = solution.z @ x[:-1]
         residual[solution.is_held] = 0.0
-        return residual, (total(self._mesh.comm, currents) - self.controls)[self.driven] if self.driven else s
+        return residual, (allreduce(self._mesh.comm, currents) - self.controls)[
+            self.driven
+        ] if self.driven else s
 
     def linearised(self, x: Floats, s: Floats) -> Linearisation:
         return self.linearised_for(x, self.potentials(s), self._rates.alpha, self.driven)
@@ -132,7 +134,7 @@ class Equations:
             diagonals,
             columns,
             rows,
-            np.diag(total(self._mesh.comm, corner)),
+            np.diag(allreduce(self._mesh.comm, corner)),
             self._screened(blocks, x),
         )
 
@@ -167,7 +169,9 @@ class Equations:
 
     def relative(self, x: Floats, dx: Floats, least: float = _TRACE) -> Floats:
         """For each field, the largest change over the largest value, or over a share of its scale."""
-        sizes, changes = largest(self._mesh.comm, [np.abs(part).max(axis=1, initial=0.0) for part in (x, dx)])
+        sizes, changes = allreduce_max(
+            self._mesh.comm, [np.abs(part).max(axis=1, initial=0.0) for part in (x, dx)]
+        )
         floors = self.solution.scales * np.where(np.arange(len(x)) < self.solution.count, least, 1.0)
         return changes / np.maximum(sizes, floors)
 
@@ -182,7 +186,7 @@ class Equations:
         if not solution.is_neutral:
             strides.append(solution.f * np.abs(dU).max(initial=0.0) / _POISSON_STEP)
         size = np.max([*self.relative(x, dx), *np.abs(ds) * solution.f])
-        return float(size), 1 / float(largest(self._mesh.comm, max([1.0, *strides])))
+        return float(size), 1 / float(allreduce_max(self._mesh.comm, max([1.0, *strides])))
 
     def currents(self, x: Floats, V: Floats) -> Floats:
         """Mean densities, from the volume's residual, for a fast rate is the difference of huge terms."""
@@ -195,7 +199,7 @@ class Equations:
             whole, charging = electrode.integrated(np.array([sources.values[-1], sources.charging]))
             own = entering if solution.is_neutral else entering + charging
             found.append(np.where(self._is_shared, whole, own)[electrode.areas > 0].sum() / electrode.area)
-        return total(self._mesh.comm, np.array(found, dtype=float))
+        return allreduce(self._mesh.comm, np.array(found, dtype=float))
 
     def charges(self, x: Floats, V: Floats) -> Floats:
         """The mean charge density of each double layer, on the electrode's side."""
@@ -204,4 +208,4 @@ class Equations:
             e.capacitance * e.weights @ (e.eta(local, V[k]) - e.zero_charge)
             for k, e in enumerate(self.electrodes)
         ]
-        return total(self._mesh.comm, np.array(means, dtype=float))
+        return allreduce(self._mesh.comm, np.array(means, dtype=float))

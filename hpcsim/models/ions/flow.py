@@ -8,17 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcsim.fem import transport_kernels as kernels
-from hpcsim.fem.assembly import centre_gradients
-from hpcsim.fem.pattern import Cells, Pattern, ones
-from hpcsim.job.electrolyte import Velocity
-from hpcsim.job.ions_job import IonsJob
+from hpcsim.fem.assembly.forms import centre_gradients
+from hpcsim.fem.assembly.pattern import Cells, Pattern, ones
+from hpcsim.fem.native import transport_kernels as kernels
+from hpcsim.job.ions.electrolyte import Velocity
+from hpcsim.job.ions.job import IonsJob
 from hpcsim.linalg.dirichlet import DirichletProblem
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.models.values import at_corners, missing_field
+from hpcsim.parallel.collective import allreduce, allreduce_max, together
 from hpcsim.support.arrays import Floats, in_3d
-from hpcsim.support.collective import largest, together, total
 from hpcsim.support.errors import InputError
 
 # A velocity that loses more than this share of its flow is taken to do so by mistake, or on purpose.
@@ -43,10 +43,10 @@ def flow_of(job: IonsJob, pattern: Pattern, blocks: list[Cells], slowest: list[F
         name for name, boundary in job.boundaries.items() if boundary.type in ("bulk", "inlet", "outlet")
     ]
     is_open = mesh.touched_by([facets for name in names for facets in mesh.boundary(name)])[: mesh.owned]
-    lost, through = total(mesh.comm, [np.abs(sources[~is_open]).sum(), np.abs(sources[is_open]).sum()])
+    lost, through = allreduce(mesh.comm, [np.abs(sources[~is_open]).sum(), np.abs(sources[is_open]).sum()])
     if not names:
         potential = _potential_part(pattern, blocks, velocities, sources)
-    elif lost > _LEAK * through and lost > 1e-3 * total(mesh.comm, passing.sum()):
+    elif lost > _LEAK * through and lost > 1e-3 * allreduce(mesh.comm, passing.sum()):
         warnings.append("electrolyte.velocity has sources or crosses a wall, so species are not conserved")
     upwinded, highest = [], 0.0
     for block, cells, velocity, diffusivity in zip(mesh.cells, blocks, velocities, slowest, strict=True):
@@ -58,7 +58,7 @@ def flow_of(job: IonsJob, pattern: Pattern, blocks: list[Cells], slowest: list[F
         highest = peclet.max(initial=highest)
     if job.electrolyte.stabilise:
         blocks = upwinded
-    elif (highest := largest(mesh.comm, highest)) > 2:
+    elif (highest := allreduce_max(mesh.comm, highest)) > 2:
         warnings.append(f"the cells' Peclet number reaches {highest:.3g}; without stabilise, expect wiggles")
     convection = pattern.assembled(kernels.add_advection, blocks, velocities, [potential] * len(blocks))
     return Flow(blocks, convection, warnings)
@@ -109,7 +109,7 @@ def _potential_part(
     potential, whole = problem.solve(sources, 0.0), 0.0
     for cells, velocity in zip(blocks, velocities, strict=True):
         whole += pattern.assembled(kernels.add_mass, [cells], [(velocity**2).sum(axis=2)]).sum()
-    removed, whole = total(mesh.comm, [potential @ sources, whole])
+    removed, whole = allreduce(mesh.comm, [potential @ sources, whole])
     if removed > _LEAK**2 * whole:
         raise InputError(
             "electrolyte.velocity: it has sources or crosses the walls of a closed cell; "

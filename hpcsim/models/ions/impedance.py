@@ -6,7 +6,7 @@ the size.
 
 import numpy as np
 
-from hpcsim.job.ions_job import ImpedanceSection
+from hpcsim.job.ions.job import ImpedanceSection
 from hpcsim.linalg.bordered import Blocks, Bordered, Linearisation
 from hpcsim.linalg.options import set_defaults
 from hpcsim.models.ions.continuation import Point

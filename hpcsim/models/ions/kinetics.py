@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from hpcsim.job.electrolyte import ElectrodeReaction
+from hpcsim.job.ions.electrolyte import ElectrodeReaction
 from hpcsim.models.ions.solution import FARADAY, Solution
 from hpcsim.support.arrays import Floats
 

@@ -8,18 +8,18 @@ import numpy as np
 from hpcsim.fem.display import Display
 from hpcsim.fem.probes import Probes
 from hpcsim.fem.spaces import Space
-from hpcsim.job.ions_job import IonsJob
+from hpcsim.job.ions.job import IonsJob
 from hpcsim.linalg.bordered import Bordered
 from hpcsim.linalg.newton import Newton
-from hpcsim.models.interface import Course, Crossings, Group, Rows, State, Trace
+from hpcsim.models.interface import Crossings, Group, Progress, Rows, State, Trace
 from hpcsim.models.ions.continuation import Continuation, Point
 from hpcsim.models.ions.equations import Equations
 from hpcsim.models.ions.impedance import Impedance
 from hpcsim.models.ions.steady import Steady
 from hpcsim.models.ions.transient import Transient
+from hpcsim.parallel.collective import allreduce, global_min
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.collective import least, total
 from hpcsim.support.errors import format_point
 
 
@@ -46,7 +46,7 @@ class IonsModel:
         )
         self._newton = Newton(system, job.solver.tolerance, job.solver.max_iterations, clock)
         self._stepper = (Steady if job.time.steady else Transient)(job, Continuation(equations, self._newton))
-        self.course: Course = self._stepper
+        self.progress: Progress = self._stepper
         self._impedance = Impedance(job.impedance, equations, is_direct) if job.impedance else None
         self._point = Point(
             self._solution.initial.copy(), equations.resting.copy(), np.zeros(len(equations.electrodes))
@@ -108,13 +108,13 @@ class IonsModel:
         charges = equations.charges(point.x, point.V)[[bool(e.capacitance) for e in equations.electrodes]]
         self._rows = {
             "currents": [time, *np.column_stack([point.V, point.currents]).ravel()],
-            "totals": [time, *total(self.mesh.comm, c @ equations.transport.volumes), *charges],
+            "totals": [time, *allreduce(self.mesh.comm, c @ equations.transport.volumes), *charges],
             "probes": [time, *self._probes.read(point.x.T).ravel()],
         }
         for i in np.flatnonzero(
-            total(self.mesh.comm, c.min(axis=1, initial=0.0), "min") < self._lowest[:, 0]
+            allreduce(self.mesh.comm, c.min(axis=1, initial=0.0), "min") < self._lowest[:, 0]
         ):
-            value, place = least(
+            value, place = global_min(
                 self.mesh.comm, (c[i].min(), self.mesh.points[c[i].argmin()]) if c.size else None
             )
             self._lowest[i] = value, time, *place
@@ -143,7 +143,7 @@ class IonsModel:
         job, c = self._job, self._point.x[: self._solution.count]
         tolerance = max(job.solver.tolerance, 0.0 if job.time.steady else job.time.tolerance)
         scales = np.maximum(
-            self._solution.scales[: len(c)], total(self.mesh.comm, c.max(axis=1, initial=0.0), "max")
+            self._solution.scales[: len(c)], allreduce(self.mesh.comm, c.max(axis=1, initial=0.0), "max")
         )
         return [
             f"the concentration of {name} fell to {value:.3g} mol/m^3 at {format_point(place)}"

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from hpcsim.fem.assembly.pattern import Pattern
 from hpcsim.fem.geometry import refuse_inverted_cells
-from hpcsim.fem.pattern import Pattern
 from hpcsim.fem.probes import locate
 from hpcsim.fem.spaces import Space
-from hpcsim.job.ions_job import IonsJob
+from hpcsim.job.ions.job import IonsJob
 from hpcsim.linalg.options import multigrid_name
 from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
@@ -21,11 +21,11 @@ from hpcsim.models.ions.solution import Solution
 from hpcsim.models.ions.transport import Transport
 from hpcsim.models.meshing import partition_facts
 from hpcsim.models.values import check_boundary, refuse_flat_points
+from hpcsim.parallel.collective import allreduce, on_any_rank
+from hpcsim.parallel.memory import describe_need
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.collective import anywhere, total
 from hpcsim.support.errors import InputError
-from hpcsim.support.memory import describe_need
 
 _METRES_PER_CM = 0.01
 # Up to this many unknowns a factorisation is about as fast as a field split, and safer. By dimension.
@@ -64,7 +64,7 @@ class IonsPlan:
         }
 
     def check_values(self) -> list[str]:
-        facts, entries = self.facts, total(self.mesh.comm, self.equations.pattern.size)
+        facts, entries = self.facts, allreduce(self.mesh.comm, self.equations.pattern.size)
         factors = " (the factors may take several times that)" * (facts["solver"]["method"] == "direct")
         return [
             f"unknowns: {facts['unknowns']:,} ({facts['nodes']:,} nodes)",
@@ -87,7 +87,7 @@ def _check_geometry(job: IonsJob, source: MeshSlice) -> None:
         check_boundary(f"boundaries.{name}", name, source.boundaries)
     refuse_flat_points({f"probes.{name}": point for name, point in job.probes.items()}, source.dimension)
     is_outside = source.dimension == 3 or source.points[:, 2].any() or (source.points[:, 0] < -1e-14).any()
-    if job.mesh.axisymmetric and anywhere(source.comm, is_outside):
+    if job.mesh.axisymmetric and on_any_rank(source.comm, is_outside):
         raise InputError("mesh.axisymmetric: this needs a flat 2D mesh with x, the radius, not below 0")
     for name, electrode in job.electrodes.items():
         if electrode.control.unit == "A" and source.dimension == 2 and not job.mesh.axisymmetric:

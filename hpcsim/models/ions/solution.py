@@ -3,12 +3,12 @@
 import numpy as np
 
 from hpcsim.fem.spaces import Space
-from hpcsim.job.ions_conflicts import NET_CHARGE
-from hpcsim.job.ions_job import IonsJob
+from hpcsim.job.ions.conflicts import NET_CHARGE
+from hpcsim.job.ions.job import IonsJob
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.models.values import on_unknowns
+from hpcsim.parallel.collective import allreduce, allreduce_max, together
 from hpcsim.support.arrays import Bools, Floats
-from hpcsim.support.collective import largest, together, total
 from hpcsim.support.errors import InputError, format_point
 
 FARADAY = 96485.33212
@@ -32,9 +32,9 @@ class Solution:
         self.held = self.initial.copy()
         self._set_reservoirs(job, mesh)
         both = np.maximum(self.initial, self.held)[: self.count]
-        given = np.maximum(largest(mesh.comm, both.max(axis=1, initial=0.0)), self.bulk)
+        given = np.maximum(allreduce_max(mesh.comm, both.max(axis=1, initial=0.0)), self.bulk)
         # Typical concentrations at the start.
-        self.means = total(mesh.comm, self.initial[: self.count].sum(axis=1)) / mesh.node_count
+        self.means = allreduce(mesh.comm, self.initial[: self.count].sum(axis=1)) / mesh.node_count
         # A species that is absent so far is made from the others.
         least = given[given > 0].min() if given.any() else 1.0
         self.scales = np.append(np.where(given > 0, given, least), [1 / self.f] * self.has_potential)

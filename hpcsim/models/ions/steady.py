@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.job.ions_job import IonsJob
+from hpcsim.job.ions.job import IonsJob
 from hpcsim.models.ions.continuation import Continuation, NewtonError, Point
 from hpcsim.models.ions.equations import Rates
 from hpcsim.models.ions.impedance import frequencies_of
+from hpcsim.parallel.collective import allreduce
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import total
 from hpcsim.support.errors import RunError
 
 _PATIENCE = 10
@@ -32,7 +32,7 @@ class Steady:
     def time(self, done: int) -> float:
         return float(-(-done // self._stride))
 
-    def share(self, done: int) -> float:
+    def fraction(self, done: int) -> float:
         return done / (self._job.points * self._stride)
 
     def count(self, done: int) -> str:
@@ -62,7 +62,7 @@ class Steady:
     def _settle(self, point: Point, targets: Floats) -> Point:
         """A closed cell's state depends on what it holds, which only steps in time keep."""
         equations, mesh = self._equations, self._equations.pattern.mesh
-        extent = total(
+        extent = allreduce(
             mesh.comm,
             np.append(mesh.points.max(axis=0, initial=-np.inf), -mesh.points.min(axis=0, initial=np.inf)),
             "max",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.job.ions_job import IonsJob
+from hpcsim.job.ions.job import IonsJob
 from hpcsim.models.ions.continuation import Continuation, NewtonError, Point
 from hpcsim.models.ions.equations import Rates
 from hpcsim.support.arrays import Floats
@@ -54,7 +54,7 @@ class Transient:
     def time(self, _done: int) -> float:
         return 1e3 * self.seconds
 
-    def share(self, _done: int) -> float:
+    def fraction(self, _done: int) -> float:
         return 1.0 if self.seconds > self._end * (1 - 1e-12) else self.seconds / self._end
 
     def count(self, done: int) -> str:

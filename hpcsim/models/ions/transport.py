@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.fem import transport_kernels as kernels
-from hpcsim.fem.pattern import Cells, Pattern, exact_for, ones
-from hpcsim.job.ions_job import IonsJob
-from hpcsim.job.varying import Varying
+from hpcsim.fem.assembly.pattern import Cells, Pattern, exact_for, ones
+from hpcsim.fem.native import transport_kernels as kernels
+from hpcsim.job.ions.job import IonsJob
+from hpcsim.job.parsing.varying import Varying
 from hpcsim.linalg.bordered import Blocks
 from hpcsim.models.ions.flow import flow_of
 from hpcsim.models.ions.solution import FARADAY, VACUUM_PERMITTIVITY, Solution
 from hpcsim.models.values import at_corners
+from hpcsim.parallel.collective import allreduce, together
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import together, total
 
 
 def add_block(blocks: Blocks, key: tuple[int, int], values: NDArray[Any]) -> None:
@@ -62,12 +62,14 @@ class Transport:
             for own in zip(*diffusivities, strict=True)
         ]
         least = [functools.reduce(np.minimum, own).min(axis=1) for own in zip(*diffusivities, strict=True)]
-        self.slowest = float(total(self._mesh.comm, min(part.min(initial=np.inf) for part in least), "min"))
+        self.slowest = float(
+            allreduce(self._mesh.comm, min(part.min(initial=np.inf) for part in least), "min")
+        )
         sums = [
             [np.broadcast_to(D, b.nodes.shape).sum() for D, b in zip(own, blocks, strict=True)]
             for own in diffusivities
         ]
-        self.mean_diffusivities = total(self._mesh.comm, np.sum(sums, axis=1)) / total(
+        self.mean_diffusivities = allreduce(self._mesh.comm, np.sum(sums, axis=1)) / allreduce(
             self._mesh.comm, sum(b.nodes.size for b in blocks)
         )
         if job.electrolyte.charge == "poisson":
@@ -115,7 +117,7 @@ class Transport:
                     solution.amounts(made) - solution.amounts(used),
                     self._given(f"reactions.{number}.{key}", constant),
                 )
-                fastest = total(self._mesh.comm, max(part.max(initial=0.0) for part in k), "max")
+                fastest = allreduce(self._mesh.comm, max(part.max(initial=0.0) for part in k), "max")
                 for place, i in enumerate(partners):
                     others = np.delete(solution.scales[partners], place).prod()
                     self.consumption[i] += fastest * others * (gains[i] < 0)

@@ -1,1 +1,1 @@
-"""Excitable tissue: compartments that share one potential with the body around them."""
+"""Muscle and heart: the multidomain, the bidomain and the monodomain, which are one family."""

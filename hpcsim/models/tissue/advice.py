@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hpcsim.job.tissue_job import TissueJob
-from hpcsim.models.tissue.anatomy import Anatomy
-from hpcsim.models.tissue.currents import Currents
-from hpcsim.models.tissue.fibres import INSIDE, LENGTH, given_directions
-from hpcsim.support.collective import total
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.anatomy.fibres import INSIDE, LENGTH, given_directions
+from hpcsim.models.tissue.sources.currents import Currents
+from hpcsim.parallel.collective import allreduce
 
 # Each of these slows a plane wave by 3 to 4%.
 _COARSE_FRONT_LENGTHS = 2.5
@@ -86,5 +86,5 @@ def _spacing_along_fibres(job: TissueJob, anatomy: Anatomy) -> float:
             directions = given_directions(mesh, cells, job.tissue.fibres)
             heights = [(mesh.points[corner] * directions).sum(axis=1) for corner in cells.nodes.T]
             sums += np.ptp(heights, axis=0).sum(), len(cells)
-    sums = total(mesh.comm, sums)
+    sums = allreduce(mesh.comm, sums)
     return float(sums[0] / sums[1])

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from hpcsim.fem.display import Display
-from hpcsim.job.tissue_job import TissueJob
-from hpcsim.models.interface import Course, Crossings, EvenSteps, Group, Rows, State, Trace
-from hpcsim.models.tissue import maps
-from hpcsim.models.tissue.anatomy import Anatomy
-from hpcsim.models.tissue.electrodes import referenced
-from hpcsim.models.tissue.lead_fields import LeadFields
-from hpcsim.models.tissue.operators import Discretisation
-from hpcsim.models.tissue.sensors import Leads, MembraneProbes
-from hpcsim.models.tissue.stepping import Stepper
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.models.interface import Crossings, EvenSteps, Group, Progress, Rows, State, Trace
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.equations import Discretisation
+from hpcsim.models.tissue.observers import maps
+from hpcsim.models.tissue.anatomy.electrodes import referenced
+from hpcsim.models.tissue.observers.lead_fields import LeadFields
+from hpcsim.models.tissue.observers.sensors import Leads, MembraneProbes
+from hpcsim.models.tissue.schemes import Stepper
+from hpcsim.parallel.collective import allreduce, on_any_rank
 from hpcsim.support.arrays import Floats
-from hpcsim.support.collective import anywhere, total
 
 
 class TissueModel:
@@ -38,7 +38,9 @@ class TissueModel:
         self._layout, self._volume_shares = discretisation.compartments, None
         if job.has_potential and anatomy.grounds.is_floating:
             volumes = discretisation.volumes()
-            self._volume_shares = volumes / total(self.mesh.comm, volumes @ anatomy.spaces.outer.constant())
+            self._volume_shares = volumes / allreduce(
+                self.mesh.comm, volumes @ anatomy.spaces.outer.constant()
+            )
         self._lead_fields = None
         if stepper.diffusion.has_lead_fields:
             self._lead_fields = LeadFields(stepper.diffusion.static, anatomy.electrodes, self._volume_shares)
@@ -56,7 +58,7 @@ class TissueModel:
             if has_maps
             else None
         )
-        self.course: Course = EvenSteps(job.time.step, job.time.steps)
+        self.progress: Progress = EvenSteps(job.time.step, job.time.steps)
         self.tables: list[Trace | Crossings | Rows] = []
         if job.electrodes.channels:
             self.tables.append(Trace("emg", job.electrodes.channels, job.electrodes.rate, self.emg))
@@ -81,12 +83,16 @@ class TissueModel:
             self._maps.note_start()
         self._stepper.step(done)
         if self._maps is not None:
-            self._stepper.shown()
+            self._stepper.current_membranes()
             self._maps.note_step(done * self._job.time.step, self._job.time.step)
 
     def _gauge(self, phi: Floats) -> float:
         """Without a ground, phi's mean over the body is taken as zero."""
-        return 0.0 if self._volume_shares is None else float(total(self.mesh.comm, self._volume_shares @ phi))
+        return (
+            0.0
+            if self._volume_shares is None
+            else float(allreduce(self.mesh.comm, self._volume_shares @ phi))
+        )
 
     def fire_only(self, unit: int) -> None:
         """The other units' junctions give no current from here on."""
@@ -95,7 +101,7 @@ class TissueModel:
     def is_excited(self, unit: int) -> bool:
         """Whether any of it is above the threshold."""
         V = self._membranes.V[self._layout.of(unit)]
-        return anywhere(self.mesh.comm, V.max(initial=-np.inf) >= self._membranes.thresholds[unit])
+        return on_any_rank(self.mesh.comm, V.max(initial=-np.inf) >= self._membranes.thresholds[unit])
 
     def emg(self, done: int) -> Floats:
         if self._lead_fields is not None:
@@ -110,7 +116,7 @@ class TissueModel:
         return leads.from_potential(phi, self._gauge(phi))
 
     def _probed(self, _done: int) -> Floats:
-        return self._probes.read(self._stepper.shown().V, self._membranes.rests[0])
+        return self._probes.read(self._stepper.current_membranes().V, self._membranes.rests[0])
 
     def field(self, name: str, done: int) -> Floats:
         if name == "phi":
@@ -120,13 +126,15 @@ class TissueModel:
         if self._maps is not None and name in maps.NAMES:
             return self._maps.field(name)
         if name in self._variables:
-            return self._stepper.shown(with_gates=True).observed(name, done * self._job.time.step)
-        return self._stepper.shown().mean(None if name == "Vm" else int(name.removeprefix("Vm_")) - 1)
+            return self._stepper.current_membranes(with_gates=True).observed(name, done * self._job.time.step)
+        return self._stepper.current_membranes().mean(
+            None if name == "Vm" else int(name.removeprefix("Vm_")) - 1
+        )
 
     def state(self) -> State:
         junctions, history = self._stepper.junctions, self._stepper.diffusion.history()
         junctions.share_answers()
-        groups = self._stepper.shown(with_gates=True).groups()
+        groups = self._stepper.current_membranes(with_gates=True).groups()
         ids = groups["compartments"].ids
         if history.nodes:
             groups["nodes"] = Group(self._anatomy.spaces.outer.ids, history.nodes, physical=False)
@@ -138,17 +146,20 @@ class TissueModel:
         return State(groups, {**history.shared, **resting, "answered": junctions.answered})
 
     def notices(self, done: int) -> list[str]:
-        cells, job = self._stepper.shown(), self._job
-        duds = self._stepper.junctions.duds(cells.V, cells.rests, cells.thresholds, done * job.time.step)
+        cells, job = self._stepper.current_membranes(), self._job
+        failed_discharges = self._stepper.junctions.failed_discharges(
+            cells.V, cells.rests, cells.thresholds, done * job.time.step
+        )
         for number, facts in enumerate(self._unit_facts):
-            facts["unanswered_ms"] = [time for unit, time in duds if unit == number]
+            facts["unanswered_ms"] = [time for unit, time in failed_discharges if unit == number]
         found = [
-            f"motor unit {k + 1}: the firing at {time:g} ms started no action potential" for k, time in duds
+            f"motor unit {k + 1}: the firing at {time:g} ms started no action potential"
+            for k, time in failed_discharges
         ]
         if done == job.time.steps and job.stimuli and self._maps is not None:
             is_active = (
                 np.isfinite(self._maps.field("activation")).any()
                 or (cells.at_each("threshold") < cells.V).any()
             )
-            found += [] if anywhere(self.mesh.comm, is_active) else ["the stimuli activated no tissue"]
+            found += [] if on_any_rank(self.mesh.comm, is_active) else ["the stimuli activated no tissue"]
         return found

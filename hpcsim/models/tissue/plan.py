@@ -4,25 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.job.tissue_job import TissueJob
-from hpcsim.linalg.elimination import is_tridiagonal
+from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.options import multigrid_name
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.meshing import partition_facts
 from hpcsim.models.tissue.advice import advice, feedback
-from hpcsim.models.tissue.anatomy import COMPARTMENT_WORK, lay_out
-from hpcsim.models.tissue.currents import Currents
-from hpcsim.models.tissue.fibres import DIRECTION, INSIDE
-from hpcsim.models.tissue.lead_fields import wants_lead_fields
-from hpcsim.models.tissue.membranes import Membranes
+from hpcsim.models.tissue.anatomy.anatomy import COMPARTMENT_WORK, lay_out
+from hpcsim.models.tissue.anatomy.fibres import DIRECTION, INSIDE
+from hpcsim.models.tissue.compartments.membranes import Membranes
+from hpcsim.models.tissue.equations import Discretisation
 from hpcsim.models.tissue.model import TissueModel
-from hpcsim.models.tissue.operators import Discretisation
-from hpcsim.models.tissue.sensors import Leads, MembraneProbes
-from hpcsim.models.tissue.stepping import Stepper
+from hpcsim.models.tissue.observers.lead_fields import wants_lead_fields
+from hpcsim.models.tissue.observers.sensors import Leads, MembraneProbes
+from hpcsim.models.tissue.schemes import Stepper
+from hpcsim.models.tissue.solvers.iterative import is_tridiagonal
+from hpcsim.models.tissue.sources.currents import Currents
+from hpcsim.parallel.collective import allreduce
+from hpcsim.parallel.memory import BYTES_PER_NODE, describe_need, refuse_need
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.collective import total
-from hpcsim.support.memory import BYTES_PER_NODE, describe_need, refuse_need
 
 # Rounded up from benchmarks/memory.py: on the fast path and off it, and what rules at higher degrees.
 _BYTES_PER_COMPARTMENT_UNKNOWN = {True: 200, False: 1200}
@@ -88,7 +88,7 @@ class TissuePlan:
         )
         has_lead_fields = wants_lead_fields(job, self._discretisation.quadrature == "nodal")
         per_node = BYTES_PER_NODE + 8 * len(job.electrodes.channels) * has_lead_fields
-        entries = total(self.mesh.comm, system.K_v.nnz + system.K_phi.nnz)
+        entries = allreduce(self.mesh.comm, system.K_v.nnz + system.K_phi.nnz)
         where = "in the motor units" if job.unit_count else "of the membrane potential"
         return [
             f"channels: {len(job.electrodes.channels)}",

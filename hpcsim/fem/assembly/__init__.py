@@ -1,0 +1,1 @@
+"""Matrices and load vectors from weak forms."""

@@ -1,0 +1,1 @@
+"""Reference cells, quadrature rules and polynomial bases."""

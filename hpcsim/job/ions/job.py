@@ -1,0 +1,137 @@
+"""A job of ion transport."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hpcsim.job.ions.electrolyte import (
+    ElectrolyteSection,
+    IonBoundary,
+    ReactionSection,
+    SpeciesName,
+    SpeciesSection,
+)
+from hpcsim.job.parsing.quantities import Duration, Quantity
+from hpcsim.job.parsing.section import Count, Name, Point, Section, at_most
+from hpcsim.job.schema import DEFAULT_FRAMES, Job, OutputSection, SolverSection
+from hpcsim.job.tissue.recording import Column
+from hpcsim.support.limits import PROBES, REACTIONS, SPECIES
+
+Frequency = Annotated[float, Quantity("Hz")]
+
+
+class IonsTime(Section):
+    steady: bool = False
+    end: Duration | None = None
+    step: Duration | None = None
+    adaptive: bool = True
+    tolerance: Annotated[float, Field(ge=1e-9, le=0.1)] = 1e-4
+    stops: list[Duration] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.steady:
+            self.check_keys("a steady run", refused=["end", "step", "stops"])
+        elif not self.adaptive:
+            self.check_keys("adaptive = false", ["step"])
+        return self
+
+
+class IonsSpace(Section):
+    mass: Literal["consistent", "lumped"] = "consistent"
+
+
+class IonsSolver(SolverSection):
+    method: Literal["auto", "direct", "fieldsplit"] = "auto"
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-6
+    max_iterations: Count = 25
+
+
+class ImpedanceSection(Section):
+    electrode: Name
+    frequencies: Annotated[list[Frequency], Field(min_length=1)]
+    per_decade: Annotated[int, Field(ge=1, le=1000)] | None = None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.per_decade is not None and len(self.frequencies) != 2:
+            raise ValueError("with 'per_decade', 'frequencies' holds the first and the last")
+        return self
+
+
+class IonsJob(Job):
+    model: Literal["ions"]
+    space: IonsSpace = IonsSpace()
+    electrolyte: ElectrolyteSection = Field(default_factory=ElectrolyteSection)
+    species: Annotated[dict[SpeciesName, SpeciesSection], Field(min_length=1), at_most(SPECIES)]
+    reactions: Annotated[list[ReactionSection], at_most(REACTIONS)] = Field(default_factory=list)
+    boundaries: dict[Column, IonBoundary] = Field(default_factory=dict)
+    time: IonsTime = Field(default_factory=IonsTime)
+    impedance: ImpedanceSection | None = None
+    solver: IonsSolver = Field(default_factory=IonsSolver)
+    probes: Annotated[dict[Column, Point], at_most(PROBES)] = Field(default_factory=dict)
+    output: OutputSection = Field(default_factory=OutputSection)
+
+    @property
+    def electrodes(self) -> dict[str, IonBoundary]:
+        return {name: boundary for name, boundary in self.boundaries.items() if boundary.type == "electrode"}
+
+    @property
+    def has_potential(self) -> bool:
+        return self.electrolyte.charge != "supported"
+
+    @property
+    def field_names(self) -> list[str]:
+        return [*self.species, *["U"] * self.has_potential]
+
+    @property
+    def is_closed(self) -> bool:
+        return not any(boundary.type in ("bulk", "inlet") for boundary in self.boundaries.values())
+
+    @property
+    def points(self) -> int:
+        """How many steady states there are."""
+        return max((len(electrode.control.values) for electrode in self.electrodes.values()), default=1)
+
+    @property
+    def end(self) -> float:
+        return self.time.end or 0.0
+
+    @property
+    def frame_interval(self) -> float | None:
+        return 1.0 if self.time.steady else self.output.every
+
+    @property
+    def frame_count(self) -> int:
+        return (self.points + 1) * bool(self.output.fields) if self.time.steady else super().frame_count
+
+    @property
+    def length(self) -> str:
+        if self.time.steady:
+            return f"{self.points} steady state{'s' * (self.points > 1)}"
+        return f"up to {self.end / 1e3:g} s"
+
+    @property
+    def solver_prefix(self) -> str:
+        return "ions_"
+
+    @property
+    def orders(self) -> dict[str, list[str]]:
+        return {
+            "species": list(self.species),
+            "boundaries": list(self.electrodes),
+            "probes": list(self.probes),
+        }
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        self.output.default_to(self.field_names)
+        for electrode in self.electrodes.values():
+            with_capacitance = "stern" if self.electrolyte.charge == "poisson" else "lumped"
+            electrode.fill("double_layer", "none" if electrode.capacitance is None else with_capacitance)
+        ends = [electrode.control.end for electrode in self.electrodes.values() if electrode.control.end]
+        if ends and not self.time.steady:
+            self.time.fill("end", float(f"{1e3 * max(ends):.14g}"))
+        if self.end:
+            self.output.fill("every", float(f"{self.end / DEFAULT_FRAMES:.15g}"))
+        return self

@@ -1,0 +1,156 @@
+"""How an electrode's potential or current is controlled: values for steady runs, or a course in time."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+
+from hpcsim.job.parsing.quantities import Quantity, Rule
+from hpcsim.job.parsing.varying import check_keys, read_entry
+from hpcsim.support.arrays import Floats
+from hpcsim.support.limits import WAVEFORM_CORNERS, WAVEFORM_REPEATS
+
+_INSTANT, _DURATION = Quantity("s", "not negative"), Quantity("s")
+Knots = list[tuple[float, float]] | Floats  # a time and a value in each row
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """A waveform is linear between its knots, and constant after the last. A jump has two at one time."""
+
+    spelling: Any
+    kind: str  # "constant", "list", "steps", "sweep" or "pulse"
+    unit: str
+    times: Floats = field(compare=False)  # in s; for a list, all zero
+    values: Floats = field(compare=False)
+    end: float | None = None  # when it is over, if it has an end
+
+    def before(self, time: float) -> float:
+        """The value just before this time in s."""
+        after = int(np.searchsorted(self.times, time * (1 - 1e-13)))
+        if after in (0, len(self.times)):
+            return float(self.values[max(after - 1, 0)])
+        return float(np.interp(time, self.times[after - 1 : after + 1], self.values[after - 1 : after + 1]))
+
+
+@dataclass(frozen=True)
+class _WaveformRule(Rule):
+    units: tuple[str, ...]  # any one of these
+
+    def read(self, value: Any) -> Waveform:
+        failures = []
+        for unit in self.units:
+            try:
+                return _read(value, Quantity(unit, "any"))
+            except ValueError as error:
+                failures.append(error)
+        raise next((error for error in failures if "wrong unit" not in str(error)), failures[0])
+
+    def write(self, value: Waveform) -> Any:
+        return value.spelling
+
+
+def _read(value: Any, quantity: Quantity) -> Waveform:
+    end = None
+    if isinstance(value, dict):
+        kind = next((key for key in _FORMS if key in value), None)
+        if kind is None:
+            raise ValueError(f"expected a value, a list, or a table with one of {', '.join(_FORMS)}")
+        with np.errstate(all="ignore"):
+            knots, end = _FORMS[kind](value, quantity)
+    else:
+        kind = "list" if isinstance(value, list) else "constant"
+        knots = [(0.0, quantity.read(entry)) for entry in (value if isinstance(value, list) else [value])]
+    if not len(knots):
+        raise ValueError("there are no values")
+    times, values = np.array(knots).T
+    if not (np.isfinite(times).all() and np.isfinite(values).all() and math.isfinite(end or 0)):
+        raise ValueError("its times or values are too large")
+    return Waveform(value, "list" if kind == "range" else kind, quantity.unit, times, values, end)
+
+
+def _count(table: dict[str, Any], key: str, least: int = 1) -> int:
+    count = table.get(key, 1)
+    if type(count) is not int or not least <= count <= WAVEFORM_REPEATS.most:
+        raise ValueError(
+            f"{key}: expected a whole number from {least} to the limit of {WAVEFORM_REPEATS.most:,}"
+        )
+    return count
+
+
+def _several(table: dict[str, Any], key: str, quantity: Quantity, most: float) -> list[float]:
+    if not isinstance(table[key], list) or not 2 <= len(table[key]) <= most:
+        raise ValueError(f"{key}: expected a list of two {'values' if most == 2 else 'or more values'}")
+    return [read_entry(quantity, {key: entry}, key) for entry in table[key]]
+
+
+def _range(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, None]:
+    check_keys(table, ["range", "points"])
+    first, last = _several(table, "range", quantity, 2)
+    return [(0.0, float(f"{x:.13g}")) for x in np.linspace(first, last, _count(table, "points", 2))], None
+
+
+def _steps(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, None]:
+    check_keys(table, ["steps"])
+    pairs = table["steps"]
+    if not isinstance(pairs, list) or not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
+        raise ValueError("steps: expected a list of [time, value]")
+    steps = [(_INSTANT.read(time), quantity.read(value)) for time, value in pairs]
+    if not steps or steps[0][0] != 0 or any(b[0] <= a[0] for a, b in itertools.pairwise(steps)):
+        raise ValueError("steps: the times have to rise from 0")
+    jumps = [[(time, before), (time, after)] for (_, before), (time, after) in itertools.pairwise(steps)]
+    return [steps[0], *itertools.chain(*jumps)], None
+
+
+def _sweep(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float]:
+    """From the first value through the others and back."""
+    check_keys(table, ["sweep", "rate"], ["cycles"])
+    corners, rate = (
+        _several(table, "sweep", quantity, math.inf),
+        read_entry(Quantity(f"{quantity.unit}/s"), table, "rate"),
+    )
+    if excess := WAVEFORM_CORNERS.excess(len(corners) * _count(table, "cycles")):
+        raise ValueError(f"sweep: {excess}")
+    path = [value for value, _ in itertools.groupby([*corners * _count(table, "cycles"), corners[0]])]
+    if len(path) == 1:
+        raise ValueError("sweep: the values have to differ")
+    times = np.append(0, np.cumsum(np.abs(np.diff(path)))) / rate
+    return np.column_stack([times, path]), float(times[-1])
+
+
+def _pulse(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float | None]:
+    """Two phases that balance about the baseline. The second is `ratio` times as long as the first."""
+    check_keys(table, ["pulse", "width"], ["gap", "ratio", "start", "period", "count", "baseline"])
+    given = {"gap": 0, "ratio": 1, "start": 0, "baseline": 0} | table
+    height, base = (read_entry(quantity, given, key) for key in ("pulse", "baseline"))
+    gap, start = (read_entry(_INSTANT, given, key) for key in ("gap", "start"))
+    width, ratio, count = (
+        read_entry(_DURATION, given, "width"),
+        read_entry(Quantity(""), given, "ratio"),
+        _count(given, "count"),
+    )
+    edges = np.cumsum([0, width, gap, ratio * width])
+    if count > 1 and "period" not in given:
+        raise ValueError("a train of pulses needs 'period'")
+    period = read_entry(_DURATION, given, "period") if "period" in given else edges[-1]
+    if period < edges[-1] * (1 - 1e-12):
+        raise ValueError("'period' is shorter than the two phases and their gap")
+    levels = base + np.array([0, height, height, 0, 0, -height / ratio, -height / ratio, 0])
+    times = np.maximum.accumulate(
+        np.add.outer(start + period * np.arange(count), np.repeat(edges, 2)).ravel()
+    )
+    knots = np.column_stack([np.append(0.0, times), np.append(base, np.tile(levels, count))])
+    return knots, start + count * period if "period" in given else None
+
+
+_FORMS: dict[str, Callable[[dict[str, Any], Quantity], tuple[Knots, float | None]]] = {
+    "range": _range,
+    "steps": _steps,
+    "sweep": _sweep,
+    "pulse": _pulse,
+}
+PotentialControl = Annotated[Waveform, _WaveformRule(("V",))]
+CurrentControl = Annotated[Waveform, _WaveformRule(("A/m^2", "A"))]

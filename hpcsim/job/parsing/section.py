@@ -1,0 +1,95 @@
+"""What all tables of a job share: no unknown keys, no silent conversions, paths relative to the job."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+)
+
+from hpcsim.job.parsing.quantities import Coordinate
+from hpcsim.support.limits import Limit
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    def check_keys(self, case: str, required: Iterable[str] = (), refused: Iterable[str] = ()) -> None:
+        """For keys that depend on another key's value."""
+        problems = [f"{case} needs '{key}'" for key in required if getattr(self, key) is None]
+        problems += [f"{case} takes no '{key}'" for key in refused if getattr(self, key) not in (None, [])]
+        if problems:
+            raise ValueError("; ".join(problems))
+
+    def fill(self, key: str, default: Any) -> None:
+        """Sets a default that depends on other keys. For validators only."""
+        if getattr(self, key) is None:
+            self.__dict__[key] = default
+
+
+class Reading(NamedTuple):
+    """Of the job that is being checked. One that a run has stored may have lost its files."""
+
+    directory: Path = Path()
+    needs_files: bool = True
+
+
+READING = ContextVar("reading", default=Reading())  # noqa: B039
+
+
+def located(value: Any) -> Path:
+    if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
+        raise ValueError("expected a path")
+    try:
+        path = (READING.get().directory / Path(value).expanduser()).resolve()
+        is_from_windows = "\\" in str(value) and not path.exists()
+        return located(str(value).replace("\\", "/")) if is_from_windows else path
+    except (RuntimeError, OSError) as error:  # an unknown ~user, or a loop of links
+        raise ValueError(f"cannot follow the path {value}: {error}") from None
+
+
+def existing(path: Path) -> Path:
+    if READING.get().needs_files and not os.path.isfile(path):  # noqa: PTH113
+        raise ValueError(
+            f"{path} is not a file" if os.path.lexists(path) else f"the file {path} does not exist"
+        )
+    return path
+
+
+def at_most(limit: Limit) -> BeforeValidator:
+    """Annotates a list or a table with a limit on its entries, which applies before any of them is read."""
+
+    def counted(value: Any) -> Any:
+        is_new = READING.get().needs_files  # a job that has run stays readable, whatever its size
+        if is_new and isinstance(value, list | dict) and (excess := limit.excess(len(value))):
+            raise ValueError(excess)
+        return value
+
+    return BeforeValidator(counted)
+
+
+def paths_in(value: Any) -> Iterator[Path]:
+    """Every path within a table."""
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, BaseModel):
+        yield from paths_in([getattr(value, key) for key in type(value).model_fields])
+    elif isinstance(value, list | dict):
+        for entry in value.values() if isinstance(value, dict) else value:
+            yield from paths_in(entry)
+
+
+JobPath = Annotated[Path, PlainValidator(located), PlainSerializer(str)]
+File = Annotated[JobPath, AfterValidator(existing)]
+Point = Annotated[list[Coordinate], Field(min_length=2, max_length=3)]
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+Name = Annotated[str, Field(min_length=1)]

@@ -1,0 +1,123 @@
+"""Mistakes between a tissue job's tables, each of which is sound by itself."""
+
+import re
+from collections.abc import Iterator
+
+from hpcsim.job.parsing.section import READING
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.support.errors import suggest
+from hpcsim.support.limits import DISCHARGES, MOTOR_UNITS, STEPS
+
+
+def conflicts(job: TissueJob) -> Iterator[str]:
+    yield from _with_the_model(job)
+    if not READING.get().needs_files:  # it was checked when it ran
+        return
+    if excesses := list(_beyond_the_limits(job)):
+        yield from excesses
+        return
+    yield from of_the_discharges(job)
+    yield from _with_the_distribution(job)
+    yield from _within_the_tissue(job)
+    yield from _with_the_scheme(job)
+    yield from _with_the_output(job)
+
+
+def _beyond_the_limits(job: TissueJob) -> Iterator[str]:
+    counts = [
+        ("pool.units" if job.pool else "motor_units", MOTOR_UNITS, job.unit_count),
+        ("time.cell_substeps", STEPS, job.time.steps * job.time.cell_substeps),
+    ]
+    yield from (f"{key}: {said}" for key, limit, count in counts if (said := limit.excess(count)))
+
+
+def _with_the_model(job: TissueJob) -> Iterator[str]:
+    if job.mesh.axisymmetric:
+        yield "mesh.axisymmetric: only model = 'ions' has that"
+    if job.model == "multidomain":
+        if not job.unit_count:
+            yield "motor_units: give at least one [[motor_units]], or a [pool]"
+    elif job.unit_count:
+        yield f"{'motor_units' if job.motor_units else 'pool'}: only model = 'multidomain' has motor units"
+    if job.solver.lead_fields and job.space.form not in (None, "sipg"):
+        yield "solver.lead_fields: with DG they need the symmetric form 'sipg'"
+    if job.has_potential:
+        if job.tissue.sigma_e is None:
+            yield "tissue.sigma_e: this key is missing"
+        return
+    needs = "the monodomain has no extracellular potential; model = 'bidomain' has"
+    yield from (
+        f"boundaries.{name}.type: {needs}" for name, b in job.boundaries.items() if b.type == "ground"
+    )
+    yield from (
+        f"stimuli.{k}.type: {needs}" for k, s in enumerate(job.stimuli, 1) if s.type == "extracellular"
+    )
+    if job.electrodes.channels:
+        yield f"electrodes: {needs}, and [ecg] records leads from either"
+    if job.solver.method != "schur":
+        yield "solver.method: the monodomain has only one field; PETSc options choose its solver"
+
+
+def of_the_discharges(job: TissueJob) -> Iterator[str]:
+    if job.pool is not None and (excess := DISCHARGES.excess(job.pool.units * len(job.pool.fires_at))):
+        yield f"pool.fires_at: {excess}"
+    if job.firing is not None and (conflict := job.firing.conflict(job.unit_count, job.time.end)):
+        yield f"firing.file: {conflict}"
+    if job.firing is not None and not job.unit_count:
+        yield "firing: only model = 'multidomain' has motor units"
+    if job.pool and job.pool.drive and (excess := job.pool.recruitment.excess(job.pool.units, job.time.end)):
+        yield f"pool.drive: {excess}; check the unit of time.end"
+
+
+def _with_the_distribution(job: TissueJob) -> Iterator[str]:
+    if job.pool is not None and job.pool.distribution is not None:
+        if not job.mesh.is_fibre_file or job.tissue.fibres.spelling != "mesh":
+            yield "pool.distribution: it needs an OpenDiHu fibre file as the mesh, and its fibres"
+        if (highest := max(job.pool.distribution.content)) > job.pool.units:
+            yield f"pool.distribution: it names unit {highest}, but pool.units is {job.pool.units}"
+
+
+def _within_the_tissue(job: TissueJob) -> Iterator[str]:
+    tissue = job.tissue
+    if tissue.min_fraction == 0 and job.weighting != "source":
+        yield "tissue.min_fraction: 0 makes the system singular unless weighting = 'source'"
+    tensors = [tissue.sigma_i, tissue.sigma_e, *(unit.sigma_i for unit in job.motor_units)]
+    if tissue.sheets is None:
+        if any(tensor is not None and tensor.sheet is not None for tensor in tensors):
+            yield "tissue.sheets: a conductivity has a 'sheet' part; give a vector or { field = NAME }"
+    elif tissue.sheets.vector is None and tissue.sheets.field is None:
+        yield "tissue.sheets: expected a vector or { field = NAME }"
+    states = dict.fromkeys(gate for cell in job.cells for gate in cell.model.gates)
+    for name in tissue.initial_states or {}:
+        if name not in states:
+            yield f"tissue.initial_states.{name}: the cell model has no such state; {suggest(name, states)}"
+
+
+def _with_the_scheme(job: TissueJob) -> Iterator[str]:
+    if job.time.is_split:
+        return
+    scheme = f"time.scheme: '{job.time.scheme}'"
+    if job.model == "multidomain":
+        yield f"{scheme} is for the monodomain and the bidomain"
+    elif any(cell.model.name != "fitzhugh-nagumo" for cell in job.cells):
+        yield f"{scheme} needs a current c(V) V + w, as in membrane = 'fitzhugh-nagumo'; 'strang' takes any"
+    if job.has_potential and job.solver.method == "monolithic":
+        yield f"{scheme} changes the matrix in each step, and needs solver.method = 'schur'"
+    if job.has_potential and job.time.theta is not None and job.time.theta < 0.5:
+        yield "time.theta: the bidomain needs at least 0.5"
+    if job.time.cell_substeps > 1:
+        yield f"{scheme} takes no cell_substeps"
+
+
+def _with_the_output(job: TissueJob) -> Iterator[str]:
+    known = ["phi"] * job.has_potential + ["Vm", "activation", "repolarisation"]
+    variables = dict.fromkeys(name for cell in job.cells for name in cell.model.variables)
+    for name in job.output.fields:
+        unit = re.fullmatch(r"Vm_([1-9]\d*)", name)
+        if name not in known and name not in variables and not (unit and int(unit[1]) <= job.unit_count):
+            units = f", Vm_1 to Vm_{job.unit_count}" if job.unit_count else ""
+            others = f"nor a variable of the cell model; {suggest(name, [*known, *variables][:400])}"
+            yield f"output.fields: '{name}' is none of {', '.join(known)}{units}, {others}"
+    for key, rate in job.sampling_rates.items():
+        if rate * job.time.step > 100:
+            yield f"{key}: more than 100 samples in each time step; check the units"

@@ -1,0 +1,165 @@
+"""[electrodes], which says where the potential is read, and [recording], what an amplifier makes of it."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hpcsim.job.parsing.quantities import Length, Quantity, Rate, UnitOf
+from hpcsim.job.parsing.section import READING, File, Point, Section, at_most, existing, located
+from hpcsim.job.tissue.listed import read_points
+from hpcsim.support.arrays import Ints
+from hpcsim.support.errors import suggest
+from hpcsim.support.limits import CHANNELS
+
+# OT Bioelettronica's grids: rows, columns and spacing.
+_MODELS = {
+    "GR08MM1305": (13, 5, 0.8),
+    "GR04MM1305": (13, 5, 0.4),
+    "GR10MM0808": (8, 8, 1.0),
+    "GR10MM0804": (8, 4, 1.0),
+}
+_Side = Annotated[int, Field(ge=1, le=256)]
+
+
+class Grid(Section):
+    model: str | None = None
+    rows: _Side
+    columns: _Side
+    spacing: Length
+    centre: Point
+    rotation: Annotated[float, Quantity("deg", "any")] = 0.0
+    diameter: Annotated[float, Quantity("cm", "not negative")] = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _takes_after_its_model(cls, given: Any) -> Any:
+        if not (isinstance(given, dict) and isinstance(given.get("model"), str)):
+            return given
+        name = given["model"].strip().upper()
+        if name not in _MODELS:
+            raise ValueError(f"there is no model '{given['model']}'; {suggest(name, _MODELS)}")
+        rows, columns, spacing = _MODELS[name]
+        if (given.get("rows", rows), given.get("columns", columns)) != (rows, columns):
+            raise ValueError(f"{name} has {rows} rows and {columns} columns")
+        return {"rows": rows, "columns": columns, "spacing": f"{spacing} cm"} | given | {"model": name}
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.diameter > self.spacing and self.rows * self.columns > 1:
+            raise ValueError("discs whose 'diameter' exceeds the 'spacing' would overlap")
+        return self
+
+    @property
+    def layout(self) -> Ints:
+        """The channel at each (column, row), from 0, or -1 where there is none."""
+        numbers = np.arange(self.rows * self.columns).reshape(self.columns, self.rows)
+        if self.model is None:
+            return numbers
+        if self.rows == 8:
+            return numbers[:, ::-1]
+        numbers[1::2] = numbers[1::2, ::-1]
+        return numbers - 1
+
+
+class Needle(Section):
+    tip: Point
+    contacts: _Side = 1
+    towards: Point | None = None
+    spacing: Length | None = None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.contacts > 1:
+            self.check_keys("a needle with several contacts", ["towards", "spacing"])
+        if self.towards is not None and (len(self.towards) != len(self.tip) or self.towards == self.tip):
+            raise ValueError("'towards' has to be another point of the shaft than 'tip'")
+        return self
+
+    @property
+    def layout(self) -> Ints:
+        return np.arange(self.contacts)[None]
+
+    @property
+    def places(self) -> list[list[float]]:
+        if self.towards is None or self.spacing is None:
+            return [self.tip]
+        shaft = np.subtract(self.towards, self.tip)
+        return (self.tip + self.spacing * self.layout.T * shaft / np.linalg.norm(shaft)).tolist()
+
+
+class ElectrodesSection(Section):
+    rate: Rate = 10.0
+    reference: str = "none"
+    points: Annotated[list[Point], at_most(CHANNELS)] = Field(default_factory=list)
+    file: File | None = None
+    unit: Annotated[str, UnitOf("cm")] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    grid: Grid | None = None
+    grids: Annotated[dict[str, Grid], at_most(CHANNELS)] = Field(default_factory=dict)
+    needles: Annotated[dict[str, Needle], at_most(CHANNELS)] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _reads_its_file(cls, given: Any) -> Any:
+        """The file's places follow `points`, and the job as it was run lists them there."""
+        if not isinstance(given, dict) or given.get("file") is None:
+            return given
+        unit, points = given.get("unit") and UnitOf("cm").read(given["unit"]), given.get("points", [])
+        if not isinstance(points, list):
+            return given
+        places = read_points(existing(located(given["file"])), unit, given.get("decimal"))
+        listed = [[f"{x!r} cm" for x in point] for point in places]
+        return given | {"points": [*points, *listed], "file": None, "unit": None, "decimal": None}
+
+    @property
+    def grids_by_key(self) -> dict[str, Grid]:
+        first = {} if self.grid is None else {"grid": self.grid}
+        return first | {f"grids.{name}": grid for name, grid in self.grids.items()}
+
+    @property
+    def arrays(self) -> dict[str, Grid | Needle]:
+        """The grids and the needles by their keys, in the order of their channels."""
+        return {**self.grids_by_key, **{f"needles.{name}": needle for name, needle in self.needles.items()}}
+
+    @property
+    def layouts(self) -> dict[str, Ints]:
+        """Each array's, with the channels numbered through the whole job."""
+        found, first = {}, len(self.points)
+        for key, array in self.arrays.items():
+            found[key] = np.where(array.layout < 0, -1, first + array.layout)
+            first += array.layout.max() + 1
+        return found
+
+    @property
+    def channel_count(self) -> int:
+        return len(self.points) + sum(int(array.layout.max()) + 1 for array in self.arrays.values())
+
+    @property
+    def channels(self) -> list[str]:
+        return [f"e{number}" for number in range(1, self.channel_count + 1)]
+
+    @model_validator(mode="after")
+    def _has_its_reference(self) -> Self:
+        if READING.get().needs_files and (excess := CHANNELS.excess(self.channel_count)):
+            raise ValueError(excess)
+        if self.reference not in ("none", "average", *self.channels):
+            raise ValueError(
+                f"'reference' is 'none', 'average' or one of the {len(self.channels)} channels such as 'e1', "
+                f"not '{self.reference}'"
+            )
+        return self
+
+
+class RecordingSection(Section):
+    rate: Rate = 2.048
+    montage: Literal["monopolar", "single-differential", "double-differential", "laplacian"] = "monopolar"
+    band: Annotated[list[Rate], Field(min_length=2, max_length=2)] | None = None
+    noise: Annotated[float, Quantity("mV", "not negative")] = 0.0
+    seed: Annotated[int, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.band is not None and not self.band[0] < self.band[1] < self.rate / 2:
+            raise ValueError("'band' needs a low and then a high edge, both below half the 'rate'")
+        return self

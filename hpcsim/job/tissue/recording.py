@@ -1,0 +1,68 @@
+"""The tables that say what a run records besides its electrodes: [ecg], [probes] and [output]."""
+
+import re
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from hpcsim.job.parsing.quantities import Length, Quantity, Rate
+from hpcsim.job.parsing.section import Point, Section, at_most
+from hpcsim.job.schema import OutputSection
+from hpcsim.support.errors import suggest
+from hpcsim.support.limits import PROBES
+
+_LIMB_LEADS = {
+    "I": {"LA": 1.0, "RA": -1.0},
+    "II": {"LL": 1.0, "RA": -1.0},
+    "III": {"LL": 1.0, "LA": -1.0},
+    "aVR": {"RA": 1.0, "LA": -0.5, "LL": -0.5},
+    "aVL": {"LA": 1.0, "RA": -0.5, "LL": -0.5},
+    "aVF": {"LL": 1.0, "RA": -0.5, "LA": -0.5},
+}
+_WILSON = dict.fromkeys(("RA", "LA", "LL"), -1 / 3)
+
+
+def _heads_a_column(name: str) -> str:
+    if name == "time_ms":
+        raise ValueError("'time_ms' is the heading of the table's first column; choose another name")
+    if not re.fullmatch(r"\w[\w .+-]*", name):
+        raise ValueError(
+            "a column's name begins with a letter or a digit, and may also have spaces and _ . + -"
+        )
+    return name
+
+
+Column = Annotated[str, AfterValidator(_heads_a_column)]
+
+
+class EcgSection(Section):
+    rate: Rate = 2.0
+    electrodes: Annotated[dict[Column, Point], Field(min_length=1), at_most(PROBES)]
+    leads: Annotated[dict[Column, dict[str, float]], Field(min_length=1), at_most(PROBES)] | None = None
+    sigma: Annotated[float, Quantity("mS/cm")] = 2.0
+    thickness: Length = 0.1
+
+    @property
+    def weights(self) -> dict[str, dict[str, float]]:
+        """Of each lead. With RA, LA and LL they are Einthoven's, Goldberger's and Wilson's by default."""
+        if self.leads is not None:
+            return self.leads
+        if _WILSON.keys() <= self.electrodes.keys():
+            return _LIMB_LEADS | {
+                name: {name: 1.0} | _WILSON for name in self.electrodes if name not in _WILSON
+            }
+        return {name: {name: 1.0} for name in self.electrodes}
+
+    @model_validator(mode="after")
+    def _has_its_electrodes(self) -> Self:
+        for lead, weights in (self.leads or {}).items():
+            for name in weights.keys() - self.electrodes.keys():
+                raise ValueError(
+                    f"lead '{lead}': there is no electrode '{name}'; {suggest(name, self.electrodes)}"
+                )
+        return self
+
+
+class TissueOutput(OutputSection):
+    probe_rate: Rate = 10.0
+    repolarisation_level: Annotated[float, Quantity("mV", "any")] | None = None

@@ -1,0 +1,1 @@
+"""hpcsim's own compiled products and tridiagonal solves, which are faster than PETSc's."""

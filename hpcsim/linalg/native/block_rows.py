@@ -1,0 +1,32 @@
+"""A rank's rows of a DG matrix as dense blocks."""
+
+import numpy as np
+from scipy.sparse import bsr_array
+
+from hpcsim.linalg.native import block_kernels
+from hpcsim.linalg.native.vector_kernels import WIDTH
+from hpcsim.support.arrays import Floats, Ints
+
+# For smaller blocks PETSc's unrolled kernels are as fast.
+LEAST_SIZE = 8
+
+
+class BlockRows:
+    """Block k lies in the row `rows[k]`. The blocks of a row are neighbours; rows are taken in this order."""
+
+    def __init__(self, rows: Ints, columns: Ints, blocks: Floats) -> None:
+        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+        self._pattern = [
+            array.astype(np.int32) for array in (rows[firsts], np.append(firsts, len(rows)), columns)
+        ]
+        self._values, self._size = np.zeros(blocks.size + WIDTH), blocks.shape[1]
+        self._values[:-WIDTH].reshape(blocks.shape)[:] = blocks.transpose(0, 2, 1)
+        self.nbytes = self._values.nbytes + sum(array.nbytes for array in self._pattern)
+
+    def multiply(self, x: Floats, y: Floats, adds: bool = False) -> None:
+        """Leaves alone the rows that have no blocks."""
+        block_kernels.multiply(*self._pattern, self._values, self._size, x, y, adds)
+
+
+def rows_of(matrix: bsr_array) -> Ints:
+    return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))

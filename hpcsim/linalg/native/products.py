@@ -1,0 +1,123 @@
+"""Products of distributed matrices with numpy arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import bsr_array, csr_array
+
+from hpcsim.linalg.matrices import dense_blocks, in_blocks
+from hpcsim.linalg.native.block_rows import LEAST_SIZE, BlockRows, rows_of
+from hpcsim.linalg.native.diagonal_kernels import find_runs, multiply
+from hpcsim.linalg.native.vector_kernels import WIDTH
+from hpcsim.parallel.collective import Comm, allreduce, offsets
+from hpcsim.parallel.petsc import PETSc
+from hpcsim.support.arrays import Floats, Ints
+
+# Runs beat PETSc's rows while this share of what they store is no padding.
+_FILLED = 0.55
+
+
+class PetscMatrix:
+    """By PETSc."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+        self._x, self._y = matrix.createVecs()
+
+    def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
+        out = np.empty(self._y.getLocalSize()) if out is None else out
+        self._x.array_w[:] = x
+        self._y.placeArray(out)
+        self.matrix.mult(self._x, self._y)
+        self._y.resetArray()
+        return out
+
+    def transposed(self, y: Floats) -> Floats:
+        self._y.array_w[:] = y
+        self.matrix.multTranspose(self._y, self._x)
+        return np.array(self._x.array_r)
+
+
+class _Halo:
+    """A rank's entries of a vector, and behind them those of other ranks that its rows need.
+
+    Each of the `owned` and the `columns` stands for `size` entries. There are `margin` zeros at each end.
+    """
+
+    def __init__(self, comm: Comm, owned: int, columns: Ints, size: int = 1, margin: int = 0) -> None:
+        self.columns = (columns - offsets(comm, owned)[comm.rank]).astype(np.int64)
+        is_ghost = (self.columns < 0) | (self.columns >= owned)
+        ghosts, places = np.unique(columns[is_ghost], return_inverse=True)
+        self.columns[is_ghost], self.width = owned + places, owned + len(ghosts)
+        self._padded = np.zeros(size * self.width + 2 * margin)
+        self._own, behind = np.split(self._padded[margin : margin + size * self.width], [size * owned])
+        self._scatter = None
+        if comm.size > 1:
+            self._ends = (
+                PETSc.Vec().createWithArray(self._own, (size * owned, None), comm=comm),
+                PETSc.Vec().createWithArray(behind, comm=PETSc.COMM_SELF),
+            )
+            entries = (size * ghosts[:, None] + np.arange(size)).ravel().astype(PETSc.IntType)
+            wanted = PETSc.IS().createGeneral(entries, comm=PETSc.COMM_SELF)
+            self._scatter = PETSc.Scatter().create(self._ends[0], wanted, self._ends[1], None)
+
+    def take_columns(self) -> Ints:
+        """The columns in this numbering. They are too many to keep."""
+        columns, self.columns = self.columns, np.empty(0, np.int64)
+        return columns
+
+    def __call__(self, x: Floats) -> Floats:
+        self._own[:] = x
+        if self._scatter is not None:
+            self._scatter.scatter(*self._ends)
+        return self._padded
+
+
+class DiagonalStorageMatrix:
+    """For a square matrix whose neighbouring rows have neighbouring columns, as on a mesh of lines."""
+
+    def __init__(self, comm: Comm, matrix: csr_array) -> None:
+        self._halo = halo = _Halo(comm, matrix.shape[0], matrix.indices, margin=WIDTH)
+        given = matrix.indptr.astype(np.int64), halo.take_columns(), matrix.data, halo.width
+        self._firsts = find_runs(*given, np.empty(0), np.empty(0, np.int32))
+        entries, stored = allreduce(comm, [matrix.nnz, WIDTH * self._firsts[-1]])
+        self.pays = entries > _FILLED * stored
+        if not self.pays:
+            return
+        self._values, self._starts = np.zeros(WIDTH * self._firsts[-1]), np.zeros(self._firsts[-1], np.int32)
+        find_runs(*given, self._values, self._starts)
+        self.nbytes = self._values.nbytes + self._starts.nbytes
+        self(np.zeros(matrix.shape[0]))  # compiles
+
+    def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
+        out = np.empty(len(x)) if out is None else out
+        multiply(self._firsts, self._starts, self._values, self._halo(x), out)
+        return out
+
+
+class BlockSparseMatrix:
+    """For a square matrix of large dense blocks, as in DG."""
+
+    def __init__(self, comm: Comm, matrix: bsr_array) -> None:
+        self._halo = _Halo(comm, len(matrix.indptr) - 1, matrix.indices, matrix.blocksize[0])
+        self._rows = BlockRows(rows_of(matrix), self._halo.take_columns(), matrix.data)
+        self.nbytes = self._rows.nbytes
+        self(np.zeros(matrix.shape[0]))  # compiles
+
+    def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
+        out = np.empty(len(x)) if out is None else out
+        out[:] = 0.0
+        self._rows.multiply(self._halo(x), out)
+        return out
+
+
+def product_of(
+    comm: Comm, matrix: csr_array, block_sizes: Sequence[int] = (), built: PETSc.Mat | None = None
+) -> PetscMatrix | DiagonalStorageMatrix | BlockSparseMatrix:
+    """The fastest for a square matrix. `built` is the same in PETSc, if that exists anyway."""
+    if not block_sizes and (runs := DiagonalStorageMatrix(comm, matrix)).pays:
+        return runs
+    blocks = dense_blocks(comm, matrix, [size for size in block_sizes if size >= LEAST_SIZE])
+    if blocks is not None:
+        return BlockSparseMatrix(comm, blocks)
+    return PetscMatrix(in_blocks(comm, matrix, block_sizes) if built is None else built)

@@ -1,0 +1,1 @@
+"""Preconditioners for one symmetric or nearly symmetric matrix."""

@@ -1,0 +1,82 @@
+"""Preconditioners whose iterations do not grow as the mesh is refined.
+
+Linear continuous elements get algebraic multigrid. Any other space is smoothed by an incomplete
+factorisation, and corrected in the linear continuous space, where algebraic multigrid takes over.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpcsim.linalg.krylov import in_python
+from hpcsim.linalg.matrices import to_petsc
+from hpcsim.linalg.native.block_rows import LEAST_SIZE
+from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.preconditioners.blocks import BlockIlu
+from hpcsim.parallel.collective import Comm
+from hpcsim.parallel.petsc import PETSc
+
+# Between continuous functions the face terms cancel, to this share of the diagonal.
+_CANCELLED = 1e-11
+# One sweep, damped by an estimate of the largest eigenvalue.
+_DAMPED = {"ksp_type": "chebyshev", "ksp_max_it": 1, "ksp_chebyshev_esteig": "0,0.2,0,1.1"}
+
+
+@dataclass
+class Levels:
+    """What a preconditioner has to know of a space."""
+
+    block_sizes: list[int] = field(default_factory=list)
+    interpolation: csr_array | None = None  # from the linear space, unless this is that space
+    linear_owned: int = 0
+    line_length: int = 1  # if each rank's unknowns are whole lines of this many
+
+
+@dataclass
+class Preconditioner:
+    """PETSc options, and what has to be done before they apply."""
+
+    defaults: dict[str, object] = field(default_factory=dict)
+    prepare: Callable[[PETSc.PC], None] | None = None
+
+
+def incomplete(matrix: PETSc.Mat, is_skewed: bool) -> Preconditioner:
+    """A factorisation without fill on each rank. Bad pivots are shifted; DG's cell blocks have none."""
+    if "baij" in matrix.getType() and matrix.getBlockSize() >= LEAST_SIZE:
+        return Preconditioner(prepare=in_python(BlockIlu(matrix)))
+    is_plain = not is_skewed and "baij" not in matrix.getType()
+    return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu"})
+
+
+def multilevel(
+    comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float, is_skewed: bool
+) -> Preconditioner:
+    if levels.interpolation is None:
+        return Preconditioner(multigrid(threshold))
+    interpolation = to_petsc(comm, levels.interpolation, levels.linear_owned)
+    smoother = incomplete(matrix, is_skewed)
+    plain = matrix.convert("aij", PETSc.Mat()) if "baij" in matrix.getType() else matrix
+    coarse = _pruned(comm, plain.ptap(interpolation))
+
+    def prepare(preconditioner: PETSc.PC) -> None:
+        preconditioner.setType("mg")
+        preconditioner.setUseAmat(False)
+        preconditioner.setMGLevels(2)
+        preconditioner.setMGInterpolation(1, interpolation)
+        preconditioner.getMGCoarseSolve().setOperators(coarse)
+        if smoother.prepare is not None:
+            smoother.prepare(preconditioner.getMGSmoother(1).getPC())
+
+    defaults = {f"mg_levels_{name}": value for name, value in (_DAMPED | smoother.defaults).items()}
+    defaults |= {f"mg_coarse_{name}": value for name, value in multigrid(threshold).items()}
+    return Preconditioner(defaults, prepare)
+
+
+def _pruned(comm: Comm, matrix: PETSc.Mat) -> PETSc.Mat:
+    pointers, columns, values = matrix.getValuesCSR()
+    values[np.abs(values) < _CANCELLED * np.repeat(matrix.getDiagonal().array_r, np.diff(pointers))] = 0.0
+    rows = csr_array((values, columns, pointers), shape=(len(pointers) - 1, matrix.getSize()[1]))
+    rows.eliminate_zeros()
+    return to_petsc(comm, rows)

@@ -1,0 +1,1 @@
+"""Where things lie in the mesh: regions, fibres, territories and grounds."""

@@ -1,0 +1,177 @@
+"""Where the fibres run. Each node learns its direction, its fibre, and its place along that fibre."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsim.fem.assembly.forms import summed_at_nodes
+from hpcsim.fem.geometry import refuse_inverted_cells
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.job.tissue.sections import Fibres
+from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.distributed import Mesh, distribute
+from hpcsim.mesh.partition import choose_partitioner, partition
+from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.tissue.anatomy import streamlines
+from hpcsim.models.tissue.anatomy.regions import tagged
+from hpcsim.models.values import check_boundary, missing_field
+from hpcsim.parallel.collective import on_any_rank, together
+from hpcsim.support.arrays import Bools, Floats, in_3d, unit_vectors
+from hpcsim.support.errors import InputError, format_point
+
+# Names of node fields. A mesh file's own have no colon.
+INSIDE = "fibre:inside"  # whether the node is in the muscle
+DIRECTION = "fibre:direction"
+ALONG = "fibre:along"  # distance from the fibre's start
+LENGTH = "fibre:length"
+LABEL = "fibre:label"  # constant along a fibre: a line's number, or a point that it passes
+
+
+@dataclass
+class FibreMap:
+    source: MeshSlice  # with the fields above
+    on_lines: bool  # whether the fibres are the mesh's lines
+    is_straight: bool
+
+
+def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
+    fibres = job.tissue.fibres
+    inside = source.sum_around_nodes([np.isin(block.tags, tags) for block in source.cells]) > 0
+    if source.nodes_per_line == 1 and fibres == Fibres() and _needs_no_fibres(job):
+        anyway = {DIRECTION: np.tile([1.0, 0.0, 0.0], (len(inside), 1)), INSIDE: inside}
+        return FibreMap(dataclasses.replace(source, node_fields=source.node_fields | anyway), False, True)
+    fields = _from_lines(source, fibres, inside)
+    on_lines, outline = fields is not None, source.outline
+    if fields is None:
+        owners = partition(source, np.ones(len(source.points)), choose_partitioner(job.solver.partitioner))
+        mesh = distribute(source, owners)
+        refuse_inverted_cells(mesh)
+        muscle = tagged(mesh.cells, tags)
+        fields = _from_directions(mesh, muscle, job)
+        if job.pool is not None and outline is None:
+            outline = streamlines.mid_section(mesh, muscle, fields[ALONG] - fields[LENGTH] / 2)
+        fields = {name: mesh.to_slice(values) for name, values in fields.items()}
+    mapped = dataclasses.replace(
+        source, node_fields={**source.node_fields, **fields, INSIDE: inside}, outline=outline
+    )
+    return FibreMap(mapped, on_lines, fibres.vector is not None)
+
+
+def _needs_no_fibres(job: TissueJob) -> bool:
+    tensors = (job.tissue.sigma_i, job.tissue.sigma_e)
+    return not job.unit_count and all(tensor is None or tensor.is_isotropic for tensor in tensors)
+
+
+def cell_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres, on_lines: bool) -> Floats | None:
+    """As `Conductivity` takes them."""
+    if on_lines and not cells.kind.is_simplex:
+        return None
+    if on_lines:  # one edge of each simplex lies on a line
+        directions, line = np.zeros((len(cells), 3)), mesh.node_ids[cells.nodes] // mesh.nodes_per_line
+        for a, b in cells.kind.edges:
+            on_line = line[:, a] == line[:, b]
+            directions[on_line] = mesh.points[cells.nodes[on_line, a]] - mesh.points[cells.nodes[on_line, b]]
+        return unit_vectors(directions)
+    return given_directions(mesh, cells, fibres)
+
+
+def given_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres) -> Floats:
+    if fibres.field in cells.fields:
+        return unit_vectors(in_3d(cells.fields[str(fibres.field)]))
+    return unit_vectors(_mean_axis(cells, mesh.node_fields[DIRECTION]))
+
+
+def _from_lines(source: MeshSlice, fibres: Fibres, inside: Bools) -> dict[str, Floats] | None:
+    if source.nodes_per_line == 1 and fibres == Fibres():
+        raise InputError(
+            "tissue.fibres: this mesh has no fibre lines; give a vector, { field = NAME } "
+            "or { from = BOUNDARY, to = BOUNDARY }"
+        )
+    if source.nodes_per_line == 1 or fibres.field or fibres.between:
+        return None
+    lines = source.points.reshape(-1, source.nodes_per_line, 3)
+    direction = unit_vectors(np.asarray(np.gradient(lines, axis=1))).reshape(-1, 3)
+    along = np.zeros(lines.shape[:2])
+    along[:, 1:] = np.linalg.norm(np.diff(lines, axis=1), axis=2).cumsum(axis=1)
+    length = np.repeat(along[:, -1], source.nodes_per_line)
+    label = (source.node_ids // source.nodes_per_line).astype(float)
+    for sign in (1.0, -1.0):
+        if fibres.vector is None or not on_any_rank(
+            source.comm, (sign * direction[inside] @ fibres.vector < 1 - 1e-12).any()
+        ):
+            distance = along.ravel() if sign > 0 else length - along.ravel()
+            return {DIRECTION: sign * direction, ALONG: distance, LENGTH: length, LABEL: label}
+    return None
+
+
+def _from_directions(mesh: Mesh, muscle: list[CellBlock], job: TissueJob) -> dict[str, Floats]:
+    fibres, ends = job.tissue.fibres, None
+    inside = mesh.touched_by(muscle)[: mesh.owned]
+    if fibres.between is not None:
+        ends = _end_nodes(mesh, fibres.between, inside)
+        per_cell = streamlines.laplace_directions(mesh, muscle, *ends)
+    elif fibres.vector is not None:
+        if mesh.dimension == 2 and fibres.vector[2] and not on_any_rank(mesh.comm, mesh.points[:, 2].any()):
+            raise InputError("tissue.fibres: the vector leaves the plane of this 2D mesh")
+        per_cell = [np.tile(fibres.vector, (len(cells), 1)) for cells in muscle]
+    else:
+        name = str(fibres.field)
+        per_cell = together(
+            mesh.comm, lambda: [field_directions("tissue.fibres", mesh, c, name) for c in muscle]
+        )
+    direction = np.zeros((mesh.owned, 3))
+    for cells, vectors in zip(muscle, per_cell, strict=True):
+        direction += np.column_stack([summed_at_nodes(mesh, cells, part[:, None]) for part in vectors.T])
+    if fibres.field in mesh.node_fields:
+        direction = np.where(inside[:, None], in_3d(mesh.node_fields[str(fibres.field)][: mesh.owned]), 0.0)
+    direction = unit_vectors(direction)
+    fields = {DIRECTION: direction}
+    needs_label = job.pool is not None or any(unit.territory.through for unit in job.motor_units)
+    if needs_label or job.firing or any(unit.fires_at for unit in job.motor_units):
+        start, end = ends or streamlines.fibre_ends(mesh, muscle, direction)
+        forwards = streamlines.Transport(mesh, muscle, per_cell, start)
+        fields[ALONG] = forwards.distance()
+        backwards = streamlines.Transport(mesh, muscle, [-vectors for vectors in per_cell], end)
+        fields[LENGTH] = fields[ALONG] + backwards.distance()
+        points = mesh.points[: mesh.owned]
+        if needs_label and fibres.vector is None:
+            blurred = np.column_stack([forwards.carried(coordinate) for coordinate in points.T])
+            fields[LABEL] = streamlines.sharpened(mesh, muscle, per_cell, direction, start, blurred)
+        elif needs_label:
+            fields[LABEL] = points
+    return fields
+
+
+def _end_nodes(mesh: Mesh, names: tuple[str, str], inside: Bools) -> tuple[Bools, Bools]:
+    ends = []
+    for name in names:
+        check_boundary("tissue.fibres", name, mesh.boundaries)
+        ends.append(mesh.touched_by(mesh.boundary(name))[: mesh.owned] & inside)
+        if not on_any_rank(mesh.comm, ends[-1].any()):
+            raise InputError(f"tissue.fibres: the boundary '{name}' does not touch the muscle")
+    if on_any_rank(mesh.comm, (ends[0] & ends[1]).any()):
+        raise InputError(f"tissue.fibres: the boundaries '{names[0]}' and '{names[1]}' touch each other")
+    return ends[0], ends[1]
+
+
+def field_directions(key: str, mesh: Mesh, cells: CellBlock, name: str) -> Floats:
+    """Errors are local to a rank."""
+    if name not in cells.fields and name not in mesh.node_fields:
+        raise missing_field(key, name, mesh.node_fields, cells)
+    given = cells.fields[name] if name in cells.fields else mesh.node_fields[name]
+    if given.shape[1:] not in ((2,), (3,)):
+        raise InputError(f"{key}: the field '{name}' holds no vectors")
+    vectors = given if name in cells.fields else _mean_axis(cells, given)
+    for centre in cells.subset(~(np.linalg.norm(vectors, axis=1) > 0)).mean(mesh.points)[:1]:
+        raise InputError(f"{key}: the field '{name}' has no direction at {format_point(centre)}")
+    return unit_vectors(in_3d(vectors))
+
+
+def _mean_axis(cells: CellBlock, on_nodes: Floats) -> Floats:
+    """A fibre has no sign, so vectors that oppose the others in a cell are turned round."""
+    summed = on_nodes[cells.nodes[:, 0]].astype(float)
+    for corner in cells.nodes.T[1:]:
+        vectors = on_nodes[corner]
+        summed += np.where((vectors * summed).sum(axis=1, keepdims=True) < 0, -vectors, vectors)
+    return summed

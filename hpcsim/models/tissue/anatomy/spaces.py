@@ -1,0 +1,81 @@
+"""The two spaces of a tissue: the membranes' and the potential's."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from hpcsim.fem.assembly.interior_penalty import Penalty
+from hpcsim.fem.bases.elements import element
+from hpcsim.fem.spaces import BrokenSpace, Space, continuous_space, embedding
+from hpcsim.job.mesh import SpaceSection
+from hpcsim.linalg.matrices import renumbered
+from hpcsim.linalg.preconditioners.multilevel import Levels
+from hpcsim.mesh.distributed import Mesh
+from hpcsim.mesh.groups import by_region
+from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.values import check_regions
+from hpcsim.parallel.collective import allreduce, offsets
+from hpcsim.parallel.memory import refuse_need
+from hpcsim.support.arrays import Ints
+
+_SYMMETRY = {"sipg": 1.0, "iipg": 0.0, "nipg": -1.0}
+
+
+@dataclass
+class Spaces:
+    inner: Space  # of V
+    outer: Space  # of phi: the same, or continuous, and in the tissue a subspace
+    penalty: Penalty
+
+
+def refuse_large_elements(section: SpaceSection, source: MeshSlice, tissue: list[int]) -> None:
+    """Assembly takes 12 bytes for each pair of a cell's unknowns, and the solver several times that."""
+    if not section.is_linear:
+        degree = min(section.degree.values()) if isinstance(section.degree, dict) else section.degree
+        counts = [
+            np.isin(block.tags, tissue).sum() * element(block.kind, degree).size ** 2
+            for block in source.cells
+        ]
+        pairs = float(allreduce(source.comm, float(sum(counts))))
+        refuse_need(source.comm, f"space.degree: {pairs:.3g} pairs of unknowns", 12 * pairs, 65 * pairs)
+
+
+def choose_spaces(section: SpaceSection, mesh: Mesh, tissue: list[int], has_potential: bool) -> Spaces:
+    given = section.degree
+    if isinstance(given, dict):
+        given = by_region(given, mesh.groups)
+        check_regions("space.degree", given, mesh.regions, needed=mesh.regions)
+    degrees = {tag: given[name] if isinstance(given, dict) else given for name, tag in mesh.regions.items()}
+    if section.family == "cg":
+        space = continuous_space(mesh, min(degrees.values()))
+        return Spaces(space, space, Penalty())
+    inner, is_mixed = BrokenSpace(mesh, degrees), has_potential and section.potential == "cg"
+    penalty = Penalty(_SYMMETRY[str(section.form)], section.penalty or 1.0)
+    return Spaces(
+        inner, continuous_space(mesh, min(degrees[tag] for tag in tissue)) if is_mixed else inner, penalty
+    )
+
+
+def numbered_in_turn(space: Space, subsets: Sequence[Ints]) -> Iterator[tuple[Ints, int]]:
+    """Lays sets of owned unknowns end to end. For each: the local unknowns' rows, and how many in all."""
+    ranks = offsets(space.mesh.comm, sum(map(len, subsets)))
+    first = int(ranks[space.mesh.comm.rank])
+    for subset in subsets:
+        rows = np.full(space.owned, -1)
+        rows[subset] = first + np.arange(len(subset))
+        yield space.with_ghosts(rows), int(ranks[-1])
+        first += len(subset)
+
+
+def levels_of(space: Space, subsets: Sequence[Ints], nodes: Sequence[Ints]) -> Levels:
+    """For sets of unknowns that lie end to end, each with the owned nodes of its linear space."""
+    if space.is_linear:
+        return Levels()
+    linear = Space(space.mesh)
+    whole, parts = embedding(linear, space), []
+    for subset, (rows, width) in zip(subsets, numbered_in_turn(linear, nodes), strict=True):
+        kept = np.flatnonzero(rows >= 0)
+        parts.append(renumbered(csr_array(whole[subset][:, kept]), rows[kept], width))
+    return Levels(space.block_sizes, vstack(parts, format="csr"), sum(map(len, nodes)))

@@ -1,0 +1,161 @@
+"""The compartments' potentials and gates, at the elements' points, and the cell models that step them."""
+
+import math
+
+import numpy as np
+
+from hpcsim.job.parsing.varying import Varying
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.membrane.codegen.module import ABSURD_MV
+from hpcsim.membrane.compiled import Membrane
+from hpcsim.membrane.single import longest_step
+from hpcsim.models.interface import Group
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.compartments.layout import Layout, MembranePatch
+from hpcsim.models.values import on_unknowns
+from hpcsim.parallel.collective import allreduce_max, global_min, on_any_rank, on_root, together
+from hpcsim.support.arrays import Floats, Ints
+from hpcsim.support.errors import RunError, format_point
+
+# Halving a cell's step may move its peak (mV) and its duration by this much.
+_MARGINS = (1.5, 0.015)
+
+
+class Membranes:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, layout: Layout) -> None:
+        self._job, self._anatomy, self._comm, self._layout = job, anatomy, anatomy.mesh.comm, layout
+        self.cells = [
+            Membrane(
+                patch.cell.model,
+                job.time.cell_step or "midpoint",
+                anatomy.units[patch.unit].Cm,
+                patch.cell.changes,
+                patch.cell.initial,
+            )
+            for patch in layout.patches
+        ]
+        self._sizes = sizes = np.array([patch.part.stop - patch.part.start for patch in layout.patches])
+        # A unit goes by its first patch.
+        firsts = np.unique([patch.unit for patch in layout.patches], return_index=True)[1]
+        self.rests = np.array([self.cells[first].rest for first in firsts])
+        self.thresholds = np.array([self.cells[first].threshold for first in firsts])
+        self._level = np.repeat(self.rests, np.diff(layout.starts))
+        self.V = self.at_each("rest")
+        self.to_values = layout.space.conversion(layout.dof_of, to_values=True)
+        self.to_coefficients = layout.space.conversion(layout.dof_of, to_values=False)
+        # Patches with the same cell model share one array of gates.
+        self._members: dict[str, list[int]] = {}
+        for number, cell in enumerate(self.cells):
+            self._members.setdefault(cell.model.name, []).append(number)
+        self.gates, self._firsts = {}, np.zeros(len(sizes), dtype=np.int64)
+        for name, members in self._members.items():
+            resting = np.column_stack([self.cells[number].resting_gates for number in members])
+            self.gates[name] = np.ascontiguousarray(np.repeat(resting, sizes[members], axis=1))
+            self._firsts[members] = np.cumsum(sizes[members]) - sizes[members]
+        self._present = np.flatnonzero(sizes).tolist()
+        together(self._comm, self._set_initial_values)
+        self.substeps = on_root(self._comm, self._stable_substeps)
+
+    def _stable_substeps(self) -> list[int]:
+        """A model from a file is tried out by itself, and takes as many steps as it needs."""
+        time, tried = self._job.time, {}
+        part = time.step / 2 if time.scheme == "strang" else time.step
+        counts = []
+        for patch, cell in zip(self._layout.patches, self.cells, strict=True):
+            key = (cell.model.name, repr(cell.parameters), repr(patch.cell.initial))
+            if key not in tried:
+                tried[key] = longest_step(cell, *_MARGINS) if cell.model.digest else np.inf
+            counts.append(max(time.cell_substeps, math.ceil(part / tried[key] - 1e-9)))
+        return counts
+
+    def at_each(self, attribute: str) -> Floats:
+        """The cell models' `rest` or `threshold` at each unknown."""
+        return np.repeat([getattr(cell, attribute) for cell in self.cells], self._sizes)
+
+    def _set_initial_values(self) -> None:
+        def evaluated(key: str, value: Varying, patch: MembranePatch) -> Floats:
+            dofs = self._layout.dof_of[patch.part]
+            return on_unknowns(key, value, self._layout.space, self._anatomy.muscle, dofs)
+
+        for patch, first, size in zip(self._layout.patches, self._firsts, self._sizes, strict=True):
+            potential, model = self._anatomy.units[patch.unit].initial_Vm, patch.cell.model
+            if potential is not None:
+                self.V[patch.part] = evaluated("initial_Vm", potential, patch)
+            for name, value in (self._job.tissue.initial_states or {}).items():
+                if name in model.gates:
+                    row = self.gates[model.name][model.gates.index(name)]
+                    row[first : first + size] = evaluated(f"tissue.initial_states.{name}", value, patch)
+
+    def deviation(self) -> Floats:
+        """The coefficients of V less a resting level. The equations ignore that, so tolerances should."""
+        return self.to_coefficients(self.V - self._level)
+
+    def compile(self) -> None:
+        for name, members in self._members.items():
+            self.cells[members[0]].advance(np.empty(0), self.gates[name], 0, np.empty(0), 0.0, 1.0)
+
+    def states_of(self, number: int) -> list[Floats]:
+        """Views of a patch's potentials and of each of its gates."""
+        gates, first = self.gates[self.cells[number].model.name], self._firsts[number]
+        return [self.V[self._layout.patches[number].part], *gates[:, first : first + self._sizes[number]]]
+
+    def advance(
+        self, shape: Floats, currents: Floats, time: float, dt: float, patches: list[int] | None = None
+    ) -> None:
+        wild = 0
+        for number in self._present if patches is None else patches:
+            cell, (unit, _, _, part) = self.cells[number], self._layout.patches[number]
+            gates, first = self.gates[cell.model.name], int(self._firsts[number])
+            wild += cell.advance(
+                self.V[part], gates, first, shape[part], currents[unit], dt, self.substeps[number], time
+            )
+        if on_any_rank(self._comm, wild):
+            self.refuse_runaway()
+
+    def refuse_runaway(self) -> None:
+        with np.errstate(all="ignore"):
+            if not on_any_rank(self._comm, not np.abs(self.V).max(initial=0.0) < ABSURD_MV):
+                return
+            bad = np.flatnonzero(~(np.abs(self.V) < ABSURD_MV))[:1]
+        units = np.searchsorted(self._layout.starts, bad, side="right")
+        found = zip(units, self.V[bad], self._layout.places(bad), strict=True)
+        unit, value, place = global_min(self._comm, next(found, None))
+        shown = "NaN" if np.isnan(value) else f"{value:.3g} mV"
+        whose = f" of motor unit {unit}" if self._job.unit_count else ""
+        raise RunError(
+            f"the membrane potential{whose} became {shown} "
+            f"at {format_point(place)}; try a shorter time.step or a weaker stimulus"
+        )
+
+    def ids(self) -> Ints:
+        layout = self._layout
+        units = np.repeat(np.arange(len(self.rests)), np.diff(layout.starts))
+        return (
+            units * (allreduce_max(self._comm, layout.space.ids.max(initial=0)) + 1)
+            + layout.space.ids[layout.dof_of]
+        )
+
+    def groups(self) -> dict[str, Group]:
+        ids = self.ids()
+        groups = {"compartments": Group(ids, {"V": self.V}, physical=True)}
+        for name, members in self._members.items():
+            own = np.concatenate([ids[self._layout.patches[number].part] for number in members])
+            groups[f"gates of {name}"] = Group(own, {"gates": self.gates[name]}, physical=True)
+        return groups
+
+    def mean(self, unit: int | None) -> Floats:
+        """One unit's potential, or the mean of all by their fractions. Where there is none, it is at rest."""
+        layout, rest = self._layout, self.rests[unit or 0]
+        return rest + np.bincount(layout.dof_of, layout.shares(unit) * (self.V - rest), layout.space.owned)
+
+    def observed(self, name: str, time: float) -> Floats:
+        """A variable of the cell models, as the mean by fraction of those that have it, or else NaN."""
+        layout, sums = self._layout, np.zeros((2, self._layout.space.owned))
+        for patch, cell, first in zip(layout.patches, self.cells, self._firsts, strict=True):
+            if name in cell.model.variables:
+                values = cell.observe(name, self.V[patch.part], self.gates[cell.model.name], int(first), time)
+                sums[:, layout.dof_of[patch.part]] += layout.fractions[patch.part] * [
+                    values,
+                    np.ones(len(values)),
+                ]
+        return np.divide(sums[0], sums[1], out=np.full(layout.space.owned, np.nan), where=sums[1] > 0)

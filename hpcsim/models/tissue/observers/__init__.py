@@ -1,0 +1,1 @@
+"""What is recorded of the tissue. Nothing here changes how it is stepped."""

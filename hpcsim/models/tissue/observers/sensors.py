@@ -1,0 +1,80 @@
+"""Probes of the membrane potential, and ECG leads."""
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from hpcsim.fem.probes import Probes, locate
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.equations import Discretisation
+from hpcsim.parallel.collective import allreduce, together
+from hpcsim.support.arrays import Floats, in_3d
+from hpcsim.support.errors import InputError, format_point
+
+
+def _places(named: dict[str, list[float]]) -> Floats:
+    return np.array([in_3d(point) for point in named.values()]).reshape(-1, 3)
+
+
+class MembraneProbes:
+    """They read the units' mean, weighted by fraction."""
+
+    def __init__(self, job: TissueJob, anatomy: Anatomy, discretisation: Discretisation) -> None:
+        layout, points = discretisation.compartments, _places(job.probes)
+        probes = locate(layout.space, points, anatomy.muscle, of_values=True)
+        probes.refuse_strays([f"probes.{name}" for name in job.probes], points, "tissue")
+        self._comm, self._weights = probes.comm, csr_array(probes.weights[:, layout.dof_of])
+        if self._weights.nnz:
+            self._weights = self._weights @ diags_array(layout.shares())
+        self._missing = 1 - allreduce(self._comm, self._weights.sum(axis=1))
+
+    def read(self, values: Floats, elsewhere: float) -> Floats:
+        """`elsewhere` stands in where there is no unit."""
+        return allreduce(self._comm, self._weights @ values) + self._missing * elsewhere
+
+
+class Leads:
+    """From phi at the electrodes. The monodomain has none, and takes that of a boundless conductor around it:
+
+    phi(x) = -1 / (4 pi sigma) integral of sigma_i grad V . grad(1 / |y - x|) dy.
+    """
+
+    def __init__(self, job: TissueJob, anatomy: Anatomy, discretisation: Discretisation) -> None:
+        assert job.ecg is not None
+        self._section, self._comm = job.ecg, anatomy.mesh.comm
+        self.names, self._points = list(job.ecg.weights), _places(job.ecg.electrodes)
+        self._matrix = np.array(
+            [[lead.get(name, 0.0) for name in job.ecg.electrodes] for lead in job.ecg.weights.values()]
+        )
+        keys = [f"ecg.electrodes.{name}" for name in job.ecg.electrodes]
+        self._probes: Probes = locate(
+            anatomy.spaces.outer, self._points, None if job.has_potential else anatomy.muscle
+        )
+        if job.has_potential:
+            self._probes.refuse_strays(keys, self._points, "body")
+            return
+        for key, point, gap, size in zip(
+            keys, self._points, self._probes.gaps, self._probes.cell_sizes, strict=True
+        ):
+            if gap < size / 2:
+                raise InputError(
+                    f"{key}: {format_point(point)} has to lie half a cell or more outside the tissue"
+                )
+        self._weights = self._matrix @ self._lead_fields(anatomy, discretisation)
+
+    def _lead_fields(self, anatomy: Anatomy, discretisation: Discretisation) -> Floats:
+        space, stiffness = anatomy.spaces.inner, together(self._comm, discretisation.intracellular_stiffness)
+        places, convert = (
+            space.interpolated(space.mesh.points)[: space.owned],
+            space.conversion(None, to_values=False),
+        )
+        depth = self._section.thickness if space.mesh.dimension == 2 else 1.0
+        distances = (np.maximum(np.linalg.norm(places - point, axis=1), 1e-9) for point in self._points)
+        fields = [stiffness @ space.with_ghosts(convert(1 / distance)) for distance in distances]
+        return -depth / (4 * np.pi * self._section.sigma) * np.array(fields)
+
+    def from_potential(self, phi: Floats, gauge: float) -> Floats:
+        return self._matrix @ (self._probes.read(phi) - gauge)
+
+    def from_membranes(self, coefficients: Floats) -> Floats:
+        return allreduce(self._comm, self._weights @ coefficients)

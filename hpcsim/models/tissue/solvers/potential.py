@@ -1,0 +1,109 @@
+"""The potential's own block K_phi: the matrix that multigrid is built on, and the static problem."""
+
+import numpy as np
+
+from hpcsim.linalg.guess import Projection
+from hpcsim.linalg.krylov import Krylov, borrowing, in_python, matrix_free
+from hpcsim.linalg.matrices import hold_at_zero, in_blocks, set_null_space
+from hpcsim.linalg.native.products import PetscMatrix, product_of
+from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.preconditioners.lines import LinePreconditioner, stride_for
+from hpcsim.linalg.preconditioners.multilevel import Preconditioner, multilevel
+from hpcsim.models.tissue.solvers.system import BlockSystem, Settings
+from hpcsim.parallel.collective import on_any_rank
+from hpcsim.parallel.petsc import PETSc
+from hpcsim.support.arrays import Floats
+
+# Without a ground K_phi is singular. This share of its diagonal lets any preconditioner factorise it.
+_SHIFT = 1e-10
+# A residual that an error of this size in phi would leave counts as zero. Tissue at rest needs that.
+_NEGLIGIBLE_POTENTIAL = 1e-8
+_AMPLE = 2.0**30  # a load so large that no absolute tolerance ends its solve
+_RESPONSE_RTOL = 1e-6
+_LEAST_STRIDE = 2.0
+
+
+class PotentialBlock:
+    def __init__(self, system: BlockSystem, along_lines: bool) -> None:
+        """`along_lines` allows a cheaper preconditioner, which leaves larger errors far from the sources."""
+        self.comm = system.comm
+        self.grounded = np.flatnonzero(system.grounded)
+        self.constant, self.is_floating = system.constant, system.constant is not None
+        self._levels, self._is_skewed = system.phi_levels, system.is_skewed
+        self.approximation = in_blocks(self.comm, system.K_phi, self._levels.block_sizes)
+        self._times = product_of(self.comm, system.K_phi, self._levels.block_sizes, self.approximation)
+        shift = self.approximation.getDiagonal()
+        self.atol = _NEGLIGIBLE_POTENTIAL * shift.norm()
+        self.ground_diagonal = shift.sum() / shift.getSize()
+        shift.scale(_SHIFT if self.is_floating else 0.0)
+        self.approximation.setDiagonal(shift, PETSc.InsertMode.ADD)
+        self._shift = np.array(shift.array_r) if isinstance(self._times, PetscMatrix) else None
+        if on_any_rank(self.comm, len(self.grounded)):
+            hold_at_zero(self.approximation, system.grounded, self.ground_diagonal)
+        length = self._levels.line_length
+        stride = stride_for(self.comm, self.approximation, length) if along_lines and length > 2 else 0.0
+        self._stride = stride if stride >= _LEAST_STRIDE else None
+
+    def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        # x is zero at grounded nodes throughout, so their columns need no clearing.
+        phi, product = x.array_r, self._times(x.array_r, y.array_w)
+        if self._shift is not None:
+            product -= self._shift * phi
+        product[self.grounded] = self.ground_diagonal * phi[self.grounded]
+
+    def declare_null_space(self, operator: PETSc.Mat) -> PETSc.Mat:
+        if self.constant is not None:
+            set_null_space(operator, self.constant)
+        return operator
+
+    def preconditioner(self, settings: Settings) -> Preconditioner:
+        if self._stride is not None:
+            defaults = multigrid(0.5)
+            kind = str(defaults.pop("pc_type"))
+            context = LinePreconditioner(
+                self.comm, self.approximation, self._levels.line_length, self._stride, self.grounded, kind
+            )
+            return Preconditioner(defaults, in_python(context))
+        return multilevel(
+            self.comm, self.approximation, self._levels, settings.strength_threshold, self._is_skewed
+        )
+
+    def krylov_defaults(self, settings: Settings) -> dict[str, object]:
+        return {
+            "ksp_type": "fgmres" if self._is_skewed else "cg",
+            "ksp_norm_type": "unpreconditioned",
+            "ksp_rtol": settings.rtol,
+            "ksp_atol": self.atol * min(1.0, settings.rtol / 1e-3),
+            "ksp_max_it": settings.max_iterations,
+            # The first guess may be far off when the right-hand side has just dropped to nothing.
+            "ksp_divtol": 1e300,
+        }
+
+
+class StaticSolver:
+    """K_phi phi = b, for given compartments."""
+
+    def __init__(self, block: PotentialBlock, settings: Settings, lender: PETSc.PC | None) -> None:
+        operator = block.declare_null_space(matrix_free(block.approximation, block.mult))
+        cycle = (
+            block.preconditioner(settings) if lender is None else Preconditioner(prepare=borrowing(lender))
+        )
+        defaults = block.krylov_defaults(settings) | cycle.defaults
+        self._krylov = Krylov("static", operator, block.approximation, defaults, cycle.prepare)
+        self._grounded, self._rtol = block.grounded, settings.rtol
+        self.guesses = Projection(block.comm, operator.getLocalSize()[0], settings.guess_depth)
+
+    def solve(self, b: Floats, phi: Floats, remember: bool) -> int:
+        b[self._grounded] = 0.0
+        self.guesses.guess(b, phi)
+        iterations = self._krylov.solve(b, phi)
+        if remember and iterations:
+            self.guesses.remember(phi, self._krylov.image)
+        return iterations
+
+    def response(self, load: Floats) -> Floats:
+        """The solution for a load of about 1, closely enough for its second differences."""
+        b, z = _AMPLE * load, np.zeros_like(load)
+        b[self._grounded] = 0.0
+        self._krylov.solve(b, z, from_zero=True, margin=min(1.0, _RESPONSE_RTOL / self._rtol))
+        return z / _AMPLE

@@ -1,0 +1,1 @@
+"""What drives the tissue: neuromuscular junctions, stimuli and boundary currents."""

@@ -1,0 +1,197 @@
+"""Applied currents, in a volume or through a boundary. A positive one enters the tissue or the body.
+
+An intracellular current enters both equations of the block system, an extracellular one the second, and a
+transmembrane one, which is taken from outside the cells and put inside, the first.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcsim.fem import clipping
+from hpcsim.fem.samples import Samples, in_cells, on_facets
+from hpcsim.fem.spaces import Space
+from hpcsim.job.parsing.varying import Varying
+from hpcsim.job.tissue.currents import StimulusSection
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.groups import regions_in
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.anatomy.regions import tagged
+from hpcsim.models.tissue.equations import Discretisation
+from hpcsim.models.tissue.sources.pulses import Train
+from hpcsim.models.values import at_points, check_regions, on_cells
+from hpcsim.parallel.collective import allreduce, together
+from hpcsim.support.arrays import Floats, in_3d
+from hpcsim.support.errors import InputError, RunError
+
+# Currents that cancel may miss by this share through quadrature and faceting.
+_IMBALANCE = 0.01
+
+
+class Loads(NamedTuple):
+    """The right-hand sides of the block system. None stands for zero."""
+
+    r: Floats | None
+    g: Floats | None
+
+
+@dataclass
+class _Source:
+    target: str  # as a stimulus's type
+    train: Train
+    at: Callable[[float], Loads]
+    varies: bool  # within a pulse
+
+
+class Currents:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, discretisation: Discretisation) -> None:
+        self._job, self._anatomy, self._comm = job, anatomy, anatomy.mesh.comm
+        self._layout, self._transfer = discretisation.compartments, discretisation.transfer
+        self._sources = [*self._through_boundaries(), *self._stimuli()]
+        self.drive_phi = any(source.target != "transmembrane" for source in self._sources)
+        self._constant = (
+            anatomy.spaces.outer.constant() if anatomy.grounds.is_floating and self.drive_phi else None
+        )
+        # These show currents that do not balance, and formulas without a value.
+        doubtful = [
+            s
+            for s in self._sources
+            if s.varies or (self._constant is not None and s.target != "transmembrane")
+        ]
+        switches = sorted({0.0, job.time.end, *(time for s in doubtful for time in s.train.first_switches)})
+        for first, last in itertools.pairwise(switches):
+            if last - first > 1e-9 * last:
+                for share in (0.13, 0.5, 0.79):
+                    self._sum(first + share * (last - first), None)
+
+    def start_before(self, time: float) -> bool:
+        return any(source.train.start < time for source in self._sources)
+
+    def switch_within(self, start: float, end: float) -> bool:
+        start -= 1e-3 * (end - start)
+        return any(1e-9 < source.train.share(start, end) < 1 - 1e-9 for source in self._sources)
+
+    def loads(self, time: float, during: tuple[float, float] | None = None) -> Loads:
+        """A pulse is averaged `during` a step, so its charge is exact."""
+        try:
+            return self._sum(time, during)
+        except InputError as error:
+            raise RunError(str(error)) from None
+
+    def _sum(self, time: float, during: tuple[float, float] | None) -> Loads:
+        r, g, gross = None, None, 0.0
+        for source in self._sources:
+            share = float(source.train.is_on(time)) if during is None else source.train.share(*during)
+            if share > 1e-9:
+                inside, outside = (None if part is None else share * part for part in source.at(time))
+                r, g = _plus(r, inside), _plus(g, outside)
+                if outside is not None and self._constant is not None:
+                    gross += float(np.abs(outside) @ self._constant)
+        if g is not None and self._constant is not None:
+            sizes = np.abs(g) * (self._constant > 0)
+            net, size, gross = allreduce(self._comm, [g @ self._constant, sizes @ self._constant, gross])
+            if abs(net) > _IMBALANCE * gross:
+                tables = " and ".join(key for key in ("boundaries", "stimuli") if getattr(self._job, key))
+                raise InputError(
+                    f"{tables}: at {time:.4g} ms a net current of {net:.3g} uA has nowhere to go; "
+                    'balance the currents, or give a boundary type = "ground"'
+                )
+            if size > 0:
+                g -= net / size * sizes
+        return Loads(r, g)
+
+    def _through_boundaries(self) -> Iterator[_Source]:
+        mesh = self._anatomy.mesh
+        for name, section in self._job.boundaries.items():
+            for key, target in (("current", "extracellular"), ("intracellular_current", "intracellular")):
+                current, key = getattr(section, key), f"boundaries.{name}.{key}"
+                if current is None:
+                    continue
+                if current.by_region is not None:
+                    raise InputError(
+                        f"{key}: a boundary has no regions; give a constant, a field or a formula"
+                    )
+                target = target if self._job.has_potential else "transmembrane"
+                space, cells = self._domain(target)
+                samples, train = (
+                    on_facets(space, mesh.boundary(name), cells),
+                    Train(section, self._job.time.end),
+                )
+                yield self._source(key, current, target, train, samples, "the boundary does not touch the {}")
+
+    def _stimuli(self) -> Iterator[_Source]:
+        regions = self._anatomy.mesh.regions
+        for number, section in enumerate(self._job.stimuli, start=1):
+            target = section.type if self._job.has_potential else "transmembrane"
+            space, cells = self._domain(target)
+            if section.regions is not None:
+                names = regions_in(section.regions, self._anatomy.mesh.groups)
+                check_regions(f"stimuli.{number}.regions", names, regions)
+                cells = tagged(cells, [regions[name] for name in names])
+            shape, train = _shape(section), Train(section, self._job.time.end)
+            samples = in_cells(space, cells) if shape is None else clipping.within(space, cells, shape)
+            key = f"stimuli.{number}.current"
+            yield self._source(
+                key, section.current, target, train, samples, "no part of the {} lies within it"
+            )
+
+    def _domain(self, target: str) -> tuple[Space, list[CellBlock]]:
+        anatomy = self._anatomy
+        if target == "extracellular":
+            return anatomy.spaces.outer, anatomy.mesh.cells
+        return anatomy.spaces.inner, anatomy.muscle
+
+    def _source(
+        self, key: str, current: Varying, target: str, train: Train, samples: Iterable[Samples], if_empty: str
+    ) -> _Source:
+        space = self._domain(target)[0]
+        samples = list(samples) if current.depends_on_time else samples
+
+        def integrate(time: float) -> tuple[Floats, float]:
+            load, size = np.zeros(space.owned), 0.0
+            for part in samples:
+                values: Floats
+                if current.formula is None:
+                    values = np.reshape(on_cells(key, current, space.mesh, part.cells), (-1, 1))
+                else:
+                    values = at_points(key, current, part.places.reshape(-1, 3), time).reshape(
+                        part.weights.shape
+                    )
+                load, size = load + part.load(values), size + part.weights.sum()
+            return load, size
+
+        def at(time: float) -> Loads:
+            return self._placed(target, together(self._comm, functools.partial(integrate, time))[0])
+
+        load, size = together(self._comm, lambda: integrate(train.start + 1e-9))
+        if allreduce(self._comm, size) == 0:
+            domain = "mesh" if target == "extracellular" else "tissue"
+            raise InputError(f"{key.rpartition('.')[0]}: {if_empty.format(domain)}")
+        steady = self._placed(target, load)
+        return _Source(
+            target, train, at if current.depends_on_time else lambda _: steady, current.depends_on_time
+        )
+
+    def _placed(self, target: str, load: Floats) -> Loads:
+        """Each compartment takes its fraction of a current into the cells."""
+        if target == "extracellular":
+            return Loads(None, load)
+        plain = load[self._layout.dof_of]
+        weighted = self._layout.fractions * plain
+        r = weighted if self._job.weighting == "conservative" else plain
+        return Loads(r, self._transfer.gathered(weighted) if target == "intracellular" else None)
+
+
+def _plus(summed: Floats | None, part: Floats | None) -> Floats | None:
+    return summed if part is None else part if summed is None else summed + part
+
+
+def _shape(section: StimulusSection) -> clipping.Shape | None:
+    if section.box is not None:
+        return clipping.box(np.min(section.box, axis=0), np.max(section.box, axis=0))
+    return clipping.ball(in_3d(section.sphere.centre), section.sphere.radius) if section.sphere else None

@@ -1,0 +1,95 @@
+"""Neuromuscular junctions: for `duration` after a firing, I_stim = current exp(-s^2 / (2 width^2))."""
+
+import numpy as np
+
+from hpcsim.models.tissue.anatomy.fibres import ALONG, LENGTH
+from hpcsim.models.tissue.anatomy.motor_units import MotorUnit
+from hpcsim.models.tissue.compartments.layout import Layout
+from hpcsim.parallel.collective import allreduce, allreduce_max
+from hpcsim.support.arrays import Bools, Floats, Ints
+
+# An action potential that gets this many widths from the junction was not just carried by the stimulus.
+_SENTINEL_WIDTHS = 3.0
+# One that has not got there this long (ms) after the stimulus never will.
+_PATIENCE = 10.0
+# A unit is silent while all of it is within this share of the way from rest to the threshold.
+_SILENT = 0.05
+
+
+class Junctions:
+    def __init__(self, units: list[MotorUnit], layout: Layout) -> None:
+        space, mesh = layout.space, layout.space.mesh
+        self._comm, self._units, self._layout = mesh.comm, units, layout
+        # In this order a later end only appends firings, so a checkpoint's answers keep their places.
+        firings = [(time, k) for k, unit in enumerate(units) for time in unit.fixed_times]
+        firings += sorted(
+            (time, k) for k, unit in enumerate(units) for time in {*unit.fires_at} - {*unit.fixed_times}
+        )
+        self._starts, owners = np.array(firings, dtype=float).reshape(-1, 2).T.copy()
+        self._unit_of = owners.astype(np.int64)
+        self._ends = self._starts + np.array([unit.junction.duration for unit in units])[self._unit_of]
+        self._currents = np.array([unit.junction.current for unit in units])
+        self._switches = np.sort(np.concatenate([self._starts, self._ends]))
+        self.answered = np.zeros(len(self._starts), dtype=np.int8)
+        self.shape = np.zeros(len(layout.dof_of))
+        watched = []
+        if len(self._starts):
+            alongs, lengths = (space.interpolated(mesh.node_fields[name]) for name in (ALONG, LENGTH))
+        for number, unit in enumerate(units):
+            if unit.fires_at:
+                dofs = layout.dof_of[layout.of(number)]
+                widths = np.abs(alongs[dofs] - unit.junction.at * lengths[dofs]) / unit.junction.width
+                self.shape[layout.of(number)] = np.exp(-0.5 * np.minimum(widths, 30) ** 2)
+                watched += [(number, index) for index in self._sentinel(number, widths, space.ids[dofs])]
+        self._watched_units, self._sentinels = np.array(watched, dtype=np.int64).reshape(-1, 2).T
+
+    def _sentinel(self, unit: int, widths: Floats, node_ids: Ints) -> list[int]:
+        """The unknown that is watched for action potentials, if this rank has it."""
+        part = self._layout.of(unit)
+        fractions = self._layout.fractions[part]
+        is_core = fractions >= 0.5 * allreduce_max(self._comm, fractions.max(initial=0.0))
+        # Nearer ones only where the fibres are too short.
+        miss = np.where(widths >= _SENTINEL_WIDTHS, widths, 1e6 - widths).round(6)
+        miss[~is_core] = np.inf
+        best = miss == allreduce(self._comm, miss.min(initial=np.inf), "min")
+        chosen = allreduce(self._comm, node_ids[best].min(initial=np.iinfo(np.int64).max), "min")
+        return (part.start + np.flatnonzero(node_ids == chosen)).tolist()
+
+    def currents(self, start: float, end: float) -> Floats:
+        """Each unit's mean over an interval, so that a pulse has the same charge for any time step."""
+        overlaps = np.maximum(0, np.minimum(end, self._ends) - np.maximum(start, self._starts))
+        return self._currents * np.bincount(self._unit_of, overlaps, len(self._units)) / (end - start)
+
+    def fire_only(self, chosen: int) -> None:
+        self._currents[:] = [unit.junction.current * (k == chosen) for k, unit in enumerate(self._units)]
+
+    def switches_within(self, start: float, end: float) -> bool:
+        first, last = np.searchsorted(self._switches, [start, end])
+        return bool(last > first)
+
+    def excited(self, V: Floats, thresholds: Floats) -> Bools:
+        return V[self._sentinels] >= thresholds[self._watched_units]
+
+    def credit(self, newly_excited: Bools, time: float) -> None:
+        """An arriving action potential answers its unit's latest firing."""
+        for unit in self._watched_units[newly_excited]:
+            earlier = np.flatnonzero((self._unit_of == unit) & (self._starts < time))
+            self.answered[earlier[np.argsort(self._starts[earlier])[-1:]]] = 1
+
+    def share_answers(self) -> None:
+        self.answered[:] = allreduce_max(self._comm, self.answered)
+
+    def failed_discharges(
+        self, V: Floats, rests: Floats, thresholds: Floats, time: float
+    ) -> list[tuple[int, float]]:
+        """The unit and the time of the firings that are known by now to have started no action potential."""
+        self.share_answers()
+        highest = allreduce_max(
+            self._comm, [V[self._layout.of(k)].max(initial=-np.inf) for k in range(len(rests))]
+        )
+        is_silent = (highest < rests + _SILENT * (thresholds - rests))[self._unit_of]
+        is_over = (time > self._ends + _PATIENCE) | (is_silent & (time >= self._ends))
+        order = np.lexsort((self._starts, self._unit_of))
+        owners, answered, is_over = self._unit_of[order], self.answered[order], is_over[order]
+        is_over[:-1] |= (owners[1:] == owners[:-1]) & (answered[1:] > 0)
+        return [(int(self._unit_of[k]), float(self._starts[k])) for k in order[is_over & (answered == 0)]]

@@ -1,0 +1,60 @@
+"""Moving rows of arrays between ranks."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcsim.parallel.collective import Comm
+from hpcsim.support.arrays import Ints
+
+
+class Route:
+    """A reusable plan that takes row i to rank `destination[i]`, and answers back."""
+
+    def __init__(self, comm: Comm, destination: Ints) -> None:
+        self._comm = comm
+        self._order = np.argsort(destination, kind="stable")
+        self._sent = np.bincount(destination, minlength=comm.size).astype(np.int64)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The rows that arrive here, by sending rank and then in the order given."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def answer(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """Returns a row for each one that arrived, to the place where that came from."""
+        arrived = self._exchange(rows, self._received, self._sent)
+        answers = np.empty_like(arrived)
+        answers[self._order] = arrived
+        return answers
+
+    def _exchange(self, rows: NDArray[Any], sent: Ints, received: Ints) -> NDArray[Any]:
+        width = int(np.prod(rows.shape[1:]))
+        arrived = np.empty((int(received.sum()), *rows.shape[1:]), dtype=rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
+        return arrived
+
+
+class Directory:
+    """Access by global index to an array of which rank r holds the rows `starts[r]:starts[r + 1]`."""
+
+    def __init__(self, comm: Comm, starts: Ints, indices: Ints) -> None:
+        self._route = Route(comm, np.searchsorted(starts, indices, side="right") - 1)
+        self._asked = self._route.send(indices.astype(np.int64)) - starts[comm.rank]
+        self._held = int(starts[comm.rank + 1] - starts[comm.rank])
+
+    def fetch(self, held: NDArray[Any]) -> NDArray[Any]:
+        """The rows at `indices`."""
+        return self._route.answer(held[self._asked])
+
+    def store(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """This rank's part of the array that has `rows` at `indices`, and zeros elsewhere."""
+        held = np.zeros((self._held, *rows.shape[1:]), dtype=rows.dtype)
+        held[self._asked] = self._route.send(rows)
+        return held
+
+    def add(self, values: NDArray[Any]) -> NDArray[np.float64]:
+        """Like `store`, for scalars, which are summed where indices repeat."""
+        return np.bincount(self._asked, self._route.send(values), minlength=self._held).astype(float)

@@ -1,0 +1,1 @@
+"""What a run writes as it goes: traces, fields and checkpoints."""

@@ -1,0 +1,89 @@
+"""Fields over time: the mesh once, and then a file for each frame, named by its step."""
+
+from pathlib import Path
+
+import h5py
+
+from hpcsim.fem.display import Display
+from hpcsim.mesh.io.native import write_native
+from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.interface import Model, Plan
+from hpcsim.parallel.collective import on_root
+from hpcsim.parallel.hdf5 import write_file
+from hpcsim.run.outputs.xdmf import Index, topology
+from hpcsim.run.storage import names
+from hpcsim.run.storage.directory import RunDirectory
+from hpcsim.support.files import by_step, write_whole
+
+FORMAT = "hpcsim-fields"
+VERSION = 1
+
+
+def write_mesh(path: Path, source: MeshSlice, plan: Plan, display: Display, job_text: str) -> None:
+    extra = {f"static/{name}": display.ordered(values) for name, values in plan.static_fields().items()}
+    if not display.is_the_mesh:
+        extra |= {f"display/{name}": rows for name, rows in topology(display.cells()).items()}
+        extra["display/points"] = display.points()
+    elif len(source.cells) > 1:
+        extra |= {f"mixed/{name}": rows for name, rows in topology(source.cells).items()}
+    write_native(source, path, job_text, extra)
+
+
+class FieldWriter:
+    def __init__(self, directory: RunDirectory, model: Model, job_text: str) -> None:
+        self._run, self._directory = directory, directory.path
+        self._model, self._job_text = model, job_text
+        self._comm = model.mesh.comm
+        self._index: Index | None = None
+
+    def start(self, done: int) -> None:
+        """Keeps the frames up to this step. The index never names a file that is gone."""
+
+        def cut_back() -> None:
+            steps = [int(path.stem) for path in by_step(self._directory / "fields")]
+            for step in steps:
+                if step <= done:
+                    try:
+                        with h5py.File(self._directory / _file_name(step), "r") as file:
+                            self._add_to_index(step, float(file.attrs["time_ms"]), list(file))
+                    except (
+                        OSError,
+                        KeyError,
+                    ):  # damaged since it was written; the other frames stay readable
+                        continue
+            self._write_index()
+            for step in steps:
+                if step > done:
+                    (self._directory / _file_name(step)).unlink()
+
+        on_root(self._comm, cut_back)
+
+    def write(self, done: int) -> None:
+        model = self._model
+        if not model.field_units:
+            return
+        rows = {name: model.display.ordered(model.field(name, done)) for name in model.field_units}
+        attributes = {"format": FORMAT, "version": VERSION, "job": self._job_text}
+        attributes |= {"step": done, "time_ms": model.progress.time(done)}
+        path = on_root(self._comm, lambda: self._run.manifest.claim(_file_name(done)))
+        write_file(self._comm, path, rows, attributes, units=model.field_units)
+
+        def index() -> None:
+            self._add_to_index(done, model.progress.time(done), list(rows))
+            self._write_index()
+
+        on_root(self._comm, index)
+
+    def _add_to_index(self, step: int, time: float, fields: list[str]) -> None:
+        self._index = self._index or Index(self._directory)
+        self._index.add(_file_name(step), time, fields)
+
+    def _write_index(self) -> None:
+        if self._index is None:
+            self._run.manifest.remove([names.FIELD_INDEX])
+        else:
+            write_whole(self._run.manifest.claim(names.FIELD_INDEX), self._index.text())
+
+
+def _file_name(step: int) -> str:
+    return f"fields/{step:06}.h5"

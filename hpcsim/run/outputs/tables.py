@@ -1,0 +1,81 @@
+"""CSV files that grow during a run. A checkpoint records their length and checksum, to cut them back."""
+
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+from hpcsim.parallel.collective import Comm, on_root, together
+
+
+def aside(path: Path, step: int) -> Path:
+    """Where a table is kept when its channels change at this step."""
+    return path.with_name(f"{path.stem}.until-{step}.csv")
+
+
+def _starts_as_recorded(path: Path, record: dict[str, Any]) -> bool:
+    left, checksum = record["bytes"], 0
+    if path.is_file():
+        with path.open("rb") as file:
+            while left and (chunk := file.read(min(left, 1 << 24))):
+                left, checksum = left - len(chunk), zlib.crc32(chunk, checksum)
+    return left == 0 and checksum == record["crc32"]
+
+
+def find_recorded(path: Path, record: dict[str, Any], step: int) -> Path | None:
+    """The file that still holds what a checkpoint recorded of this trace."""
+    candidates = [path, aside(path, step), *path.parent.glob(f"{path.stem}.until-*.csv")]
+    return next((file for file in candidates if _starts_as_recorded(file, record)), None)
+
+
+def cut_back(path: Path, record: dict[str, Any], step: int, target: Path) -> None:
+    """Leaves in `target` what a checkpoint recorded of this table."""
+    found = find_recorded(path, record, step)
+    assert found is not None
+    found.replace(target)
+    os.truncate(target, record["bytes"])
+
+
+def count_rows(path: Path) -> int:
+    """The whole rows below the header."""
+    with path.open("rb") as file:
+        return sum(chunk.count(b"\n") for chunk in iter(lambda: file.read(1 << 24), b"")) - 1
+
+
+class GrowingTable:
+    """All ranks give the same rows, and rank 0 writes them."""
+
+    def __init__(self, comm: Comm, path: Path) -> None:
+        self._comm, self._path, self._bytes, self._checksum = comm, path, 0, 0
+
+    def start(self, header: list[str], record: dict[str, Any] | None) -> None:
+        """`record` is from the checkpoint, if the file is being continued."""
+        if record is None:
+            on_root(self._comm, lambda: self._path.write_bytes(b""))
+            self.append([header])
+        else:
+            self._bytes, self._checksum = record["bytes"], record["crc32"]
+
+    def append(self, rows: list[list[str]]) -> None:
+        if rows:
+            self._write("".join(",".join(row) + "\n" for row in rows))
+
+    def _write(self, text: str, sync: bool = False) -> None:
+        data = text.encode()
+
+        def write() -> None:
+            try:
+                with self._path.open("ab") as file:
+                    file.write(data)
+                    if sync:
+                        os.fsync(file.fileno())
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, f"cannot write {self._path}") from None
+
+        together(self._comm, write if self._comm.rank == 0 else lambda: None)
+        self._bytes, self._checksum = self._bytes + len(data), zlib.crc32(data, self._checksum)
+
+    def record(self) -> dict[str, Any]:
+        """Makes the file durable, and says how to continue it from here."""
+        self._write("", sync=True)
+        return {"bytes": self._bytes, "crc32": self._checksum}
