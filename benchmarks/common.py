@@ -49,7 +49,10 @@ def step_seconds(result: hpcsim.Result) -> float:
 
 
 def iterations(result: hpcsim.Result) -> str:
-    return "{mean:.2f} / {max}".format(**result.summary["iterations"])
+    """The outer iterations' mean and largest count in a step, and the mean of any others."""
+    counts = result.summary["iterations"]
+    others = [f"{counts[key]:.2f} {key[:-5]}" for key in ("inner_mean", "static_mean") if counts.get(key)]
+    return ", ".join(["{mean:.2f} / {max}".format(**counts), *others])
 
 
 def header(*names: str) -> None:

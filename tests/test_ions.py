@@ -1,5 +1,7 @@
 """Ion transport: its element terms, its Jacobian, what it conserves, and its messages."""
 
+import functools
+
 import numpy as np
 import pytest
 from helpers import box, cell_job, changed, difference, shipped_job, write_gmsh
@@ -32,18 +34,15 @@ def test_one_triangle_has_the_exact_fluctuations():
     cells = pattern.cells(pattern.mesh.cells[0])
     c, other, U = np.array([[1.0, 2, 3], [2, 1, 4], [0, 1, 3]])
 
-    def applied(kernel, degree, x, *arguments):
-        return pattern.matrix(pattern.assembled(kernel, [exact_for(block, cells, degree)], *arguments)) @ x
+    def applied(form, degree, x, *arguments):
+        return pattern.matrix(form([exact_for(block, cells, degree)], *arguments)) @ x
 
+    advection = functools.partial(pattern.assembled, kernels.add_advection)
     velocity = np.column_stack([c, [0, 1, -1], 0 * c])[None]
-    assert -applied(kernels.add_advection, 2, c, [velocity], [0 * c]) == pytest.approx(
-        [-7 / 24, -1 / 2, -5 / 24]
-    )
-    assert -applied(kernels.add_diffusion, 1, c, [c[None]]) == pytest.approx([9 / 2, -1 / 2, -4])
-    assert applied(kernels.add_mass, 3, c, [c[None]]) == pytest.approx([16 / 15, 41 / 30, 26 / 15])
-    poisson = applied(kernels.add_mass, 2, c, ones([cells])) - applied(
-        kernels.add_diffusion, 0, U, ones([cells])
-    )
+    assert -applied(advection, 2, c, [velocity], [0 * c]) == pytest.approx([-7 / 24, -1 / 2, -5 / 24])
+    assert -applied(pattern.stiffness, 1, c, [c[None]]) == pytest.approx([9 / 2, -1 / 2, -4])
+    assert applied(pattern.mass, 3, c, [c[None]]) == pytest.approx([16 / 15, 41 / 30, 26 / 15])
+    poisson = applied(pattern.mass, 2, c, ones([cells])) - applied(pattern.stiffness, 0, U, ones([cells]))
     assert poisson == pytest.approx([23 / 6, 5 / 12, -9 / 4])
     drift, product = np.zeros((1, 3)), np.zeros(3)
     kernels.add_drift(drift, np.empty((0, 0)), np.empty((0, 0)), cells, c[None, None], c[None], U)

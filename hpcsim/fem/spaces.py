@@ -17,7 +17,8 @@ from hpcsim.fem.bases.reference import shape_functions
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.parallel.collective import offsets
-from hpcsim.parallel.routing import Directory, Route
+from hpcsim.parallel.halo import Halo
+from hpcsim.parallel.routing import Route
 from hpcsim.support.arrays import Floats, Ints, scrambled
 
 # Up to degree 9 this is more than any cell has unknowns, and than the degree's cube.
@@ -44,7 +45,7 @@ class Space:
         self.degrees = dict.fromkeys(mesh.regions.values(), 1)  # by region
         self.ids = mesh.node_ids[: mesh.owned]  # the same on any rank count
         self.rows = mesh.rows  # of the local unknowns, in matrices and vectors
-        self._ghost_owners = mesh.ghost_owners
+        self._halo = mesh.halo
 
     @property
     def is_linear(self) -> bool:
@@ -73,7 +74,7 @@ class Space:
                 yield Part(which, cells, basis, self._dofs(cells, basis))
 
     def with_ghosts(self, owned: NDArray[Any]) -> NDArray[Any]:
-        return np.concatenate([owned, self._ghost_owners.fetch(owned)])
+        return self._halo.with_ghosts(owned)
 
     def support(self, blocks: Sequence[CellBlock]) -> Ints:
         """The owned unknowns of these cells."""
@@ -141,7 +142,7 @@ class LagrangeSpace(Space):
         ghosts = route.answer(starts[mesh.comm.rank] + numbers[np.searchsorted(keys, asked)])
         self.count = int(starts[-1])
         self.rows = np.concatenate([starts[mesh.comm.rank] + np.arange(self.owned), ghosts])
-        self._ghost_owners = Directory(mesh.comm, starts, ghosts)
+        self._halo = Halo(mesh.comm, self.owned, ghosts)
 
     def _identify(self, block: CellBlock, basis: Element) -> tuple[NDArray[np.uint64], Ints, Ints]:
         """For each point of each cell: a key that all cells there agree on, its lowest node, and an id."""
@@ -201,7 +202,7 @@ class BrokenSpace(Space):
         ghosts = route.answer(starts[mesh.comm.rank] + asked)
         self.count = int(starts[-1])
         self.rows = np.concatenate([starts[mesh.comm.rank] + np.arange(self.owned), ghosts])
-        self._ghost_owners = Directory(mesh.comm, starts, ghosts)
+        self._halo = Halo(mesh.comm, self.owned, ghosts)
 
     def _positions(self, cells: CellBlock) -> Ints:
         return np.searchsorted(self._cell_ids, _cell_ids([cells]))

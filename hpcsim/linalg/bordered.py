@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from hpcsim.fem.assembly.pattern import Pattern
-from hpcsim.linalg.krylov import Action, blaming_options
+from hpcsim.linalg.krylov import Action, Krylov, blaming_options, in_python
 from hpcsim.linalg.matrices import one_per_row, to_petsc
 from hpcsim.linalg.options import multigrid, set_defaults
 from hpcsim.parallel.collective import allreduce
@@ -67,22 +67,26 @@ class Bordered:
         self.operator = PETSc.Mat().createPython((size, size), Action(self._mult), comm=self.comm)
         self.operator.setUp()
         # From the left, the residual is measured as an error of the unknowns, on cells of any size.
-        set_defaults(
-            prefix, {"ksp_type": "gmres", "ksp_rtol": 1e-5, "ksp_max_it": 400, "ksp_gmres_restart": 60}
-        )
-        self.ksp = PETSc.KSP().create(self.comm)
-        self.ksp.setOptionsPrefix(prefix)
-        self.ksp.getPC().setOptionsPrefix(f"{prefix}border_")
-        self.ksp.setOperators(self.operator)
-        self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(Action(self._precondition))
-        with blaming_options(prefix.rstrip("_")):
-            self.ksp.setFromOptions()
+        defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-5, "ksp_max_it": 400, "ksp_gmres_restart": 60}
+        self.krylov = Krylov(prefix.rstrip("_"), self.operator, self.operator, defaults, self._attach)
+
+    def _attach(self, preconditioner: PETSc.PC) -> None:
+        preconditioner.setOptionsPrefix(f"{self._prefix}border_")  # the plain prefix is that of the fields
+        in_python(Action(self._precondition))(preconditioner)
+
+    def solve(self, fields: Floats, border: Floats) -> tuple[Floats, Floats]:
+        """x and s for the right-hand sides b and t. `prepare` has to precede it. Collective."""
+        x, b = self.operator.createVecs()
+        self.pack(fields, border, b)
+        self.krylov.solve(b.array_r, x.array, from_zero=True)
+        return self.unpack(x)
 
     def pack(self, fields: Floats, border: Floats, vector: PETSc.Vec) -> None:
+        """Writes the fields, as (fields, owned nodes), and the border into a vector."""
         self._join((fields / self._scales[:, None]).ravel(), border, vector)
 
     def unpack(self, vector: PETSc.Vec) -> tuple[Floats, Floats]:
+        """The inverse of `pack`. Collective."""
         fields, border = self._parts(vector)
         return fields.reshape(self._shape) * self._scales[:, None], border
 

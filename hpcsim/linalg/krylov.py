@@ -31,7 +31,7 @@ class Krylov:
         defaults: Mapping[str, object],
         prepare: Callable[[PETSc.PC], None] | None = None,
     ) -> None:
-        self._name = name
+        self._name, self.iterations = name, 0  # of all its solves
         self._x, self._b = operator.createVecs()
         self._residual = self._b.duplicate()
         set_defaults(f"{name}_", defaults)
@@ -69,6 +69,7 @@ class Krylov:
                 raise error.__cause__ from None
             raise
         iterations, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
+        self.iterations += iterations
         if reason < 0:
             raise RunError(
                 f"the {self._name} solver failed with {_REASONS.get(reason, reason)} after {iterations} "

@@ -58,6 +58,12 @@ def in_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> PETSc.Mat:
     return PETSc.Mat().createBAIJ(((matrix.shape[0], None),) * 2, blocks.blocksize[0], csr=csr, comm=comm)
 
 
+def rows_of_petsc(matrix: PETSc.Mat) -> csr_array:
+    """A copy of this rank's rows, with global columns."""
+    pointers, columns, values = matrix.getValuesCSR()
+    return csr_array((values, columns, pointers), shape=(len(pointers) - 1, matrix.getSize()[1]))
+
+
 def own_block(matrix: PETSc.Mat) -> csr_array:
     """A copy of this rank's rows in its own columns."""
     pointers, columns, values = matrix.getDiagonalBlock().getValuesCSR()

@@ -39,12 +39,12 @@ class Newton:
         self._system, self._tolerance, self._clock = system, tolerance, clock
         self.iterations, self.linear_iterations, self._size = 0, 0, np.inf
         self._problem: Problem
-        prefix = system.ksp.getOptionsPrefix()
+        prefix = system.krylov.ksp.getOptionsPrefix()
         set_defaults(prefix, {"snes_linesearch_type": "basic", "snes_max_it": max_iterations})
         self._vector, residual = system.operator.createVecs()
         self._snes = snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(prefix)
-        snes.setKSP(system.ksp)
+        snes.setKSP(system.krylov.ksp)
         snes.setFunction(self._residual, residual)
         snes.setJacobian(self._jacobian, system.operator)
         with blaming_options(prefix.rstrip("_")):

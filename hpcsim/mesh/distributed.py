@@ -15,6 +15,7 @@ from hpcsim.mesh.faces import keys_of
 from hpcsim.mesh.groups import Groups
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.parallel.collective import Comm, offsets, on_any_rank
+from hpcsim.parallel.halo import Halo
 from hpcsim.parallel.routing import Directory, Route
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError
@@ -36,7 +37,7 @@ class Mesh:
     node_fields: dict[str, Floats]
     nodes_per_line: int
     slice_starts: Ints
-    ghost_owners: Directory
+    halo: Halo
     slices: Directory
     groups: Groups
 
@@ -50,7 +51,7 @@ class Mesh:
 
     def with_ghosts(self, owned: NDArray[Any]) -> NDArray[Any]:
         """Extends values on the owned nodes to all local nodes."""
-        return np.concatenate([owned, self.ghost_owners.fetch(owned)])
+        return self.halo.with_ghosts(owned)
 
     def to_slice(self, owned: NDArray[Any]) -> NDArray[Any]:
         """Values on the owned nodes, moved to the slices, where they are in the order of the ids."""
@@ -105,7 +106,7 @@ def distribute(
         node_fields={name: local.fetch(values) for name, values in source.node_fields.items()},
         nodes_per_line=source.nodes_per_line,
         slice_starts=source.starts,
-        ghost_owners=Directory(comm, row_starts, rows[len(owned_ids) :]),
+        halo=Halo(comm, len(owned_ids), rows[len(owned_ids) :]),
         slices=source.directory(owned_ids),
         groups=source.groups,
     )

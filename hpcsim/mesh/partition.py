@@ -5,6 +5,8 @@ versions give other cuts from run to run, and a restart could then not repeat a 
 The groups of a swept mesh are its lines where there are enough, so that solves along a line need no messages.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -20,8 +22,17 @@ from hpcsim.support.errors import InputError
 _GRAPH_PARTITIONERS = {"scotch": "ptscotch", "metis": "metis"}
 # Below this many groups per rank, graph partitioners balance badly or leave ranks empty.
 _FEWEST_GROUPS_PER_RANK = 16
+_NO_GRAPH = "the job asks for it, or PETSc has no graph partitioner"
 # A mesh without lines gets at least this many groups in all, and for each rank.
 _GROUPS, _GROUPS_PER_RANK = 20_000, 300
+
+
+class Partition(NamedTuple):
+    """The owner of each node of a slice, the method that was used to find it, and why that one."""
+
+    owners: Ints
+    partitioner: str
+    reason: str
 
 
 def _is_available(name: str) -> bool:
@@ -37,18 +48,23 @@ def choose_partitioner(wanted: str) -> str:
     return wanted
 
 
-def partition(mesh: MeshSlice, work: Floats, partitioner: str) -> Ints:
-    """The owner of each node of the slice."""
+def partition(mesh: MeshSlice, work: Floats, partitioner: str) -> Partition:
+    """Gives each rank about the same share of the nodes' `work`. Collective."""
     comm = mesh.comm
     if comm.size == 1:
-        return np.zeros(len(mesh.points), dtype=np.int32)
+        return Partition(np.zeros(len(mesh.points), dtype=np.int32), "none", "there is one rank")
     groups, count = _groups(mesh)
     weights = allreduce(comm, np.bincount(groups, work, count).astype(float))
     if partitioner == "blocks" or count < _FEWEST_GROUPS_PER_RANK * comm.size:
         middles = np.cumsum(weights) - weights / 2
-        return np.minimum(middles * comm.size / weights.sum(), comm.size - 1).astype(np.int32)[groups]
+        owners = np.minimum(middles * comm.size / weights.sum(), comm.size - 1).astype(np.int32)[groups]
+        few = (
+            f"{partitioner} needs {_FEWEST_GROUPS_PER_RANK} lines or groups of nodes a rank, and has {count}"
+        )
+        return Partition(owners, "blocks", _NO_GRAPH if partitioner == "blocks" else few)
     edges = _edges_on_root(mesh, groups, count)
-    return on_root(comm, lambda: _cut_graph(edges, weights, comm.size, partitioner))[groups]
+    owners = on_root(comm, lambda: _cut_graph(edges, weights, comm.size, partitioner))[groups]
+    return Partition(owners, partitioner, f"it cuts the graph of {count:,} lines or groups of nodes")
 
 
 def _groups(mesh: MeshSlice) -> tuple[Ints, int]:

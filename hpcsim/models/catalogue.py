@@ -10,6 +10,7 @@ from hpcsim.models.meshing import build_mesh
 from hpcsim.models.soundness import checked, sheet_of_muscle
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.parallel.collective import Comm
+from hpcsim.support.clock import Stopwatch
 from hpcsim.support.errors import InputError, RunError
 
 
@@ -18,12 +19,13 @@ def mesh_for(comm: Comm, job: Job) -> MeshSlice:
     return build_mesh(comm, job.mesh, job.line_direction, job.axial_fields, lambda mesh: checked(job, mesh))
 
 
-def plan_for(job: Job, source: MeshSlice) -> Plan:
+def plan_for(job: Job, source: MeshSlice, clock: Stopwatch | None = None) -> Plan:
+    """Checks the job against its mesh, and chooses its methods. Collective."""
     if isinstance(job, IonsJob):
         return IonsPlan(job, source)
     assert isinstance(job, TissueJob)
     try:
-        return TissuePlan(job, source)
+        return TissuePlan(job, source, clock)
     except RunError as error:  # of the solves that trace the fibres
         if sheet := sheet_of_muscle(job, source):
             raise InputError(f"mesh.file: {sheet}.\nOn that sheet, {error}") from None

@@ -103,8 +103,8 @@ class Model(Protocol):
     field_units: dict[str, str]
 
     @property
-    def iterations(self) -> int:
-        """Outer Krylov iterations since the model was built."""
+    def iterations(self) -> dict[str, int]:
+        """The iterations since the model was built, by kind of solve. One kind is called `outer`."""
 
     def step(self, done: int) -> None:
         """Takes the step that follows `done` steps."""
@@ -119,7 +119,7 @@ class Model(Protocol):
 
 
 class Plan(Protocol):
-    """A job that has been checked against its mesh. Nothing costly has been built yet."""
+    """A job that has been checked against its mesh. No solver has been built yet."""
 
     mesh: Mesh
     facts: dict[str, Any]  # for summary.json; `unknowns` is one

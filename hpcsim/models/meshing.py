@@ -19,6 +19,7 @@ from hpcsim.mesh.io.opendihu import opendihu
 from hpcsim.mesh.sizes import refuse_large_subdivision
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.repairs import merged, without_duplicates
+from hpcsim.models.choices import Choice
 from hpcsim.parallel.collective import Comm, allreduce, on_root, together
 from hpcsim.support.errors import InputError
 
@@ -65,10 +66,11 @@ def build_mesh(
     return source
 
 
-def partition_facts(mesh: Mesh, partitioner: str, work: float) -> dict[str, Any]:
+def partition_facts(mesh: Mesh, partitioner: Choice, work: float) -> dict[str, Any]:
     """How evenly the ranks share the work, of which `work` is this rank's, for summary.json. Collective."""
     return {
-        "partitioner": partitioner,
+        "partitioner": partitioner.value,
+        "reason": partitioner.reason,
         "imbalance": float(allreduce(mesh.comm, work, "max") / allreduce(mesh.comm, work) * mesh.comm.size),
         "halo_nodes": int(allreduce(mesh.comm, len(mesh.points) - mesh.owned, "max")),
     }

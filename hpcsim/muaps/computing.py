@@ -3,6 +3,7 @@
 import gc
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg import options
 from hpcsim.models.catalogue import mesh_for
+from hpcsim.models.interface import Trace
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.muaps.library import Library, Potential, default_directory, refuse_unless_muscle
@@ -24,6 +26,8 @@ from hpcsim.parallel.collective import Comm, on_any_rank, on_root, together
 from hpcsim.parallel.failure import all_or_nothing, refuse_split_launch
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.results.plots.figures import png_of
+from hpcsim.run.loop import time_steps
+from hpcsim.run.outputs.sampling import Sampler
 from hpcsim.run.report import Reporter
 from hpcsim.support import signals
 from hpcsim.support.arrays import Floats
@@ -151,31 +155,32 @@ def _work_through(task: _Task, model: TissueModel, facts: dict[str, Any], units:
         task.reporter.end()
 
 
+def _samples(job: TissueJob, model: TissueModel) -> Iterator[tuple[float, Floats]]:
+    """The electrodes' samples with their times, as a run would write them."""
+    trace = Trace("emg", job.electrodes.channels, job.electrodes.rate, model.emg)
+    sampler = Sampler(trace, job.time.step, _LONGEST_MS)
+    yield from sampler.start(0)
+    for done in time_steps(model):
+        yield from sampler.after(done)
+
+
 def _potential(task: _Task, model: TissueModel, unit: int) -> tuple[Floats, list[str]] | None:
-    """With warnings; or None, if it is told to stop. Samples are interpolated between steps, as in a run."""
+    """One unit's MUAP with any warnings; or None, if it is told to stop."""
     model.fire_only(unit)
-    dt, rate = task.job.time.step, task.job.electrodes.rate
-    samples, done, has_fired, peak, last_seen = [model.emg(0)], 0, False, 0.0, 0.0
-    readings = {0: samples[0]}
-    while (now := (len(samples) - 1) / rate) < min(last_seen + _FADED_MS, _LONGEST_MS):
+    samples, has_fired, peak, last_seen, before, warnings = [], False, 0.0, 0.0, 0.0, []
+    for now, sample in _samples(task.job, model):
+        samples.append(sample)
+        size, is_excited = np.abs(sample).max(), model.is_excited(unit)
+        has_fired, peak = has_fired or is_excited, max(peak, size)
+        last_seen, before = before if is_excited or size > _FADED * peak else last_seen, now
+        if now >= last_seen + _FADED_MS and len(samples) > 1:
+            break
         if on_any_rank(model.mesh.comm, signals.received() or time.monotonic() > task.deadline):
             return None
-        place = round(len(samples) / (rate * dt), 6)
-        before, after = math.floor(place), math.ceil(place)
-        while done < after:
-            model.step(done)
-            done += 1
-            if done >= before:
-                readings = {done: model.emg(done), done - 1: readings.get(done - 1, samples[0])}
-        samples.append(readings[before] + (place - before) * (readings[after] - readings[before]))
-        size, is_excited = np.abs(samples[-1]).max(), model.is_excited(unit)
-        has_fired, peak = has_fired or is_excited, max(peak, size)
-        last_seen = now if is_excited or size > _FADED * peak else last_seen
-    warnings = [f"motor unit {unit + 1}: its junction starts no action potential"] * (not has_fired)
-    warnings += [f"motor unit {unit + 1}: its potential is cut off after {_LONGEST_MS:g} ms"] * (
-        now >= _LONGEST_MS
-    )
-    return np.array(samples), warnings
+    else:
+        warnings.append(f"its potential is cut off after {_LONGEST_MS:g} ms")
+    warnings = ["its junction starts no action potential"] * (not has_fired) + warnings
+    return np.array(samples), [f"motor unit {unit + 1}: {warning}" for warning in warnings]
 
 
 def _conclude(task: _Task, units: list[int], began: float) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcsim.models.choices import in_words
 from hpcsim.results.plots import emg as emg_figures
 from hpcsim.results.plots.figures import new_figure, png_of
 from hpcsim.results.plots.pictures import main_figures
@@ -110,9 +111,14 @@ def _solver_facts(summary: dict[str, Any]) -> dict[str, Any]:
         name: f"{summary[name]:,}" for name in ("nodes", "unknowns", "steps", "ranks") if summary.get(name)
     }
     if summary["steps"]:
-        facts["iterations a step"] = "{mean:.2f} on average, at most {max}".format(**summary["iterations"])
+        counts = summary["iterations"]
+        for kind in (key.removesuffix("mean") for key in counts if key.endswith("mean")):
+            found = f"{counts[f'{kind}mean']:.2f} on average, at most {counts[f'{kind}max']}"
+            facts[f"{kind.replace('_', ' ')}iterations a step"] = found
         facts["largest rank's memory"] = f"{summary['peak_memory_mb']:,.0f} MB"
     facts |= {name.replace("_", " "): value for name, value in summary["solver"].items()}
+    for choices in summary.get("strategy", {}).values():
+        facts |= {name.replace("_", " "): in_words(entry) for name, entry in choices.items()}
     return facts | {"versions": ", ".join(f"{name} {number}" for name, number in summary["versions"].items())}
 
 

@@ -39,6 +39,9 @@ def scaling_table(summaries: list[dict[str, Any]]) -> list[dict[str, Any]]:
                 "memory_mean_mb": summary["memory_mb"]["mean"],
                 **{f"seconds_{phase}": seconds.get(phase, 0.0) for phase in _PHASES},
                 "oversubscribed": summary["oversubscribed"],
+                "iterations_inner_mean": summary["iterations"].get("inner_mean", 0.0),
+                "iterations_static_mean": summary["iterations"].get("static_mean", 0.0),
+                "partitioner": summary["partition"].get("partitioner", ""),
             }
         )
     return rows
@@ -61,7 +64,7 @@ def _figure(title: str, rows: list[dict[str, Any]]) -> Any:
         "time (s)": [f"seconds_{phase}" for phase in _PHASES[:-1]],
         "speed-up": ["speedup"],
         "efficiency": ["efficiency"],
-        "iterations a step": ["iterations_mean", "iterations_max"],
+        "iterations a step": [f"iterations_{kind}" for kind in ("mean", "max", "inner_mean", "static_mean")],
         "imbalance (largest / mean work)": ["imbalance"],
         "memory per rank (MB)": ["memory_mean_mb", "memory_max_mb"],
     }

@@ -1,152 +1,36 @@
-"""The one time loop. It knows a model only by `models.interface`."""
+"""The one time loop. A run, a motor unit's action potential and a verification case all go through it."""
 
-import math
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
-import hpcsim
-from hpcsim.job.schema import Job
 from hpcsim.models.interface import Model
-from hpcsim.parallel.collective import on_root
-from hpcsim.run.outputs.checkpoints import Header, write_checkpoint
-from hpcsim.run.outputs.fields import FieldWriter
-from hpcsim.run.outputs.tables import aside, count_rows, cut_back
-from hpcsim.run.outputs.traces import writer_for
-from hpcsim.run.report import Reporter
-from hpcsim.run.restart import Origin, changed_table
-from hpcsim.run.stopping import WallClock
-from hpcsim.run.storage.directory import RunDirectory
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.errors import RunError
 
 
-class TimeLoop:
-    def __init__(
-        self,
-        job: Job,
-        model: Model,
-        directory: RunDirectory,
-        blank: Header,
-        reporter: Reporter,
-        clock: Stopwatch,
-    ) -> None:
-        """`blank` is what every checkpoint of this run says about the job and the mesh."""
-        self._job, self._model, self._directory, self._blank = job, model, directory, blank
-        self._reporter, self._clock, self._comm = reporter, clock, model.mesh.comm
-        self._traces = [writer_for(self._comm, directory.path, table, job) for table in model.tables]
-        self._fields, self.progress = FieldWriter(directory, model, blank.job), model.progress
-        self.done, self.checkpoints = 0, 0
-        self._iterations = {"sum": 0, "max": 0}
+class Observer(Protocol):
+    """Something that looks at the model after every step, and leaves its state as it is."""
 
-    @property
-    def iterations(self) -> dict[str, Any]:
-        return {"mean": self._iterations["sum"] / max(1, self.done), "max": self._iterations["max"]}
+    def observe(self, done: int, /) -> None:
+        """Called after `done` steps. Collective."""
 
-    def rows(self) -> dict[str, int]:
-        """How many rows each CSV file has, by which a reader notices that one was cut. Collective."""
-        paths = {trace.name: self._directory.path / f"{trace.name}.csv" for trace in self._traces}
-        return on_root(self._comm, lambda: {name: count_rows(p) for name, p in paths.items() if p.is_file()})
 
-    def start(self, origin: Origin | None) -> None:
-        """Begins the outputs, or cuts them back to a checkpoint."""
-        records = {} if origin is None else self._resume(origin)
-        with self._clock("output"):
-            on_root(
-                self._comm, lambda: [self._directory.manifest.claim(f"{t.name}.csv") for t in self._traces]
-            )
-            for trace in self._traces:
-                trace.start(self.done, records.get(trace.name))
-            self._fields.start(self.done)
-            if origin is None:
-                self._fields.write(0)
+def time_steps(
+    model: Model, done: int = 0, observers: Sequence[Observer] = (), clock: Stopwatch | None = None
+) -> Iterator[int]:
+    """Steps the model from `done` steps to its end, and yields each new count of steps. Collective.
 
-    def _resume(self, origin: Origin) -> dict[str, Any]:
-        self.done, self._iterations = origin.header.step, origin.header.progress["iterations"]
-        records = origin.header.progress["traces"]
-        changed = {name: changed_table(origin.job, self._job, name) for name in records}
-
-        def cut() -> dict[str, str]:
-            claim, kept = self._directory.manifest.claim, {}
-            for path in origin.passed_over:
-                path.replace(claim(f"checkpoints/{path.name}.damaged"))
-            for name, record in records.items():
-                path = self._directory.path / f"{name}.csv"
-                kept[name] = aside(path, self.done).name if changed[name] else path.name
-                cut_back(path, record, self.done, claim(kept[name]))
-            return kept
-
-        for name, file in on_root(self._comm, cut).items():
-            if changed[name]:
-                table = "ECG leads" if name == "ecg" else changed[name]
-                self._reporter.warn(f"the {table} have changed; the samples so far are in {file}")
-        return {name: record for name, record in records.items() if not changed[name]}
-
-    def run(self, deadline: float | None) -> str | None:
-        """Returns the reason if it stops before the end."""
-        progress, stop = self.progress, None
-        wall = WallClock(self._comm, deadline, self._job.checkpoint.every_wall)
-        self._reporter.begin(progress.fraction(self.done))
+    The observers have seen a step by the time it is yielded. A caller stops early by leaving its loop.
+    """
+    clock = clock or Stopwatch()
+    while model.progress.fraction(done) < 1:
         try:
-            while not self._is_over and stop is None:
-                began = progress.time(self.done)
-                self._step(began)
-                stop, is_due = wall.poll()
-                if stop or is_due or self._is_over or self._has_passed(began, self._job.checkpoint.every):
-                    self._checkpoint()
-                    wall.note_checkpoint()
-                self._reporter.progress(
-                    progress.fraction(self.done), progress.count(self.done), progress.where(self.done)
-                )
-        finally:
-            self._reporter.end()
-        return None if self._is_over else stop
-
-    @property
-    def _is_over(self) -> bool:
-        return self.progress.fraction(self.done) >= 1
-
-    def _has_passed(self, began: float, interval: float | None) -> bool:
-        """Whether the last step reached a multiple of this interval."""
-        now = self.progress.time(self.done)
-        slack = 1e-6 * (self._job.step or 1e-3 * (interval or 0))
-        return interval is not None and math.floor((now + slack) / interval) > math.floor(
-            (began + slack) / interval
-        )
-
-    def _step(self, began: float) -> None:
-        before, number = self._model.iterations, self.done + 1
-        try:
-            with self._clock("stepping"):
-                self._model.step(self.done)
-            self.done += 1
-            with self._clock("output"):
-                with self._clock("traces"):
-                    for trace in self._traces:
-                        trace.observe(self.done)
-                is_last = self._is_over and self.progress.time(self.done) > began
-                if is_last or self._has_passed(began, self._job.frame_interval):
-                    with self._clock("fields"):
-                        self._fields.write(self.done)
+            with clock("stepping"):
+                model.step(done)
+            with clock("output"):
+                for observer in observers:
+                    observer.observe(done + 1)
         except RunError as error:
-            raise RunError(f"step {number}, {self.progress.where(number)}: {error}") from None
-        iterations = self._model.iterations - before
-        self._iterations = {
-            "sum": self._iterations["sum"] + iterations,
-            "max": max(self._iterations["max"], iterations),
-        }
-
-    def _checkpoint(self) -> None:
-        with self._clock("output"), self._clock("checkpoints"):
-            progress: dict[str, Any] = {
-                "iterations": self._iterations,
-                "traces": {t.name: t.record() for t in self._traces},
-            }
-            progress |= {"time_ms": self.progress.time(self.done), "version": hpcsim.__version__}
-            header = Header(self.done, self._blank.job, self._blank.mesh, progress)
-            name = f"checkpoints/{self.done:010}.h5"
-            path = on_root(self._comm, lambda: self._directory.manifest.claim(name))
-            write_checkpoint(self._comm, path, header, self._model.state())
-            on_root(self._comm, lambda: self._directory.remove_old_checkpoints(self._job.checkpoint.keep))
-        self.checkpoints += 1
-        self._reporter.log(f"checkpoint {path.name} at {self.progress.where(self.done)}")
-        for notice in self._model.notices(self.done):
-            self._reporter.warn(notice)
+            raise RunError(f"step {done + 1}, {model.progress.where(done + 1)}: {error}") from None
+        done += 1
+        yield done

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from hpcsim.job.schema import Job
 from hpcsim.mesh.graph_cuts import can_seed_scotch
+from hpcsim.mesh.partition import choose_partitioner
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.catalogue import mesh_for, plan_for
 from hpcsim.models.interface import Plan
 from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.parallel.hdf5 import has_parallel_hdf5
 from hpcsim.run import restart
+from hpcsim.support.clock import Stopwatch
 from hpcsim.support.limits import FRAMES, OUTPUT_TERABYTES
 
 _BYTES_PER_SAMPLE = 13  # as text
@@ -28,15 +30,16 @@ class Preflight:
     warnings: list[str]
 
 
-def preflight(comm: Comm, job: Job, origin: restart.Origin | None, out: Path) -> Preflight:
+def preflight(comm: Comm, job: Job, origin: restart.Origin | None, out: Path, clock: Stopwatch) -> Preflight:
     """`origin` is the checkpoint that gives the first state, and `out` the run directory. Collective."""
     FRAMES.enforce(job.frame_count, "output.every")
     OUTPUT_TERABYTES.enforce(1e-12 * _output_bytes(job, 0), "time.end")
-    source = mesh_for(comm, job)
+    with clock("mesh"):
+        source = mesh_for(comm, job)
     OUTPUT_TERABYTES.enforce(1e-12 * _output_bytes(job, int(source.starts[-1])), "output.every")
     warnings = source.warnings + ([] if origin is None else restart.refuse_other_mesh(origin, job, source))
     fingerprint = source.fingerprint()
-    plan = plan_for(job, source)
+    plan = plan_for(job, source, clock)
     size = _output_bytes(job, plan.facts["field_points"])
     OUTPUT_TERABYTES.enforce(1e-12 * size, "output.every")
     warnings += plan.warnings() + _about_the_libraries(comm, plan, job)
@@ -56,7 +59,7 @@ def _about_the_libraries(comm: Comm, plan: Plan, job: Job) -> list[str]:
     found, partitioner = [], plan.facts["partition"]["partitioner"]
     if plan.facts["solver"]["multigrid"] != "hypre":
         found.append("this PETSc has no hypre; using its own multigrid, GAMG, which is slower here")
-    if comm.size > 1 and partitioner == "blocks" and job.solver.partitioner == "auto":
+    if comm.size > 1 and job.solver.partitioner == "auto" and choose_partitioner("auto") == "blocks":
         found.append("this PETSc has neither PT-Scotch nor METIS; cutting the mesh into plain blocks")
     if comm.size > 1 and partitioner == "scotch" and not can_seed_scotch():
         found.append(

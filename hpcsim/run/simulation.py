@@ -15,10 +15,11 @@ from hpcsim.models.catalogue import mesh_for
 from hpcsim.parallel.collective import Comm, on_any_rank, on_root
 from hpcsim.parallel.memory import peak_mb
 from hpcsim.run import restart, summary
-from hpcsim.run.loop import TimeLoop
+from hpcsim.run.iterations import iterations_in_words
 from hpcsim.run.outputs.checkpoints import Header, load_state
 from hpcsim.run.outputs.fields import write_mesh
 from hpcsim.run.preflight import preflight
+from hpcsim.run.recorder import Recorder
 from hpcsim.run.report import Reporter
 from hpcsim.run.storage import names
 from hpcsim.run.storage.directory import RunDirectory, claim
@@ -88,17 +89,18 @@ class Simulation:
             None if job.start_from is None else restart.other_run(self._comm, job.start_from, self._reporter)
         )
 
-    def _set_up(self) -> TimeLoop:
+    def _set_up(self) -> Recorder:
         comm, job, reporter = self._comm, self._job, self._reporter
         first_state = self._find_origin()
-        with self._clock("mesh"):
-            checked = preflight(comm, job, first_state, self._request.out.absolute())
+        checked = preflight(comm, job, first_state, self._request.out.absolute(), self._clock)
         plan, blank = checked.plan, Header(0, job_text(job), checked.fingerprint, {})
         self._facts = plan.facts
         reporter.say(
             f"{job.name}: {plan.mesh.node_count:,} nodes, {plan.facts['unknowns']:,} unknowns, "
             f"{job.length}, {comm.size} rank{'s' * (comm.size > 1)}"
         )
+        if comm.size > 1:
+            reporter.say("partition: {partitioner}, because {reason}".format(**plan.facts["partition"]))
         for warning in checked.warnings:
             reporter.warn(warning)
         model = plan.build(self._clock)
@@ -113,59 +115,57 @@ class Simulation:
             if model.field_units:
                 path = on_root(comm, lambda: self._directory.manifest.claim(names.MESH))
                 write_mesh(path, checked.source, plan, model.display, blank.job)
-        return TimeLoop(job, model, self._directory, blank, reporter, self._clock)
+        return Recorder(job, model, self._directory, blank, reporter, self._clock)
 
     def _take_over_directory(self, text: str) -> None:
         if self._origin is None:
             self._directory.clear()
         self._directory.prepare(text)
 
-    def _step_through(self, loop: TimeLoop, petsc_options: dict[str, str | None]) -> None:
+    def _step_through(self, recorder: Recorder, petsc_options: dict[str, str | None]) -> None:
         request, reporter = self._request, self._reporter
         try:
-            loop.start(self._origin)
+            recorder.start(self._origin)
             resumed = (
-                f"resuming from step {loop.done} ({loop.progress.where(loop.done)})"
+                f"resuming from step {recorder.done} ({recorder.progress.where(recorder.done)})"
                 if self._origin
                 else "stepping"
             )
             reporter.say(f"{resumed} after {self._clock.seconds['setup']:.1f} s of set-up")
-            stop = loop.run(None if request.max_wall is None else request.began + request.max_wall)
+            stop = recorder.run(None if request.max_wall is None else request.began + request.max_wall)
         except RunError as error:
             reporter.log(f"error: {error}")
             with contextlib.suppress(RunError):  # the disk may be what failed
-                self._write_summary(self._summary(loop, "failed") | {"error": str(error)})
+                self._write_summary(self._summary(recorder, "failed") | {"error": str(error)})
             raise
         for name in options.unused(petsc_options):
             reporter.warn(f"nothing used the PETSc option -{name}")
         if stop is not None:
-            self._write_summary(self._summary(loop, "stopped"))
-            where = loop.progress.where(loop.done)
+            self._write_summary(self._summary(recorder, "stopped"))
+            where = recorder.progress.where(recorder.done)
             reporter.say(f"stopped by {stop} at {where}, with a checkpoint; --restart continues")
             return
-        draft = self._summary(loop, "finished")
+        draft = self._summary(recorder, "finished")
         with self._clock("output"):
             picture = on_root(self._comm, lambda: request.picture(self._directory, draft))
-        final = self._summary(loop, "finished")
+        final = self._summary(recorder, "finished")
         self._write_summary(final)
-        reporter.say(
-            f"finished in {final['seconds']['total']:.1f} s, at {final['iterations']['mean']:.1f} iterations "
-            f"a step; see {picture or request.out}"
-        )
+        seconds, counts = final["seconds"]["total"], iterations_in_words(final["iterations"])
+        reporter.say(f"finished in {seconds:.1f} s, at {counts} a step; see {picture or request.out}")
 
-    def _summary(self, loop: TimeLoop, status: str) -> dict[str, Any]:
+    def _summary(self, recorder: Recorder, status: str) -> dict[str, Any]:
         self._clock.seconds["total"] = time.monotonic() - self._request.began
         return {
             "format": summary.VERSION,
             "status": status,
             "model": self._job.model,
             "ranks": self._comm.size,
-            "steps": loop.done,
+            "steps": recorder.done,
             "resumed_from_step": 0 if self._origin is None else self._origin.header.step,
-            "time_ms": float(f"{loop.progress.time(loop.done) * bool(self._job.end):.12g}"),
-            "iterations": loop.iterations,
-            "checkpoints": loop.checkpoints,
-            "rows": loop.rows(),
+            "time_ms": float(f"{recorder.progress.time(recorder.done) * bool(self._job.end):.12g}"),
+            "iterations": recorder.iterations.summary(),
+            "checkpoints": recorder.checkpoints,
+            "rows": recorder.rows(),
             **summary.resources(self._comm, self._clock.seconds, self._idle_mb),
             "warnings": self._reporter.warnings,
             **self._facts,

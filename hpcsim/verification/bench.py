@@ -17,6 +17,7 @@ from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.results.result import Result, open_result
+from hpcsim.run.loop import time_steps
 from hpcsim.run.report import Reporter
 from hpcsim.run.simulation import Request, Simulation
 from hpcsim.support.clock import Stopwatch
@@ -63,6 +64,5 @@ class Bench:
         with users_options({}):
             plan = TissuePlan(job, source)
             model = plan.build(Stopwatch())
-            for done in range(job.time.steps):
-                model.step(done)
-                yield done + 1, model, plan.anatomy
+            for done in time_steps(model):
+                yield done, model, plan.anatomy

@@ -15,6 +15,8 @@ from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.support.arrays import Floats
 
+NONE = np.empty((0, 0))  # for an array that a kernel can do without
+
 
 def stiffness(
     space: Space,
@@ -34,7 +36,7 @@ def stiffness(
             quadrature = basis.degree if kind.is_simplex else own.quadrature
             geometry = space.mesh.points, part.cells.nodes, tabulate(kind, quadrature)
             kernels.add_stiffness(
-                rows, *geometry, part.dofs, basis.table(quadrature), material, not basis.is_modal
+                rows, *geometry, part.dofs, basis.table(quadrature), material, NONE, not basis.is_modal
             )
             if basis.is_modal:
                 with_faces.append((part, material))
@@ -49,7 +51,7 @@ def mass(space: Space, integrands: Sequence[Integrand]) -> csr_array:
     rows = empty_rows(space, [part for part, _ in parts])
     for part, integrand in parts:
         values = part.element.table(integrand.quadrature).values.T.copy()
-        kernels.add_mass(rows, part.dofs, values, integrand.measure(space.mesh))
+        kernels.add_mass(rows, part.dofs, values, integrand.measure(space.mesh), NONE)
     return finished(space, rows)
 
 

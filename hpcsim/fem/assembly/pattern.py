@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpcsim.fem.assembly.forms import mass
-from hpcsim.fem.assembly.integrands import Integrand
+from hpcsim.fem.assembly.forms import NONE, mass
+from hpcsim.fem.assembly.integrands import Integrand, Material
+from hpcsim.fem.assembly.rows import Rows
 from hpcsim.fem.bases.reference import Table, tabulate
 from hpcsim.fem.native import transport_kernels as kernels
+from hpcsim.fem.native.cell_kernels import add_mass, add_stiffness, determinants
 from hpcsim.fem.spaces import Space
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
@@ -50,7 +52,7 @@ class Pattern:
     def cells(self, block: CellBlock) -> Cells:
         slots = kernels.find_slots(self.pointers, self.columns, block.nodes, self.mesh.rows)
         table = tabulate(block.kind, 2 if self._is_axisymmetric else "gauss")
-        return Cells(self._points, block.nodes, slots, table, self._is_axisymmetric, np.empty((0, 0)))
+        return Cells(self._points, block.nodes, slots, table, self._is_axisymmetric, NONE)
 
     def zeros(self, *leading: int) -> Floats:
         """For kernels to add to: with a spare value at the end."""
@@ -61,6 +63,29 @@ class Pattern:
         for cells, *arguments in zip(blocks, *per_block, strict=True):
             kernel(values, cells, *arguments)
         return values[:-1]
+
+    def stiffness(self, blocks: Sequence[Cells], coefficients: Sequence[Floats]) -> Floats:
+        """K_ij = integral of D grad N_i . grad N_j, with D at each cell's corners or one row for all."""
+        rows = self._rows()
+        for cells, D in zip(blocks, coefficients, strict=True):
+            count, geometry = len(cells.nodes), (cells.points, cells.nodes, cells.table)
+            isotropic = Material(np.ones((count, 3)), np.ones((count, 3)), np.empty((0, 3)))
+            add_stiffness(rows, *geometry, cells.nodes, cells.table, isotropic, _at_points(cells, D), True)
+        return rows.values
+
+    def mass(self, blocks: Sequence[Cells], coefficients: Sequence[Floats]) -> Floats:
+        """M_ij = integral of k (N_i + upwind_i) N_j, over cells or facets. k is given like D."""
+        rows = self._rows()
+        for cells, k in zip(blocks, coefficients, strict=True):
+            measure = np.abs(determinants(cells.points, cells.nodes, cells.table)) * cells.table.weights
+            add_mass(
+                rows, cells.nodes, cells.table.values.T.copy(), measure * _at_points(cells, k), cells.upwind
+            )
+        return rows.values
+
+    def _rows(self) -> Rows:
+        pointers = self.pointers.astype(np.int64)
+        return Rows(pointers[:-1], pointers[1:], self.nodes, np.zeros(self.size), is_fixed=True)
 
     def lumped(self, values: Floats) -> Floats:
         """Each row's sum, on its diagonal."""
@@ -81,6 +106,13 @@ class Pattern:
 
     def slots_of_rows(self, is_chosen: Any) -> Ints:
         return np.flatnonzero(np.repeat(is_chosen, np.diff(self.pointers)))
+
+
+def _at_points(cells: Cells, at_corners: Floats) -> Floats:
+    """A coefficient at the quadrature points. About an axis, each of those stands for a ring of radius x."""
+    shapes, shape = cells.table.values.T, (len(cells.nodes), len(cells.table.weights))
+    ring = 2 * np.pi * cells.points[cells.nodes, 0] @ shapes if cells.is_axisymmetric else np.ones(shape)
+    return ring * (at_corners @ shapes)
 
 
 def ones(blocks: Sequence[Cells]) -> list[Floats]:

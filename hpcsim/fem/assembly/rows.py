@@ -12,13 +12,17 @@ from hpcsim.support.arrays import Floats, Ints
 
 
 class Rows(NamedTuple):
+    """Row i has its entries from `starts[i]` up to `ends[i]`."""
+
     starts: Ints
     ends: Ints
     columns: Ints
     values: Floats
+    is_fixed: bool = False  # all entries are there already, so nothing is saved by dropping small ones
 
 
 def empty_rows(space: Space, parts: Sequence[Part], with_faces: bool = False) -> Rows:
+    """With room for all that these cells can add."""
     room = np.zeros(space.owned, dtype=np.int64)
     widest = max((part.element.size for part in parts if len(part.cells)), default=0)
     for part in parts:
@@ -30,6 +34,7 @@ def empty_rows(space: Space, parts: Sequence[Part], with_faces: bool = False) ->
 
 
 def finished(space: Space, rows: Rows) -> csr_array:
+    """The assembled matrix, without the spare room."""
     values, columns, pointers = kernels.packed(rows)
     if pointers[-1] < 2**31:
         pointers = pointers.astype(np.int32)

@@ -46,6 +46,8 @@ def _add(rows: Any, row: int, column: int, value: float) -> None:
         while place < rows.ends[row] and rows.columns[place] != column:
             place += 1
         if place == rows.ends[row]:
+            if rows.is_fixed:
+                return
             rows.ends[row] += 1
             rows.columns[place] = column
             rows.values[place] = 0.0
@@ -103,9 +105,17 @@ def face_jacobians(points: Floats, nodes: Ints, table: Any, normal: Floats) -> F
 
 @kernel
 def add_stiffness(
-    rows: Any, points: Floats, nodes: Ints, table: Any, dofs: Ints, basis: Any, material: Any, is_nodal: bool
+    rows: Any,
+    points: Floats,
+    nodes: Ints,
+    table: Any,
+    dofs: Ints,
+    basis: Any,
+    material: Any,
+    factor: Floats,
+    is_nodal: bool,
 ) -> None:
-    """K_ij = integral of grad N_i . sigma grad N_j."""
+    """K_ij = integral of factor grad N_i . sigma grad N_j. `factor` is (cells, points), or empty for 1."""
     size, active = dofs.shape[1], basis.active.shape[1]
     local, currents = np.empty((size, size)), np.empty((active, 3))
     for cell in range(len(nodes)):
@@ -113,6 +123,8 @@ def add_stiffness(
         for q in range(len(table.weights)):
             frame = frame_at(points, nodes, cell, table, q)
             axes, weight = _axes(material, cell, frame, table.dimension), table.weights[q] * abs(frame[3])
+            if len(factor):
+                weight *= factor[cell, q]
             for i in range(active):
                 mine = gradient_of(frame, basis, q, basis.active[q, i])
                 currents[i, 0], currents[i, 1], currents[i, 2] = _conducted(material.sigma, cell, axes, mine)
@@ -126,7 +138,7 @@ def add_stiffness(
                 local[i, i] = 0.0
             largest = max(largest, local[i, i])
         # A nodal basis takes its diagonals from the row sums, which keeps the constants in the null space.
-        smallest = (_NEGLIGIBLE if is_nodal else _ROUND_OFF) * largest
+        smallest = 0.0 if rows.is_fixed else (_NEGLIGIBLE if is_nodal else _ROUND_OFF) * largest
         for i in range(size):
             for j in range(i):
                 if abs(local[i, j]) > smallest:
@@ -194,15 +206,19 @@ def add_face_terms(rows: Any, points: Floats, mine: Any, theirs: Any, symmetry: 
 
 
 @kernel
-def add_mass(rows: Any, dofs: Ints, values: Floats, measure: Floats) -> None:
-    """M_ij = sum over the quadrature points of measure N_i N_j. `values` is (functions, points)."""
+def add_mass(rows: Any, dofs: Ints, values: Floats, measure: Floats, upwind: Floats) -> None:
+    """M_ij = sum over the quadrature points of measure (N_i + upwind_i) N_j.
+
+    `values` is (functions, points), and `upwind` is (cells, functions) or empty for none.
+    """
     for cell in range(len(dofs)):
         smallest = _ROUND_OFF * measure[cell].sum()
         for i in range(dofs.shape[1]):
+            shift = upwind[cell, i] if len(upwind) else 0.0
             for j in range(dofs.shape[1]):
                 entry = 0.0
                 for q in range(values.shape[1]):
-                    entry += measure[cell, q] * values[i, q] * values[j, q]
+                    entry += measure[cell, q] * (values[i, q] + shift) * values[j, q]
                 if abs(entry) > smallest:
                     _add(rows, dofs[cell, i], dofs[cell, j], entry)
 

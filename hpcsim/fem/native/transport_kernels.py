@@ -1,4 +1,4 @@
-"""Terms of advection, diffusion, drift and reaction on linear elements. `cells` is a pattern.Cells.
+"""Terms of advection, drift and reaction on linear elements. `cells` is a pattern.Cells.
 
 A matrix is its values on the mesh's one pattern. A coefficient is given at each cell's corners, or by one row
 for all cells, and is interpolated between them. The test function of a node is T = N + cells.upwind.
@@ -75,21 +75,6 @@ def find_slots(pointers: Ints, columns: Ints, nodes: Ints, rows: Ints) -> Ints:
 
 
 @kernel
-def add_diffusion(matrix: Floats, cells: Any, coefficient: Floats) -> None:
-    """K_ij = integral of D grad N_i . grad N_j."""
-    size = cells.nodes.shape[1]
-    local, slopes = np.empty((size, size)), np.empty((size, 3))
-    for cell in range(len(cells.nodes)):
-        local[:] = 0.0
-        for q in range(len(cells.table.weights)):
-            weight = _slopes(cells, cell, q, slopes) * _at_corners(cells.table, q, coefficient, cell)
-            for i in range(size):
-                for j in range(size):
-                    local[i, j] += weight * dot(row_of(slopes, i), row_of(slopes, j))
-        _scatter(matrix, cells, cell, local)
-
-
-@kernel
 def add_advection(matrix: Floats, cells: Any, velocity: Floats, potential: Floats) -> None:
     """C_ij = integral of T_i (v - grad potential) . grad N_j. `velocity` is (cells, corners, 3)."""
     size = cells.nodes.shape[1]
@@ -104,21 +89,6 @@ def add_advection(matrix: Floats, cells: Any, velocity: Floats, potential: Float
             for i in range(size):
                 for j in range(size):
                     local[i, j] += weight * _test(cells, cell, q, i) * dot(v, row_of(slopes, j))
-        _scatter(matrix, cells, cell, local)
-
-
-@kernel
-def add_mass(matrix: Floats, cells: Any, coefficient: Floats) -> None:
-    """M_ij = integral of T_i k N_j, over cells or facets."""
-    size = cells.nodes.shape[1]
-    local = np.empty((size, size))
-    for cell in range(len(cells.nodes)):
-        local[:] = 0.0
-        for q in range(len(cells.table.weights)):
-            weight = _weighed(cells, cell, q)[1] * _at_corners(cells.table, q, coefficient, cell)
-            for i in range(size):
-                for j in range(size):
-                    local[i, j] += weight * _test(cells, cell, q, i) * cells.table.values[q, j]
         _scatter(matrix, cells, cell, local)
 
 

@@ -10,6 +10,7 @@ from hpcsim.linalg.native.block_rows import LEAST_SIZE, BlockRows, rows_of
 from hpcsim.linalg.native.diagonal_kernels import find_runs, multiply
 from hpcsim.linalg.native.vector_kernels import WIDTH
 from hpcsim.parallel.collective import Comm, allreduce, offsets
+from hpcsim.parallel.halo import Halo
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Floats, Ints
 
@@ -18,7 +19,7 @@ _FILLED = 0.55
 
 
 class PetscMatrix:
-    """By PETSc."""
+    """A product that PETSc carries out. Calling it is collective."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.matrix = matrix
@@ -38,7 +39,7 @@ class PetscMatrix:
         return np.array(self._x.array_r)
 
 
-class _Halo:
+class _GhostedVector:
     """A rank's entries of a vector, and behind them those of other ranks that its rows need.
 
     Each of the `owned` and the `columns` stands for `size` entries. There are `margin` zeros at each end.
@@ -50,16 +51,10 @@ class _Halo:
         ghosts, places = np.unique(columns[is_ghost], return_inverse=True)
         self.columns[is_ghost], self.width = owned + places, owned + len(ghosts)
         self._padded = np.zeros(size * self.width + 2 * margin)
-        self._own, behind = np.split(self._padded[margin : margin + size * self.width], [size * owned])
-        self._scatter = None
-        if comm.size > 1:
-            self._ends = (
-                PETSc.Vec().createWithArray(self._own, (size * owned, None), comm=comm),
-                PETSc.Vec().createWithArray(behind, comm=PETSc.COMM_SELF),
-            )
-            entries = (size * ghosts[:, None] + np.arange(size)).ravel().astype(PETSc.IntType)
-            wanted = PETSc.IS().createGeneral(entries, comm=PETSc.COMM_SELF)
-            self._scatter = PETSc.Scatter().create(self._ends[0], wanted, self._ends[1], None)
+        self._own, self._ghosts = np.split(
+            self._padded[margin:][: size * self.width].reshape(-1, size), [owned]
+        )
+        self._halo = Halo(comm, owned, ghosts)
 
     def take_columns(self) -> Ints:
         """The columns in this numbering. They are too many to keep."""
@@ -67,9 +62,8 @@ class _Halo:
         return columns
 
     def __call__(self, x: Floats) -> Floats:
-        self._own[:] = x
-        if self._scatter is not None:
-            self._scatter.scatter(*self._ends)
+        self._own[:] = x.reshape(self._own.shape)
+        self._halo.update(self._own, self._ghosts)
         return self._padded
 
 
@@ -77,8 +71,8 @@ class DiagonalStorageMatrix:
     """For a square matrix whose neighbouring rows have neighbouring columns, as on a mesh of lines."""
 
     def __init__(self, comm: Comm, matrix: csr_array) -> None:
-        self._halo = halo = _Halo(comm, matrix.shape[0], matrix.indices, margin=WIDTH)
-        given = matrix.indptr.astype(np.int64), halo.take_columns(), matrix.data, halo.width
+        self._local = local = _GhostedVector(comm, matrix.shape[0], matrix.indices, margin=WIDTH)
+        given = matrix.indptr.astype(np.int64), local.take_columns(), matrix.data, local.width
         self._firsts = find_runs(*given, np.empty(0), np.empty(0, np.int32))
         entries, stored = allreduce(comm, [matrix.nnz, WIDTH * self._firsts[-1]])
         self.pays = entries > _FILLED * stored
@@ -91,7 +85,7 @@ class DiagonalStorageMatrix:
 
     def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
         out = np.empty(len(x)) if out is None else out
-        multiply(self._firsts, self._starts, self._values, self._halo(x), out)
+        multiply(self._firsts, self._starts, self._values, self._local(x), out)
         return out
 
 
@@ -99,15 +93,15 @@ class BlockSparseMatrix:
     """For a square matrix of large dense blocks, as in DG."""
 
     def __init__(self, comm: Comm, matrix: bsr_array) -> None:
-        self._halo = _Halo(comm, len(matrix.indptr) - 1, matrix.indices, matrix.blocksize[0])
-        self._rows = BlockRows(rows_of(matrix), self._halo.take_columns(), matrix.data)
+        self._local = _GhostedVector(comm, len(matrix.indptr) - 1, matrix.indices, matrix.blocksize[0])
+        self._rows = BlockRows(rows_of(matrix), self._local.take_columns(), matrix.data)
         self.nbytes = self._rows.nbytes
         self(np.zeros(matrix.shape[0]))  # compiles
 
     def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
         out = np.empty(len(x)) if out is None else out
         out[:] = 0.0
-        self._rows.multiply(self._halo(x), out)
+        self._rows.multiply(self._local(x), out)
         return out
 
 

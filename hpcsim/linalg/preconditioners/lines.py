@@ -23,16 +23,21 @@ from hpcsim.support.arrays import Floats, Ints
 _NEGLECTED = 0.3
 
 
-def _bands(matrix: PETSc.Mat, length: int) -> tuple[Floats, Floats]:
-    own = own_block(matrix)
-    off = np.append(own.diagonal(1), 0.0)[: own.shape[0]]
+def _bands(rows: csr_array, first: int, length: int) -> tuple[Floats, Floats]:
+    """The diagonal and the band within lines, of rows whose own columns begin at `first`."""
+    off = np.append(rows.diagonal(first + 1), 0.0)[: rows.shape[0]]
     off[length - 1 :: length] = 0.0
-    return own.diagonal(), off
+    return rows.diagonal(first), off
 
 
-def stride_for(comm: Comm, matrix: PETSc.Mat, length: int) -> float:
-    """Nodes of a line for each that P keeps. A wave of angle t has the energy along t^2 + across."""
-    diagonal, off = _bands(matrix, length)
+def stride_for(comm: Comm, rows: csr_array, length: int) -> float:
+    """The nodes of a line for each that P keeps, for a matrix with global columns. Collective.
+
+    A wave of angle t has the energy along t^2 + across.
+    """
+    if length <= 2:
+        return 0.0
+    diagonal, off = _bands(rows, int(offsets(comm, rows.shape[0])[comm.rank]), length)
     is_inner = (off < 0) & (np.roll(off, 1) < 0)
     along = -(off + np.roll(off, 1))[is_inner] / 2
     across = np.maximum(diagonal[is_inner] - 2 * along, 1e-6 * along)
@@ -53,7 +58,7 @@ class LinePreconditioner:
     def setUp(self, owner: PETSc.PC) -> None:
         if self._cycle is not None:
             return
-        length, (diagonal, off) = self._length, _bands(self._matrix, self._length)
+        length, (diagonal, off) = self._length, _bands(own_block(self._matrix), 0, self._length)
         lines, kept = len(diagonal) // length, int(np.ceil((length - 1) / self._stride)) + 1
         stations = np.linspace(0, length - 1, kept).round()
         self._left = np.minimum(np.searchsorted(stations, np.arange(length), side="right") - 1, kept - 2)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpcsim.linalg.krylov import in_python
-from hpcsim.linalg.matrices import to_petsc
+from hpcsim.linalg.matrices import rows_of_petsc, to_petsc
 from hpcsim.linalg.native.block_rows import LEAST_SIZE
 from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.preconditioners.blocks import BlockIlu
@@ -75,8 +75,9 @@ def multilevel(
 
 
 def _pruned(comm: Comm, matrix: PETSc.Mat) -> PETSc.Mat:
-    pointers, columns, values = matrix.getValuesCSR()
-    values[np.abs(values) < _CANCELLED * np.repeat(matrix.getDiagonal().array_r, np.diff(pointers))] = 0.0
-    rows = csr_array((values, columns, pointers), shape=(len(pointers) - 1, matrix.getSize()[1]))
+    rows = rows_of_petsc(matrix)
+    rows.data[
+        np.abs(rows.data) < _CANCELLED * np.repeat(matrix.getDiagonal().array_r, np.diff(rows.indptr))
+    ] = 0.0
     rows.eliminate_zeros()
     return to_petsc(comm, rows)

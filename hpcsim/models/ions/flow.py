@@ -102,13 +102,13 @@ def _potential_part(
 
     Interpolation gives any velocity small sources, and a closed cell would not conserve its species.
     """
-    mesh, laplace = pattern.mesh, pattern.assembled(kernels.add_diffusion, blocks, ones(blocks))
+    mesh, laplace = pattern.mesh, pattern.stiffness(blocks, ones(blocks))
     problem = DirichletProblem(
         mesh.comm, "flow", pattern.global_matrix(laplace), mesh.node_ids[: mesh.owned] == 0
     )
     potential, whole = problem.solve(sources, 0.0), 0.0
     for cells, velocity in zip(blocks, velocities, strict=True):
-        whole += pattern.assembled(kernels.add_mass, [cells], [(velocity**2).sum(axis=2)]).sum()
+        whole += pattern.mass([cells], [(velocity**2).sum(axis=2)]).sum()
     removed, whole = allreduce(mesh.comm, [potential @ sources, whole])
     if removed > _LEAK**2 * whole:
         raise InputError(

@@ -41,7 +41,10 @@ class Impedance:
             2 * len(self._driven),
             is_direct,
         )
-        self.iterations = 0
+
+    @property
+    def iterations(self) -> int:
+        return self._system.krylov.iterations
 
     def at(self, point: Point, frequency: float) -> complex:
         """In ohm m^2."""
@@ -50,15 +53,11 @@ class Impedance:
             _as_real(self._equations.linearised_for(point.x, point.V, 2j * np.pi * frequency, self._driven))
         )
         system.prepare()
-        response, drive = system.operator.createVecs()
-        system.pack(
-            np.zeros((2 * len(point.x), point.x.shape[1])), np.eye(2 * len(self._driven))[place], drive
-        )
-        system.ksp.solve(drive, response)
-        self.iterations += system.ksp.getIterationNumber()
-        if system.ksp.getConvergedReason() < 0:
-            raise RunError("the impedance solver did not converge; try solver.method = 'direct'")
-        return complex(*system.unpack(response)[1].reshape(2, -1)[:, place])
+        drive = np.zeros((2 * len(point.x), point.x.shape[1])), np.eye(2 * len(self._driven))[place]
+        try:
+            return complex(*system.solve(*drive)[1].reshape(2, -1)[:, place])
+        except RunError as error:
+            raise RunError(f"{error}; try solver.method = 'direct'") from None
 
 
 def _as_real(given: Linearisation) -> Linearisation:

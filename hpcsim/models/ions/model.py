@@ -89,8 +89,9 @@ class IonsModel:
         return [self._rows[name]] if name in self._rows else []
 
     @property
-    def iterations(self) -> int:
-        return self._newton.linear_iterations + (self._impedance.iterations if self._impedance else 0)
+    def iterations(self) -> dict[str, int]:
+        linear = self._newton.linear_iterations + (self._impedance.iterations if self._impedance else 0)
+        return {"outer": linear, "newton": self._newton.iterations}
 
     def step(self, done: int) -> None:
         point, frequency = self._point, self._stepper.frequency(done)

@@ -13,11 +13,13 @@ from hpcsim.linalg.options import multigrid_name
 from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.choices import Choice, describe
 from hpcsim.models.ions.advice import advice
 from hpcsim.models.ions.electrode import Electrode
 from hpcsim.models.ions.equations import Equations
 from hpcsim.models.ions.model import IonsModel
 from hpcsim.models.ions.solution import Solution
+from hpcsim.models.ions.strategy import choose_strategy
 from hpcsim.models.ions.transport import Transport
 from hpcsim.models.meshing import partition_facts
 from hpcsim.models.values import check_boundary, refuse_flat_points
@@ -28,8 +30,6 @@ from hpcsim.support.clock import Stopwatch
 from hpcsim.support.errors import InputError
 
 _METRES_PER_CM = 0.01
-# Up to this many unknowns a factorisation is about as fast as a field split, and safer. By dimension.
-_MOST_DIRECT = {2: 300_000, 3: 20_000}
 # For each entry of the pattern and each field, rounded up from benchmarks/ions.py.
 _BYTES_PER_ENTRY = 170
 
@@ -39,7 +39,8 @@ class IonsPlan:
         self._job = job
         _check_geometry(job, source)
         partitioner = choose_partitioner(job.solver.partitioner)
-        self.mesh = mesh = distribute(source, partition(source, np.ones(len(source.points)), partitioner))
+        cut = partition(source, np.ones(len(source.points)), partitioner)
+        self.mesh = mesh = distribute(source, cut.owners)
         refuse_inverted_cells(mesh)
         points = np.array([in_3d(point) for point in job.probes.values()]).reshape(-1, 3)
         self._probes = locate(Space(mesh), points)
@@ -50,16 +51,15 @@ class IonsPlan:
             Electrode(name, section, pattern, solution, transport) for name, section in job.electrodes.items()
         ]
         self.equations = Equations(pattern, solution, transport, electrodes)
-        unknowns, method = mesh.node_count * len(job.field_names), job.solver.method
-        if method == "auto":
-            is_small = unknowns <= _MOST_DIRECT[mesh.dimension] or job.electrolyte.charge == "poisson"
-            method = "direct" if is_small else "fieldsplit"
+        unknowns = mesh.node_count * len(job.field_names)
+        strategy = choose_strategy(job, unknowns, mesh.dimension)
         self.facts: dict[str, Any] = {
             "unknowns": unknowns,
             "nodes": mesh.node_count,
             "field_points": mesh.node_count,
-            "solver": {"method": method, "multigrid": multigrid_name()},
-            "partition": partition_facts(mesh, partitioner, mesh.owned),
+            "solver": {"method": strategy["linear_solver"].value, "multigrid": multigrid_name()},
+            "strategy": describe(stepping=strategy),
+            "partition": partition_facts(mesh, Choice(cut.partitioner, cut.reason), mesh.owned),
             "electrode_areas": {electrode.name: electrode.area for electrode in electrodes},
         }
 
@@ -68,7 +68,6 @@ class IonsPlan:
         factors = " (the factors may take several times that)" * (facts["solver"]["method"] == "direct")
         return [
             f"unknowns: {facts['unknowns']:,} ({facts['nodes']:,} nodes)",
-            f"linear solves: {facts['solver']['method']}",
             describe_need(entries * len(self._job.field_names) * _BYTES_PER_ENTRY) + factors,
         ]
 

@@ -87,7 +87,7 @@ class Transport:
         self._add_reactions(job, blocks)
 
     def weighted_mass(self, blocks: list[Cells], coefficients: list[Floats]) -> Floats:
-        values = self._pattern.assembled(kernels.add_mass, blocks, coefficients)
+        values = self._pattern.mass(blocks, coefficients)
         return self._pattern.lumped(values) if self.is_lumped else values
 
     def _given(self, key: str, value: Varying) -> list[Floats]:
@@ -95,7 +95,7 @@ class Transport:
         return together(mesh.comm, lambda: [at_corners(key, value, mesh, cells) for cells in mesh.cells])
 
     def _stiffness(self, coefficients: list[Floats]) -> Floats:
-        return self._pattern.assembled(kernels.add_diffusion, self._blocks, coefficients)
+        return self._pattern.stiffness(self._blocks, coefficients)
 
     def _add_diffusion(self, job: IonsJob) -> list[list[Floats]]:
         """Returns each species' own D in each block."""

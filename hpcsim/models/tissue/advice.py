@@ -61,7 +61,7 @@ def feedback(job: TissueJob, anatomy: Anatomy, unit: int) -> float:
     inside, outside = anatomy.units[unit].sigma_i, job.tissue.sigma_e
     constants = inside.along.constant, outside.along.constant if outside else None
     ratio = constants[0] / constants[1] if constants[0] and constants[1] else 1.0
-    return float(anatomy.peaks[unit] * ratio)
+    return float(anatomy.territories.peaks[unit] * ratio)
 
 
 def _front_length(anatomy: Anatomy) -> float:

@@ -3,7 +3,6 @@
 The first two are interpolated linearly between steps.
 """
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -12,61 +11,38 @@ import numpy as np
 from hpcsim.job.schema import Job
 from hpcsim.models.interface import Crossings, Rows, Trace
 from hpcsim.parallel.collective import Comm
+from hpcsim.run.outputs.sampling import Sampler
 from hpcsim.run.outputs.tables import GrowingTable
-
-_ROUND_OFF = 1e-6  # of a step
+from hpcsim.support.arrays import Floats
 
 
 class TraceWriter:
-    """The steps at which it reads do not depend on the end time, so an extended run gives the same bytes."""
+    """A row for each sample of a trace."""
 
     def __init__(self, comm: Comm, directory: Path, trace: Trace, dt: float, end: float) -> None:
-        self.name = trace.name
-        self._trace, self._table = trace, GrowingTable(comm, directory / f"{trace.name}.csv")
-        self._steps_per_sample = 1 / (trace.rate * dt)
-        self._last_sample = math.floor(end * trace.rate + _ROUND_OFF / self._steps_per_sample)
-        self._next_sample = 0
-        self._readings = np.zeros((2, len(trace.channels)))  # a step ago, and now
+        self.name, self._header, self._sampler = (
+            trace.name,
+            ["time_ms", *trace.channels],
+            Sampler(trace, dt, end),
+        )
+        self._table = GrowingTable(comm, directory / f"{trace.name}.csv")
 
     def start(self, done: int, record: dict[str, Any] | None) -> None:
         """`record` is from the checkpoint, if the file is being continued."""
-        self._table.start(["time_ms", *self._trace.channels], record)
-        if record is None:
-            self._next_sample = math.ceil((done - _ROUND_OFF) / self._steps_per_sample)
-        else:
-            self._next_sample = math.floor((done + _ROUND_OFF) / self._steps_per_sample) + 1
-        if record is not None and record["rate"] == self._trace.rate:
-            self._next_sample, self._readings[:] = record["next_sample"], record["readings"]
-        else:
-            self._readings[:] = self._trace.read(done)
-        self._write_samples(done)
+        self._table.start(self._header, record)
+        self._write(self._sampler.start(done, record))
 
     def observe(self, done: int) -> None:
-        self._readings[0] = self._readings[1]
-        if self._next_sample * self._steps_per_sample < done + 1 - _ROUND_OFF:
-            self._readings[1] = self._trace.read(done)
-            self._write_samples(done)
+        if samples := self._sampler.after(done):
+            self._write(samples)
 
-    def _write_samples(self, done: int) -> None:
-        rows = []
-        while self._next_sample <= self._last_sample:
-            behind = done - self._next_sample * self._steps_per_sample
-            if behind < -_ROUND_OFF:
-                break
-            before, now = self._readings
-            values = now if behind < _ROUND_OFF else now + behind * (before - now)
-            time = self._next_sample / self._trace.rate
-            rows.append([f"{time:.12g}", *(f"{value + 0.0:.9g}" for value in values)])
-            self._next_sample += 1
-        self._table.append(rows)
+    def _write(self, samples: list[tuple[float, Floats]]) -> None:
+        self._table.append(
+            [[f"{time:.12g}", *(f"{x + 0.0:.9g}" for x in values)] for time, values in samples]
+        )
 
     def record(self) -> dict[str, Any]:
-        progress = {
-            "rate": self._trace.rate,
-            "next_sample": self._next_sample,
-            "readings": self._readings.tolist(),
-        }
-        return self._table.record() | progress
+        return self._table.record() | self._sampler.record()
 
 
 class CrossingWriter:

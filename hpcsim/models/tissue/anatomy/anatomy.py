@@ -1,6 +1,5 @@
 """A job laid on its mesh: all that can be checked before any matrix exists."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,15 +12,16 @@ from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh, distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.choices import Choice
+from hpcsim.models.tissue.anatomy.electrodes import place_electrodes
 from hpcsim.models.tissue.anatomy.fibres import map_fibres
 from hpcsim.models.tissue.anatomy.grounds import Grounds, find_grounds
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit, motor_units
 from hpcsim.models.tissue.anatomy.regions import muscle_tags, tagged
 from hpcsim.models.tissue.anatomy.spaces import Spaces, choose_spaces, refuse_large_elements
 from hpcsim.models.tissue.anatomy.territories import Territories
-from hpcsim.models.tissue.anatomy.electrodes import place_electrodes
 from hpcsim.models.values import refuse_flat_points
-from hpcsim.parallel.collective import allreduce, on_root
+from hpcsim.parallel.collective import allreduce, on_any_rank, on_root
 from hpcsim.parallel.memory import refuse_need
 from hpcsim.support.arrays import Floats, in_3d
 
@@ -34,21 +34,24 @@ _BYTES_PER_UNKNOWN = 100  # at the least, besides its gates
 
 @dataclass
 class Anatomy:
+    """This rank's part of the mesh, with what the job places in it."""
+
     mesh: Mesh
     spaces: Spaces
     muscle: list[CellBlock]
     muscle_tags: list[int]
-    on_lines: bool
+    on_lines: bool  # whether the mesh's lines are the fibres
+    has_whole_lines: bool  # whether the mesh has lines, and the partition cuts none
     units: list[MotorUnit]
-    peaks: list[float]
-    fractions: Callable[[int], Floats]  # of a unit, on the local nodes
+    territories: Territories
     grounds: Grounds
     electrodes: Probes
-    partitioner: str
-    outline: Floats | None  # of the muscle's mid-section
+    partitioner: Choice
+    outline: Floats | None  # of the muscle's mid-section, in cm
 
 
 def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
+    """Finds the fibres and the territories, and partitions the mesh by their work. Collective."""
     partitioner = choose_partitioner(job.solver.partitioner)
     _refuse_flat_points(job, source.dimension)
     tags = muscle_tags(job, source.regions, source.groups)
@@ -57,15 +60,13 @@ def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     source = fibres.source
     units = on_root(source.comm, lambda: motor_units(job, source.outline))
     territories = Territories(job, units, fibres)
-    on_slice, work = territories.fractions(source.node_fields), np.ones(len(source.points))
-    for unit in range(len(units)):
-        work += COMPARTMENT_WORK * (on_slice(unit) > 0)
-    inside = allreduce(source.comm, (work - 1).sum()) / COMPARTMENT_WORK
+    present = territories.units_at_nodes(source)
+    inside = float(allreduce(source.comm, present.sum()))
     each = 8 * min(len(cell.model.gates) for cell in job.cells) + _BYTES_PER_UNKNOWN
     refuse_need(
         source.comm, f"motor_units: about {inside:.3g} membrane unknowns", inside * each, 2 * inside * each
     )
-    owners = partition(source, work, partitioner)
+    owners, *how = partition(source, 1 + COMPARTMENT_WORK * present, partitioner)
     mesh = distribute(
         source, owners, numbered=not job.space.is_linear, with_neighbours=job.space.family == "dg"
     )
@@ -79,14 +80,24 @@ def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
         muscle,
         tags,
         fibres.on_lines,
+        _has_whole_lines(mesh),
         units,
-        territories.peaks,
-        territories.fractions(mesh.node_fields),
+        territories,
         find_grounds(job.boundaries, spaces.outer),
         place_electrodes(job.electrodes, spaces.outer, source),
-        partitioner,
+        Choice(*how),
         source.outline,
     )
+
+
+def _has_whole_lines(mesh: Mesh) -> bool:
+    length, ids = mesh.nodes_per_line, mesh.node_ids[: mesh.owned]
+    is_cut = (
+        mesh.owned % length
+        or (ids[::length] % length).any()
+        or (np.ptp(ids.reshape(-1, length), axis=1) >= length).any()
+    )
+    return length > 1 and not on_any_rank(mesh.comm, is_cut)
 
 
 def _refuse_flat_points(job: TissueJob, dimension: int) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcsim.fem.assembly.integrands import Conductivity
+from hpcsim.fem.assembly.integrands import Conductivity, Integrand
 from hpcsim.job.parsing.varying import Tensor
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.mesh.cells import CellBlock
@@ -13,10 +13,26 @@ from hpcsim.support.errors import InputError, format_point
 
 # Fibres and sheets whose angle has a smaller sine than this are taken as parallel.
 _PARALLEL = 1e-3
+Terms = list[tuple[Integrand, Conductivity]]
 
 
-def conductivity(job: TissueJob, anatomy: Anatomy, key: str, sigma: Tensor, cells: CellBlock) -> Conductivity:
-    """Errors are local to a rank."""
+def intracellular(job: TissueJob, anatomy: Anatomy, unit: int, integrands: list[Integrand]) -> Terms:
+    """A unit's sigma_i in these cells, in mS/cm. Errors are local to a rank."""
+    own = anatomy.units[unit]
+    key = f"{own.owner_of('sigma_i')}.sigma_i"
+    return [(part, _conductivity(job, anatomy, key, own.sigma_i, part.cells)) for part in integrands]
+
+
+def extracellular(job: TissueJob, anatomy: Anatomy, integrands: list[Integrand]) -> Terms:
+    """sigma_e in these cells, in mS/cm. Errors are local to a rank."""
+    sigma = job.tissue.sigma_e
+    assert sigma is not None
+    return [(part, _conductivity(job, anatomy, "tissue.sigma_e", sigma, part.cells)) for part in integrands]
+
+
+def _conductivity(
+    job: TissueJob, anatomy: Anatomy, key: str, sigma: Tensor, cells: CellBlock
+) -> Conductivity:
     mesh, sheets = anatomy.mesh, job.tissue.sheets
     along, across = (on_cells(key, part, mesh, cells) for part in (sigma.along, sigma.across))
     fibres = cell_directions(mesh, cells, job.tissue.fibres, anatomy.on_lines)

@@ -47,14 +47,6 @@ def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice
     )
 
 
-def referenced(potentials: Floats, section: ElectrodesSection) -> Floats:
-    if section.reference == "none":
-        return potentials
-    if section.reference == "average":
-        return potentials - potentials.mean()
-    return potentials - potentials[int(section.reference[1:]) - 1]
-
-
 def _lay(key: str, grid: Grid, skin: Skin, mesh: Mesh, source: MeshSlice) -> list[tuple[Floats, Floats]]:
     """The middle column follows the fibres, but for the rotation, and each row leaves it at a right angle."""
     wanted = in_3d(grid.centre)

@@ -44,8 +44,8 @@ def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
     fields = _from_lines(source, fibres, inside)
     on_lines, outline = fields is not None, source.outline
     if fields is None:
-        owners = partition(source, np.ones(len(source.points)), choose_partitioner(job.solver.partitioner))
-        mesh = distribute(source, owners)
+        cut = partition(source, np.ones(len(source.points)), choose_partitioner(job.solver.partitioner))
+        mesh = distribute(source, cut.owners)
         refuse_inverted_cells(mesh)
         muscle = tagged(mesh.cells, tags)
         fields = _from_directions(mesh, muscle, job)

@@ -25,6 +25,13 @@ class MotorUnit:
     fixed_times: list[float]  # those of them that do not depend on when the run ends
     section: MotorUnitSection  # as it was given
 
+    @property
+    def conducts_across(self) -> bool:
+        """Whether intracellular current may pass between its fibres."""
+        return any(
+            part is not None and part.constant != 0 for part in (self.sigma_i.across, self.sigma_i.sheet)
+        )
+
     def owner_of(self, key: str) -> str:
         """The table that gave this key."""
         return "tissue" if getattr(self.section, key) is None else self.key

@@ -29,6 +29,11 @@ class Spaces:
     outer: Space  # of phi: the same, or continuous, and in the tissue a subspace
     penalty: Penalty
 
+    @property
+    def is_skewed(self) -> bool:
+        """Whether DG's face terms make a stiffness that is not symmetric."""
+        return self.penalty.symmetry != 1
+
 
 def refuse_large_elements(section: SpaceSection, source: MeshSlice, tissue: list[int]) -> None:
     """Assembly takes 12 bytes for each pair of a cell's unknowns, and the solver several times that."""

@@ -20,7 +20,7 @@ from hpcsim.models.tissue.anatomy.fibres import ALONG, DIRECTION, INSIDE, LABEL,
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit
 from hpcsim.models.values import missing_field
 from hpcsim.parallel.collective import allgather_rows, allreduce, global_min, on_any_rank, together
-from hpcsim.support.arrays import Floats, in_3d
+from hpcsim.support.arrays import Floats, Ints, in_3d
 from hpcsim.support.errors import InputError, format_point
 
 NodeFields = dict[str, NDArray[Any]]
@@ -61,6 +61,9 @@ class Territories:
         self._shapes = [_shape(unit, fibres, nearest.get(unit.key)) for unit in units]
         if job.pool is not None and job.pool.distribution is not None:
             self._shapes[len(job.motor_units) :] = _distributed(job, job.pool.distribution.content, source)
+        # Whether each fraction is the same all along a line of the mesh, so that one node can stand for it.
+        self.follow_lines = fibres.on_lines and all(unit.territory.field is None for unit in units)
+        self._stride = source.nodes_per_line if self.follow_lines else 1
         self.peaks = [unit.territory.peak for unit in units]
         if job.pool is not None and job.pool.peak is None and job.pool.innervation is None:
             self._fit_pool(source, [k for k, unit in enumerate(units) if unit.in_pool])
@@ -84,19 +87,28 @@ class Territories:
             )
         return lambda unit: self._given(unit, fields) / divisor
 
+    def _sampled(self, source: MeshSlice) -> NodeFields:
+        return {name: values[:: self._stride] for name, values in source.node_fields.items()}
+
+    def units_at_nodes(self, source: MeshSlice) -> Ints:
+        """How many units are present at each node of the slice."""
+        fractions = self.fractions(self._sampled(source))
+        return np.repeat(sum(fractions(unit) > 0 for unit in range(len(self.peaks))), self._stride)
+
     def _fit_pool(self, source: MeshSlice, pooled: list[int]) -> None:
         """Lowers the pool's peak where a curved section or other units leave too little room."""
-        taken = self._sum(pooled, source.node_fields)
-        room = 1 - self._sum(range(pooled[0]), source.node_fields)
+        taken = self._sum(pooled, self._sampled(source))
+        room = 1 - self._sum(range(pooled[0]), self._sampled(source))
         factor = allreduce(source.comm, np.min(room[taken > 0] / taken[taken > 0], initial=1.0), "min")
         if factor > _ROUND_OFF:
             self.peaks[pooled[0] :] = [float(factor * peak) for peak in self.peaks[pooled[0] :]]
 
     def _refuse_excess(self, source: MeshSlice) -> None:
         if self._rescaling == "as-given":
-            summed = self._sum(range(len(self.peaks)), source.node_fields)
+            summed = self._sum(range(len(self.peaks)), self._sampled(source))
             worst = global_min(
-                source.comm, (-summed.max(), source.points[summed.argmax()]) if len(summed) else None
+                source.comm,
+                (-summed.max(), source.points[self._stride * summed.argmax()]) if len(summed) else None,
             )
             if -worst[0] > 1 + _ROUND_OFF:
                 raise InputError(

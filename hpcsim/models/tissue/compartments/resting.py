@@ -67,8 +67,8 @@ class Resting:
         ):
             values[:] = state
 
-    def show(self, with_gates: bool) -> None:
-        """Brings the sleeping units' own arrays up to date, for a reader."""
+    def update_membranes(self, with_gates: bool) -> None:
+        """Brings the skipped units' own arrays up to date, for a reader."""
         for unit in np.flatnonzero(self._asleep).tolist():
             self._spread(unit, with_gates)
 

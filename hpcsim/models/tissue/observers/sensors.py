@@ -1,12 +1,17 @@
 """Probes of the membrane potential, and ECG leads."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
+from hpcsim.fem.assembly.forms import stiffness
+from hpcsim.fem.assembly.integrands import Integrand
 from hpcsim.fem.probes import Probes, locate
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
-from hpcsim.models.tissue.equations import Discretisation
+from hpcsim.models.tissue.anatomy.conductivities import intracellular
+from hpcsim.models.tissue.equations import Equations
 from hpcsim.parallel.collective import allreduce, together
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.errors import InputError, format_point
@@ -19,8 +24,8 @@ def _places(named: dict[str, list[float]]) -> Floats:
 class MembraneProbes:
     """They read the units' mean, weighted by fraction."""
 
-    def __init__(self, job: TissueJob, anatomy: Anatomy, discretisation: Discretisation) -> None:
-        layout, points = discretisation.compartments, _places(job.probes)
+    def __init__(self, job: TissueJob, anatomy: Anatomy, equations: Equations) -> None:
+        layout, points = equations.layout, _places(job.probes)
         probes = locate(layout.space, points, anatomy.muscle, of_values=True)
         probes.refuse_strays([f"probes.{name}" for name in job.probes], points, "tissue")
         self._comm, self._weights = probes.comm, csr_array(probes.weights[:, layout.dof_of])
@@ -39,7 +44,7 @@ class Leads:
     phi(x) = -1 / (4 pi sigma) integral of sigma_i grad V . grad(1 / |y - x|) dy.
     """
 
-    def __init__(self, job: TissueJob, anatomy: Anatomy, discretisation: Discretisation) -> None:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, equations: Equations) -> None:
         assert job.ecg is not None
         self._section, self._comm = job.ecg, anatomy.mesh.comm
         self.names, self._points = list(job.ecg.weights), _places(job.ecg.electrodes)
@@ -60,17 +65,22 @@ class Leads:
                 raise InputError(
                     f"{key}: {format_point(point)} has to lie half a cell or more outside the tissue"
                 )
-        self._weights = self._matrix @ self._lead_fields(anatomy, discretisation)
+        self._weights = self._matrix @ self._lead_fields(job, anatomy, equations)
 
-    def _lead_fields(self, anatomy: Anatomy, discretisation: Discretisation) -> Floats:
-        space, stiffness = anatomy.spaces.inner, together(self._comm, discretisation.intracellular_stiffness)
+    def _lead_fields(self, job: TissueJob, anatomy: Anatomy, equations: Equations) -> Floats:
+        space, muscle = (
+            anatomy.spaces.inner,
+            [Integrand(cells, equations.quadrature) for cells in anatomy.muscle],
+        )
+        matrix = together(self._comm, lambda: stiffness(space, intracellular(job, anatomy, 0, muscle)))
+        matrix = matrix[equations.layout.dof_of]
         places, convert = (
             space.interpolated(space.mesh.points)[: space.owned],
             space.conversion(None, to_values=False),
         )
         depth = self._section.thickness if space.mesh.dimension == 2 else 1.0
         distances = (np.maximum(np.linalg.norm(places - point, axis=1), 1e-9) for point in self._points)
-        fields = [stiffness @ space.with_ghosts(convert(1 / distance)) for distance in distances]
+        fields = [matrix @ space.with_ghosts(convert(1 / distance)) for distance in distances]
         return -depth / (4 * np.pi * self._section.sigma) * np.array(fields)
 
     def from_potential(self, phi: Floats, gauge: float) -> Floats:
@@ -78,3 +88,10 @@ class Leads:
 
     def from_membranes(self, coefficients: Floats) -> Floats:
         return allreduce(self._comm, self._weights @ coefficients)
+
+
+class Sensors(NamedTuple):
+    """The probes and the ECG leads of a job, which are located before any matrix is built."""
+
+    probes: MembraneProbes
+    leads: Leads | None

@@ -1,124 +1,178 @@
-"""The linear part of a step, with the solver that suits the model, and the potential that it yields."""
+"""The linear part of a time step, for the monodomain, for one-way coupling and for two-way coupling.
 
-import dataclasses
+Each finds the change u - before, where u solves the block system with the right-hand sides
+(D - explicit K_own) before + r and g. All methods are collective.
+"""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 
-from hpcsim.job.tissue.job import TissueJob
-from hpcsim.models.tissue.observers.lead_fields import can_spare_phi, wants_lead_fields
-from hpcsim.models.tissue.solvers.increments import IncrementSolver
-from hpcsim.models.tissue.solvers.iterative import CompartmentSolver, Term, eliminate
+from hpcsim.linalg.guess import Projection
+from hpcsim.models.tissue.solvers.iterative import IterativeSolver
 from hpcsim.models.tissue.solvers.monolithic import MonolithicSolver
 from hpcsim.models.tissue.solvers.potential import PotentialBlock, StaticSolver
 from hpcsim.models.tissue.solvers.schur import SchurSolver
-from hpcsim.models.tissue.solvers.system import BlockSolver, BlockSystem, History, Settings
+from hpcsim.models.tissue.solvers.system import BlockSolver, BlockSystem, History, Term
+from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.memory import return_free_memory
 from hpcsim.support.arrays import Floats
 
-_GUESS_DEPTH = 6
-RECENT = 3  # potentials kept, for quadratic extrapolation to the end of a step
-_STATIC_RTOL = 1e-5
+RECENT = 3  # potentials that are kept, for quadratic extrapolation to the end of a step
 
 
-class Diffusion:
-    def __init__(
-        self,
-        job: TissueJob,
-        system: BlockSystem,
-        strength_threshold: float,
-        is_on_lines: bool,
-        varying: Term | None,
-    ) -> None:
-        wanted = job.solver
-        # A projection takes the matrix to be the same in every step.
-        depth = _GUESS_DEPTH if wanted.first_guess == "projection" and varying is None else 0
-        self.iterations, self.is_coupled = 0, job.has_potential and job.coupling == "two-way"
-        # With lead fields, the steps' phi only has to be good enough for the membranes.
-        self.has_lead_fields = wants_lead_fields(job, is_on_lines)
-        self.phi_serves_output = not can_spare_phi(job, is_on_lines) or (
-            bool(job.electrodes.channels) and not self.has_lead_fields
-        )
-        assert wanted.rtol is not None
-        settings = Settings(wanted.rtol, wanted.max_iterations, depth, strength_threshold)
-        self._solver: BlockSolver | None = None
-        self._alone: IncrementSolver | None = None
-        self._varying = varying
-        self.block: CompartmentSolver
+class Diffusion(ABC):
+    """What a time scheme needs of the linear solvers."""
+
+    static: StaticSolver  # in the models that have a potential
+
+    def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:
         return_free_memory()
-        if not job.has_potential:
-            self._alone = IncrementSolver(system, settings, varying)
-            self.block = self._alone.block
-            system.release()
-            return
-        self.block = eliminate(system, settings, varying)
-        potential, lender = (
-            PotentialBlock(system, along_lines=not self.is_coupled or not self.phi_serves_output),
-            None,
-        )
-        if wanted.method == "schur":
-            system.release()  # before multigrid takes its memory
-        if self.is_coupled:
-            if wanted.method == "schur":
-                self._solver = SchurSolver(system, potential, self.block, settings, self.phi_serves_output)
-                lender = self._solver.preconditioner
-            else:
-                self._solver = MonolithicSolver(system, potential, settings)
-            depth = 0  # static solves are rare then, and start from the steps' potentials
-        static = dataclasses.replace(settings, rtol=min(settings.rtol, _STATIC_RTOL), guess_depth=depth)
-        self.static = StaticSolver(potential, static, lender)
-        self._recent = np.zeros((RECENT, len(system.grounded)))
-        system.release()
-        # Each kernel is called once, so that compiling counts as set-up.
-        phi = np.zeros(len(system.grounded))
-        self.block.add_coupling(self.block.solve(None, phi), phi)
+        self.compartments = system.compartments.solver(strategy, varying)
+        self._potential_size = len(system.grounded)
 
+    @abstractmethod
     def change(
-        self, before: Floats, stiffness: float, r: Floats | None, g: Floats | None, done: int
+        self, before: Floats, explicit: float, r: Floats | None, g: Floats | None, done: int
     ) -> Floats:
-        """u - before, for the right-hand sides (D - stiffness K_own) before + r, and g."""
-        if self._alone is None:
-            whole = self.block.mass_times(before)
-            if stiffness:
-                whole -= stiffness * self.block.stiffness_times(before)
-            change = self._solve(whole if r is None else whole + r, g, done)
-            change -= before
-            return change
-        b = self.block.stiffness_times(before)
-        b *= -1 - stiffness
-        if self._varying is not None:
-            b -= self._varying(before)
-        change, iterations = self._alone.solve(b if r is None else b + r)
-        self.iterations += iterations
-        return change
+        """Returns u - before in mV, in the step that follows `done` steps. None stands for zero."""
 
-    def _solve(self, r: Floats, g: Floats | None, done: int) -> Floats:
-        if self._solver is not None:
-            phi = self._recent[done % RECENT]
-            phi[:] = self._recent[(done - 1) % RECENT]
-            u, iterations = self._solver.solve(r, g, phi)
-        else:
-            u, iterations = self.block.solve(r, None), 0
-        self.iterations += iterations
-        return u
+    @abstractmethod
+    def iterations(self) -> dict[str, int]:
+        """The Krylov iterations so far: `outer` ones, and any `inner` and `static` ones."""
+
+    @abstractmethod
+    def history(self) -> History:
+        """What a checkpoint keeps of the solvers."""
 
     def extrapolated(self, done: int, ahead: float) -> Floats:
-        """phi, this share of a step beyond the last one that was solved for."""
+        """phi at this share of a step beyond the last one that a step solved for, or else zero."""
+        return np.zeros(self._potential_size)
+
+    def _right_hand_side(self, before: Floats, explicit: float, r: Floats | None) -> Floats:
+        whole = self.compartments.mass_times(before)
+        if explicit:
+            whole -= explicit * self.compartments.stiffness_times(before)
+        return whole if r is None else whole + r
+
+    def _compile(self) -> None:
+        """Calls each kernel once, so that compiling counts as set-up."""
+        phi = np.zeros(self._potential_size)
+        self.compartments.add_coupling(self.compartments.solve(None, phi), phi)
+
+
+class MonodomainDiffusion(Diffusion):
+    """Solves for the change itself, so that the tolerance measures the activity and not the level."""
+
+    def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:
+        super().__init__(system, strategy, varying)
+        assert isinstance(self.compartments, IterativeSolver)
+        self._krylov, self._varying = self.compartments.krylov, varying
+        size = len(system.compartments.transfer.site_of)
+        self._guesses = Projection(system.comm, size, strategy.guess_depth, not system.is_skewed)
+        system.release()
+
+    def change(
+        self, before: Floats, explicit: float, r: Floats | None, g: Floats | None, done: int
+    ) -> Floats:
+        b = self.compartments.stiffness_times(before)
+        b *= -1 - explicit
+        if self._varying is not None:
+            b -= self._varying(before)
+        b, change = b if r is None else b + r, np.zeros_like(b)
+        is_projected = self._guesses.guess(b, change)
+        if self._krylov.solve(b, change, from_zero=not is_projected):
+            self._guesses.remember(change, self._krylov.image)
+        return change
+
+    def iterations(self) -> dict[str, int]:
+        return {"outer": self._krylov.iterations}
+
+    def history(self) -> History:
+        return History(self._guesses.vectors("increments"), shared=self._guesses.scalars("increments"))
+
+
+class OneWayDiffusion(Diffusion):
+    """The compartments by themselves. The solves for the traces' potential count as the outer ones."""
+
+    def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:
+        super().__init__(system, strategy, varying)
+        block = PotentialBlock(system, strategy)
+        system.release()  # before multigrid takes its memory
+        self.static = StaticSolver(block, strategy, strategy.guess_depth, None)
+        self._compile()
+
+    def change(
+        self, before: Floats, explicit: float, r: Floats | None, g: Floats | None, done: int
+    ) -> Floats:
+        change = self.compartments.solve(self._right_hand_side(before, explicit, r), None)
+        change -= before
+        return change
+
+    def iterations(self) -> dict[str, int]:
+        outer = self.static.remembered_iterations
+        return {
+            "outer": outer,
+            "inner": self.compartments.iterations,
+            "static": self.static.iterations - outer,
+        }
+
+    def history(self) -> History:
+        guesses = self.static.guesses
+        return History(nodes=guesses.vectors("static"), shared=guesses.scalars("static"))
+
+
+class CoupledDiffusion(Diffusion):
+    """The compartments and the potential together."""
+
+    def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:
+        super().__init__(system, strategy, varying)
+        block, lender = PotentialBlock(system, strategy), None
+        self._solver: BlockSolver
+        if strategy.linear_solver == "schur":
+            system.release()  # before multigrid takes its memory
+            self._solver = SchurSolver(system, block, self.compartments, strategy)
+            lender = self._solver.preconditioner
+        else:
+            self._solver = MonolithicSolver(system, block, strategy)
+            system.release()
+        # Static solves start from the steps' potentials, so they need no earlier solutions of their own.
+        self.static = StaticSolver(block, strategy, 0, lender)
+        self._recent, self._outer = np.zeros((RECENT, self._potential_size)), 0
+        self._compile()
+
+    def change(
+        self, before: Floats, explicit: float, r: Floats | None, g: Floats | None, done: int
+    ) -> Floats:
+        phi = self._recent[done % RECENT]
+        phi[:] = self._recent[(done - 1) % RECENT]
+        change, iterations = self._solver.solve(self._right_hand_side(before, explicit, r), g, phi)
+        self._outer += iterations
+        change -= before
+        return change
+
+    def extrapolated(self, done: int, ahead: float) -> Floats:
         weights, x = np.zeros(RECENT), ahead
         weights[(done - 1 - np.arange(3)) % RECENT] = (x + 1) * (x + 2) / 2, -x * (x + 2), x * (x + 1) / 2
         return weights @ self._recent
 
-    def solve_potential(self, phi: Floats, b: Floats, remember: bool) -> None:
-        """Improves phi until it is the potential of these sources."""
-        iterations = self.static.solve(b, phi, remember)
-        if not self.is_coupled and remember:
-            self.iterations += iterations
+    def iterations(self) -> dict[str, int]:
+        return {"outer": self._outer, "inner": self.compartments.iterations, "static": self.static.iterations}
 
     def history(self) -> History:
-        if self._alone is not None:
-            return self._alone.history()
-        if self._solver is None:
-            guesses = self.static.guesses
-            return History(nodes=guesses.vectors("static"), shared=guesses.scalars("static"))
         history = self._solver.history()
         history.nodes["phi"] = self._recent
         return history
+
+
+_BY_SOLVER: dict[str, type[Diffusion]] = {
+    "monodomain": MonodomainDiffusion,
+    "one-way": OneWayDiffusion,
+    "schur": CoupledDiffusion,
+    "monolithic": CoupledDiffusion,
+}
+
+
+def diffusion_for(system: BlockSystem, strategy: Strategy, varying: Term | None) -> Diffusion:
+    """Builds the strategy's solvers, and frees the system's matrices. Collective."""
+    return _BY_SOLVER[strategy.linear_solver](system, strategy, varying)

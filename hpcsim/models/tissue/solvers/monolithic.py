@@ -7,7 +7,8 @@ from hpcsim.linalg.krylov import Krylov
 from hpcsim.linalg.matrices import hold_at_zero, one_per_row, set_null_space, to_petsc
 from hpcsim.linalg.options import multigrid
 from hpcsim.models.tissue.solvers.potential import PotentialBlock
-from hpcsim.models.tissue.solvers.system import BlockSystem, History, Settings
+from hpcsim.models.tissue.solvers.system import BlockSystem, History
+from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import offsets
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Floats
@@ -16,8 +17,8 @@ from hpcsim.support.arrays import Floats
 class MonolithicSolver:
     """Each rank's unknowns are its compartments and then those of phi."""
 
-    def __init__(self, system: BlockSystem, block: PotentialBlock, settings: Settings) -> None:
-        self._split, self._grounded = len(system.P.dof_of), block.grounded
+    def __init__(self, system: BlockSystem, block: PotentialBlock, strategy: Strategy) -> None:
+        self._split, self._grounded = len(system.compartments.transfer.site_of), block.grounded
         size = self._split + len(system.grounded)
         operator = _assembled(system, to_petsc(system.comm, system.K_phi))
         if block.constant is not None:
@@ -35,19 +36,19 @@ class MonolithicSolver:
             preconditioner.setType("fieldsplit")
             preconditioner.setFieldSplitIS(("V", V), ("phi", phi))
 
-        cycle = multigrid(settings.strength_threshold)
+        cycle = multigrid(strategy.strength_threshold)
         defaults = {
             "ksp_type": "gmres",
-            "ksp_rtol": settings.rtol,
+            "ksp_rtol": strategy.rtol,
             "ksp_atol": 1e-10,
             "ksp_divtol": 1e300,
-            "ksp_max_it": settings.max_iterations,
+            "ksp_max_it": strategy.max_iterations,
             "fieldsplit_V_pc_type": "bjacobi",
             **{f"fieldsplit_phi_{name}": value for name, value in cycle.items()},
         }
         self._krylov = Krylov("monolithic", operator, approximation, defaults, name_fields)
         self._x = np.zeros(size)
-        self._guesses = Projection(system.comm, size, settings.guess_depth)
+        self._guesses = Projection(system.comm, size, strategy.guess_depth)
 
     def solve(self, r: Floats, g: Floats | None, phi: Floats) -> tuple[Floats, int]:
         b = np.concatenate([r, np.zeros_like(phi) if g is None else g])
@@ -70,11 +71,18 @@ class MonolithicSolver:
 
 
 def _assembled(system: BlockSystem, K_phi: PETSc.Mat) -> PETSc.Mat:
-    comm, dof_of, starts = system.comm, system.P.dof_of, offsets(system.comm, system.P.size)
-    copies = one_per_row(np.ones(len(dof_of)), starts[comm.rank] + dof_of, int(starts[-1]))
-    P = to_petsc(comm, copies, system.P.size)
-    if system.P.embedding is not None:
-        P = P.matMult(system.P.embedding.matrix)
-    upper = [to_petsc(comm, system.D + system.K_own), to_petsc(comm, system.K_own).matMult(P)]
-    lower = [P.transposeMatMult(to_petsc(comm, system.K_v)), K_phi]
+    comm, transfer, (D, K_own, K_v) = (
+        system.comm,
+        system.compartments.transfer,
+        system.compartments.matrices(),
+    )
+    starts = offsets(comm, transfer.sites)
+    copies = one_per_row(
+        np.ones(len(transfer.site_of)), starts[comm.rank] + transfer.site_of, int(starts[-1])
+    )
+    R = to_petsc(comm, copies, transfer.sites)
+    if transfer.interpolation is not None:
+        R = R.matMult(transfer.interpolation.matrix)
+    upper = [to_petsc(comm, D + K_own), to_petsc(comm, K_own).matMult(R)]
+    lower = [R.transposeMatMult(to_petsc(comm, K_v)), K_phi]
     return PETSc.Mat().createNest([upper, lower], comm=comm).convert("aij")

@@ -7,9 +7,10 @@ from hpcsim.linalg.krylov import Krylov, borrowing, in_python, matrix_free
 from hpcsim.linalg.matrices import hold_at_zero, in_blocks, set_null_space
 from hpcsim.linalg.native.products import PetscMatrix, product_of
 from hpcsim.linalg.options import multigrid
-from hpcsim.linalg.preconditioners.lines import LinePreconditioner, stride_for
+from hpcsim.linalg.preconditioners.lines import LinePreconditioner
 from hpcsim.linalg.preconditioners.multilevel import Preconditioner, multilevel
-from hpcsim.models.tissue.solvers.system import BlockSystem, Settings
+from hpcsim.models.tissue.solvers.system import BlockSystem
+from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import on_any_rank
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Floats
@@ -20,12 +21,14 @@ _SHIFT = 1e-10
 _NEGLIGIBLE_POTENTIAL = 1e-8
 _AMPLE = 2.0**30  # a load so large that no absolute tolerance ends its solve
 _RESPONSE_RTOL = 1e-6
-_LEAST_STRIDE = 2.0
+_STATIC_RTOL = 1e-5
 
 
 class PotentialBlock:
-    def __init__(self, system: BlockSystem, along_lines: bool) -> None:
-        """`along_lines` allows a cheaper preconditioner, which leaves larger errors far from the sources."""
+    """K_phi with its grounds or its null space, and the preconditioner that the strategy gives it."""
+
+    def __init__(self, system: BlockSystem, strategy: Strategy) -> None:
+        self._strategy, self._stride = strategy, system.conditioning.line_stride
         self.comm = system.comm
         self.grounded = np.flatnonzero(system.grounded)
         self.constant, self.is_floating = system.constant, system.constant is not None
@@ -40,9 +43,6 @@ class PotentialBlock:
         self._shift = np.array(shift.array_r) if isinstance(self._times, PetscMatrix) else None
         if on_any_rank(self.comm, len(self.grounded)):
             hold_at_zero(self.approximation, system.grounded, self.ground_diagonal)
-        length = self._levels.line_length
-        stride = stride_for(self.comm, self.approximation, length) if along_lines and length > 2 else 0.0
-        self._stride = stride if stride >= _LEAST_STRIDE else None
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         # x is zero at grounded nodes throughout, so their columns need no clearing.
@@ -56,8 +56,9 @@ class PotentialBlock:
             set_null_space(operator, self.constant)
         return operator
 
-    def preconditioner(self, settings: Settings) -> Preconditioner:
-        if self._stride is not None:
+    def preconditioner(self) -> Preconditioner:
+        """Collective."""
+        if self._strategy.potential_preconditioner == "lines":
             defaults = multigrid(0.5)
             kind = str(defaults.pop("pc_type"))
             context = LinePreconditioner(
@@ -65,41 +66,51 @@ class PotentialBlock:
             )
             return Preconditioner(defaults, in_python(context))
         return multilevel(
-            self.comm, self.approximation, self._levels, settings.strength_threshold, self._is_skewed
+            self.comm, self.approximation, self._levels, self._strategy.strength_threshold, self._is_skewed
         )
 
-    def krylov_defaults(self, settings: Settings) -> dict[str, object]:
+    def krylov_defaults(self, rtol: float) -> dict[str, object]:
         return {
             "ksp_type": "fgmres" if self._is_skewed else "cg",
             "ksp_norm_type": "unpreconditioned",
-            "ksp_rtol": settings.rtol,
-            "ksp_atol": self.atol * min(1.0, settings.rtol / 1e-3),
-            "ksp_max_it": settings.max_iterations,
+            "ksp_rtol": rtol,
+            "ksp_atol": self.atol * min(1.0, rtol / 1e-3),
+            "ksp_max_it": self._strategy.max_iterations,
             # The first guess may be far off when the right-hand side has just dropped to nothing.
             "ksp_divtol": 1e300,
         }
 
 
 class StaticSolver:
-    """K_phi phi = b, for given compartments."""
+    """Solves K_phi phi = b, for given compartments. Its methods are collective.
 
-    def __init__(self, block: PotentialBlock, settings: Settings, lender: PETSc.PC | None) -> None:
+    It keeps `guess_depth` solutions for first guesses, and applies a `lender`'s preconditioner if given one.
+    """
+
+    def __init__(
+        self, block: PotentialBlock, strategy: Strategy, guess_depth: int, lender: PETSc.PC | None
+    ) -> None:
         operator = block.declare_null_space(matrix_free(block.approximation, block.mult))
-        cycle = (
-            block.preconditioner(settings) if lender is None else Preconditioner(prepare=borrowing(lender))
-        )
-        defaults = block.krylov_defaults(settings) | cycle.defaults
+        cycle = block.preconditioner() if lender is None else Preconditioner(prepare=borrowing(lender))
+        self._grounded, self._rtol = block.grounded, min(strategy.rtol, _STATIC_RTOL)
+        defaults = block.krylov_defaults(self._rtol) | cycle.defaults
         self._krylov = Krylov("static", operator, block.approximation, defaults, cycle.prepare)
-        self._grounded, self._rtol = block.grounded, settings.rtol
-        self.guesses = Projection(block.comm, operator.getLocalSize()[0], settings.guess_depth)
+        self.guesses = Projection(block.comm, operator.getLocalSize()[0], guess_depth)
+        self.remembered_iterations = 0
 
-    def solve(self, b: Floats, phi: Floats, remember: bool) -> int:
+    @property
+    def iterations(self) -> int:
+        """Of all its solves so far."""
+        return self._krylov.iterations
+
+    def solve_potential(self, b: Floats, phi: Floats, remember: bool) -> None:
+        """Improves phi in place until it is the potential of the sources b, in mV and uA."""
         b[self._grounded] = 0.0
         self.guesses.guess(b, phi)
         iterations = self._krylov.solve(b, phi)
         if remember and iterations:
             self.guesses.remember(phi, self._krylov.image)
-        return iterations
+            self.remembered_iterations += iterations
 
     def response(self, load: Floats) -> Floats:
         """The solution for a load of about 1, closely enough for its second differences."""

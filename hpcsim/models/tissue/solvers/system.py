@@ -1,14 +1,16 @@
-"""The block system of a field phi and compartments u, each of which lives on a part of the mesh.
+"""The block system of the potential phi and the compartments' potentials u, and what its solvers know of it.
 
-    (D + K_own) u + K_own P phi = r
-    P^T K_v u + (K_e + P^T K_v P) phi = g
+    (D + K_own) u + K_own R phi = r
+    R^T K_v u + (K_e + R^T K_v R) phi = g
 
-P writes phi in the compartments' space, and copies it to each compartment. Where the two spaces are the same
-it needs no messages, for a rank owns the compartments of its unknowns.
+D is the membranes' capacitance over the implicit part of a step. K_v is the intracellular stiffness, weighted
+by the fractions. K_own is the same, unless the job leaves the fractions out of the first equation. Matrices
+are in mS, potentials in mV and loads in uA.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,68 +19,134 @@ from scipy.sparse import csr_array
 from hpcsim.linalg.matrices import to_petsc
 from hpcsim.linalg.native.products import PetscMatrix
 from hpcsim.linalg.preconditioners.multilevel import Levels
+from hpcsim.models.tissue.strategy import Conditioning, Strategy
 from hpcsim.parallel.collective import Comm
 from hpcsim.parallel.memory import return_free_memory
 from hpcsim.support.arrays import Bools, Floats, Ints
 
+Term = Callable[[Floats], Floats]
+
 
 class Transfer:
-    """P. `embedding` takes phi's `owned` unknowns to the compartments' space, if that is another."""
+    """R, which takes phi's unknowns to the compartments' unknowns. Its methods are collective.
 
-    def __init__(self, comm: Comm, dof_of: Ints, owned: int, embedding: csr_array | None = None) -> None:
-        self.dof_of = dof_of  # for each compartment unknown, the owned unknown of its space
-        self.embedding = None if embedding is None else PetscMatrix(to_petsc(comm, embedding, owned))
-        self.size = owned if embedding is None else embedding.shape[0]
+    R is a sparse `interpolation` to this rank's sites, followed by the choice of a site for each unknown.
+    Without an interpolation the sites are phi's `owned` unknowns, so R only selects, and needs no messages.
+    """
 
-    def embedded(self, phi: Floats) -> Floats:
-        return phi if self.embedding is None else self.embedding(phi)
+    def __init__(self, comm: Comm, site_of: Ints, owned: int, interpolation: csr_array | None = None) -> None:
+        self.site_of = site_of
+        self.interpolation = (
+            None if interpolation is None else PetscMatrix(to_petsc(comm, interpolation, owned))
+        )
+        self.sites = owned if interpolation is None else interpolation.shape[0]
 
-    def spread(self, phi: Floats) -> Floats:
-        return self.embedded(phi)[self.dof_of]
+    def at_sites(self, phi: Floats) -> Floats:
+        """phi at the sites."""
+        return phi if self.interpolation is None else self.interpolation(phi)
 
-    def gathered(self, u: Floats) -> Floats:
-        """P^T u."""
-        summed = np.bincount(self.dof_of, u, minlength=self.size).astype(float, copy=False)
-        return summed if self.embedding is None else self.embedding.transposed(summed)
+    def from_sites(self, loads: Floats) -> Floats:
+        """The transpose of `at_sites`."""
+        return loads if self.interpolation is None else self.interpolation.transposed(loads)
+
+    def times(self, phi: Floats) -> Floats:
+        """R phi."""
+        return self.at_sites(phi)[self.site_of]
+
+    def transposed(self, u: Floats) -> Floats:
+        """R^T u."""
+        return self.from_sites(np.bincount(self.site_of, u, minlength=self.sites).astype(float, copy=False))
+
+
+class CompartmentMatrices(NamedTuple):
+    """This rank's rows, with global columns. K_own is K_v itself where the two are equal."""
+
+    D: csr_array
+    K_own: csr_array
+    K_v: csr_array
+
+
+class CompartmentSolver(Protocol):
+    """Products and solves with the compartments' block A = D + K_own. Its methods are collective."""
+
+    @property
+    def iterations(self) -> int:
+        """The Krylov iterations of all its solves so far."""
+
+    def mass_times(self, u: Floats) -> Floats:
+        """D u."""
+
+    def stiffness_times(self, u: Floats) -> Floats:
+        """K_own u."""
+
+    def add_coupling(self, u: Floats, target: Floats, factor: float = 1.0) -> None:
+        """target += factor R^T K_v u."""
+
+    def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
+        """Returns the u with A u = r - K_own R phi. None stands for zero."""
+
+
+class CableSolver(CompartmentSolver, Protocol):
+    """A solver that can also work on some motor units alone. Each of the `parts` holds whole units."""
+
+    def relax(self, u: Floats, share: float, parts: list[slice]) -> None:
+        """u -= share A^-1 K_own u, in place."""
+
+    def add_coupling_of(self, parts: list[slice], u: Floats, target: Floats, factor: float) -> None:
+        """As `add_coupling`, when u is uniform outside these parts."""
+
+
+class Compartments(Protocol):
+    """The discretised intracellular spaces: `Cables` or a `Continuum`. Its methods are collective."""
+
+    transfer: Transfer
+    has_one_stiffness: bool  # whether K_own is K_v
+
+    def positions(self, unit: int) -> tuple[Floats, Floats]:
+        """For each of a unit's unknowns: its distance along its fibre, and that fibre's length, in cm."""
+
+    def assemble(self) -> csr_array:
+        """Builds the matrices, and returns R^T K_v R as rows of phi's matrix, with global columns."""
+
+    def stiffness_ratio(self) -> float:
+        """The diagonal of K_own over that of D, in the units that conduct across their fibres."""
+
+    def memory_bytes(self) -> float:
+        """About how much memory its solver takes on all ranks together."""
+
+    def matrices(self) -> CompartmentMatrices:
+        """The sparse matrices, for a solver of the whole system."""
+
+    def solver(self, strategy: Strategy, varying: Term | None) -> CompartmentSolver:
+        """`varying` is a further term of A, which may change from solve to solve."""
+
+    def release(self) -> None:
+        """Frees the matrices, once the solvers have their own copies."""
 
 
 @dataclass
 class BlockSystem:
-    comm: Comm
-    D: csr_array
-    K_own: csr_array
-    K_v: csr_array
-    K_phi: csr_array  # K_e + P^T K_v P; empty where there is no phi
-    P: Transfer
-    grounded: Bools  # owned unknowns where phi = 0
-    constant: Floats | None  # the coefficients of phi = 1, if phi is fixed only up to that
-    u_levels: Levels
-    phi_levels: Levels
-    is_stiff: bool  # whether K_own so outweighs D that their sum needs multigrid
-    is_skewed: bool  # whether the K themselves are not symmetric
+    """The assembled system on this rank."""
 
-    @property
-    def has_one_stiffness(self) -> bool:
-        return self.K_own is self.K_v
+    comm: Comm
+    compartments: Compartments
+    K_phi: csr_array  # K_e + R^T K_v R; empty in the monodomain
+    grounded: Bools  # the owned unknowns where phi = 0
+    constant: Floats | None  # the coefficients of phi = 1, if phi is fixed only up to that
+    phi_levels: Levels
+    is_skewed: bool  # whether the stiffnesses themselves are not symmetric
+    conditioning: Conditioning
 
     @property
     def is_symmetric(self) -> bool:
-        return self.has_one_stiffness and not self.is_skewed
+        """Whether the whole system is."""
+        return self.compartments.has_one_stiffness and not self.is_skewed
 
     def release(self) -> None:
         """Frees the matrices, once the solvers have their own copies."""
-        is_shared = self.has_one_stiffness
-        self.D = self.K_own = self.K_phi = csr_array((0, 0))
-        self.K_v = self.K_own if is_shared else csr_array((0, 0))
+        self.compartments.release()
+        self.K_phi = csr_array((0, 0))
         return_free_memory()
-
-
-@dataclass(frozen=True)
-class Settings:
-    rtol: float
-    max_iterations: int
-    guess_depth: int
-    strength_threshold: float
 
 
 @dataclass
@@ -91,7 +159,10 @@ class History:
 
 
 class BlockSolver(Protocol):
+    """A solver of the whole block system. Its methods are collective."""
+
     def solve(self, r: Floats, g: Floats | None, phi: Floats) -> tuple[Floats, int]:
         """Returns u and the outer iterations. phi comes in as the last solution, and is overwritten."""
 
-    def history(self) -> History: ...
+    def history(self) -> History:
+        """What a checkpoint keeps of it."""

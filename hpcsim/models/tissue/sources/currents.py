@@ -22,7 +22,7 @@ from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.groups import regions_in
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.regions import tagged
-from hpcsim.models.tissue.equations import Discretisation
+from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.sources.pulses import Train
 from hpcsim.models.values import at_points, check_regions, on_cells
 from hpcsim.parallel.collective import allreduce, together
@@ -49,9 +49,9 @@ class _Source:
 
 
 class Currents:
-    def __init__(self, job: TissueJob, anatomy: Anatomy, discretisation: Discretisation) -> None:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, equations: Equations) -> None:
         self._job, self._anatomy, self._comm = job, anatomy, anatomy.mesh.comm
-        self._layout, self._transfer = discretisation.compartments, discretisation.transfer
+        self._layout, self._transfer = equations.layout, equations.compartments.transfer
         self._sources = [*self._through_boundaries(), *self._stimuli()]
         self.drive_phi = any(source.target != "transmembrane" for source in self._sources)
         self._constant = (
@@ -71,6 +71,10 @@ class Currents:
 
     def start_before(self, time: float) -> bool:
         return any(source.train.start < time for source in self._sources)
+
+    def enter_cells(self, start: float, end: float) -> bool:
+        """Whether any current is put into the cells in this interval, in ms."""
+        return any(s.target != "extracellular" and s.train.share(start, end) > 1e-9 for s in self._sources)
 
     def switch_within(self, start: float, end: float) -> bool:
         start -= 1e-3 * (end - start)
@@ -184,7 +188,7 @@ class Currents:
         plain = load[self._layout.dof_of]
         weighted = self._layout.fractions * plain
         r = weighted if self._job.weighting == "conservative" else plain
-        return Loads(r, self._transfer.gathered(weighted) if target == "intracellular" else None)
+        return Loads(r, self._transfer.transposed(weighted) if target == "intracellular" else None)
 
 
 def _plus(summed: Floats | None, part: Floats | None) -> Floats | None:

@@ -1,8 +1,9 @@
 """Neuromuscular junctions: for `duration` after a firing, I_stim = current exp(-s^2 / (2 width^2))."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from hpcsim.models.tissue.anatomy.fibres import ALONG, LENGTH
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit
 from hpcsim.models.tissue.compartments.layout import Layout
 from hpcsim.parallel.collective import allreduce, allreduce_max
@@ -17,7 +18,9 @@ _SILENT = 0.05
 
 
 class Junctions:
-    def __init__(self, units: list[MotorUnit], layout: Layout) -> None:
+    def __init__(
+        self, units: list[MotorUnit], layout: Layout, positions: Callable[[int], tuple[Floats, Floats]]
+    ) -> None:
         space, mesh = layout.space, layout.space.mesh
         self._comm, self._units, self._layout = mesh.comm, units, layout
         # In this order a later end only appends firings, so a checkpoint's answers keep their places.
@@ -33,12 +36,10 @@ class Junctions:
         self.answered = np.zeros(len(self._starts), dtype=np.int8)
         self.shape = np.zeros(len(layout.dof_of))
         watched = []
-        if len(self._starts):
-            alongs, lengths = (space.interpolated(mesh.node_fields[name]) for name in (ALONG, LENGTH))
         for number, unit in enumerate(units):
             if unit.fires_at:
-                dofs = layout.dof_of[layout.of(number)]
-                widths = np.abs(alongs[dofs] - unit.junction.at * lengths[dofs]) / unit.junction.width
+                dofs, (along, length) = layout.dof_of[layout.of(number)], positions(number)
+                widths = np.abs(along - unit.junction.at * length) / unit.junction.width
                 self.shape[layout.of(number)] = np.exp(-0.5 * np.minimum(widths, 30) ** 2)
                 watched += [(number, index) for index in self._sentinel(number, widths, space.ids[dofs])]
         self._watched_units, self._sentinels = np.array(watched, dtype=np.int64).reshape(-1, 2).T

@@ -1,0 +1,27 @@
+"""The choices of method for a job of ion transport, each with its reason."""
+
+from hpcsim.job.ions.job import IonsJob
+from hpcsim.models.choices import Choice
+
+# Up to this many unknowns a factorisation is about as fast as a field split, and safer. By dimension.
+_MOST_DIRECT = {2: 300_000, 3: 20_000}
+
+
+def choose_strategy(job: IonsJob, unknowns: int, dimension: int) -> dict[str, Choice]:
+    """The choices by name. They are the same on all ranks."""
+    scheme = Choice("adaptive BDF2" if job.time.adaptive else "BDF2", "time.adaptive says so")
+    return {
+        "mass": Choice(job.space.mass, "space.mass says so"),
+        "scheme": Choice("steady", "time.steady says so") if job.time.steady else scheme,
+        "linear_solver": _linear_solver(job, unknowns, _MOST_DIRECT[dimension]),
+    }
+
+
+def _linear_solver(job: IonsJob, unknowns: int, most_direct: int) -> Choice:
+    if job.solver.method != "auto":
+        return Choice(job.solver.method, "solver.method says so")
+    if job.electrolyte.charge == "poisson":
+        return Choice("direct", "Poisson's equation couples the fields too tightly for a field split")
+    if unknowns <= most_direct:
+        return Choice("direct", f"a factorisation is as fast and safer up to {most_direct:,} unknowns")
+    return Choice("fieldsplit", f"multigrid on each field is faster above {most_direct:,} unknowns")

@@ -1,0 +1,211 @@
+"""Every choice of method for a tissue job, with its reason. Other modules read these and decide nothing.
+
+How the state is stepped follows from the physics, the mesh and [solver]. It never depends on what is
+recorded: electrodes, leads, probes and fields only enter the choice of `emg`.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from hpcsim.fem.bases.reference import Quadrature
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.linalg.options import multigrid_name
+from hpcsim.models.choices import Choice, describe
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+
+# Beyond this ratio of the stiffness's diagonal to the mass's, multigrid is faster than a factorisation.
+_STIFF = 30.0
+# Keeping more than every second node of a line would save multigrid too little.
+_LEAST_STRIDE = 2.0
+_GUESS_DEPTH = 6
+# Each lead field takes a solve and a vector.
+_MOST_LEAD_FIELDS = 256
+_READOUT = ("output_potential", "emg")
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """The part of a strategy that says which matrices are assembled."""
+
+    mass: Literal["lumped", "blended", "consistent"]
+    quadrature: Quadrature
+    compartments: Literal["cables", "continuum"]
+    choices: dict[str, Choice]  # the other fields again, with their reasons
+
+
+@dataclass(frozen=True)
+class Strategy(Discretisation):
+    """The methods of one run. `choose_strategy` says when each is taken."""
+
+    scheme: str
+    linear_solver: Literal["schur", "monolithic", "one-way", "monodomain"]
+    compartment_solver: Literal["tridiagonal", "incomplete factorisation", "multilevel"]
+    potential_preconditioner: Literal["lines", "multilevel", "none"]
+    strength_threshold: float
+    rtol: float
+    max_iterations: int
+    guess_depth: int
+    relax_in_place: bool
+    skip_rest: bool
+    output_potential: Literal["extrapolated", "solved", "none"]
+    emg: Literal["lead fields", "potential", "none"]
+
+    def described(self) -> dict[str, Any]:
+        """The choices and their reasons, for summary.json."""
+        stepping = {name: choice for name, choice in self.choices.items() if name not in _READOUT}
+        return describe(stepping=stepping, readout={name: self.choices[name] for name in _READOUT})
+
+
+class Conditioning(NamedTuple):
+    """What the assembled matrices say of the problem."""
+
+    stiffness: float  # the diagonal of the compartments' stiffness over that of their mass
+    line_stride: float  # the nodes along a line for each one that multigrid needs; 0 without whole lines
+
+
+def choose_discretisation(job: TissueJob, anatomy: Anatomy) -> Discretisation:
+    """The choices that have to precede the assembly."""
+    mass = _mass(job, anatomy)
+    quadrature = Choice("gauss", "the mass is not lumped on a mesh whose lines are the fibres")
+    if anatomy.on_lines and mass.value == "lumped":
+        quadrature = Choice("nodal", "a stiffness along the fibres then couples only the nodes of one line")
+    choices = {"mass": mass, "quadrature": quadrature}
+    choices["compartments"] = _compartments(job, anatomy, quadrature.value)
+    return Discretisation(**{name: choice.value for name, choice in choices.items()}, choices=choices)
+
+
+def choose_strategy(
+    job: TissueJob, anatomy: Anatomy, discretisation: Discretisation, conditioning: Conditioning
+) -> Strategy:
+    """Completes the discretisation to a strategy. It needs no messages, and is the same on all ranks."""
+    solver, output_potential = _linear_solver(job), _output_potential(job, discretisation)
+    relax_in_place = _relax_in_place(job, discretisation)
+    choices = discretisation.choices | {
+        "scheme": Choice(job.time.scheme, f"time.scheme says so, with theta = {job.time.theta:g}"),
+        "linear_solver": solver,
+        "compartment_solver": _compartment_solver(discretisation, conditioning),
+        "potential_preconditioner": _potential_preconditioner(job, output_potential.value, conditioning),
+        "strength_threshold": _strength_threshold(anatomy, discretisation),
+        "rtol": Choice(job.solver.rtol, "solver.rtol says so; its default depends on the linear solver"),
+        "max_iterations": Choice(job.solver.max_iterations, "solver.max_iterations says so"),
+        "guess_depth": _guess_depth(job),
+        "relax_in_place": relax_in_place,
+        "skip_rest": _skip_rest(job, anatomy, relax_in_place.value),
+        "output_potential": output_potential,
+        "emg": _emg(job, output_potential.value),
+    }
+    return Strategy(**{name: choice.value for name, choice in choices.items()}, choices=choices)
+
+
+def _mass(job: TissueJob, anatomy: Anatomy) -> Choice:
+    if job.space.mass != "auto":
+        return Choice(job.space.mass, "space.mass says so")
+    if not job.space.is_linear:
+        return Choice("consistent", "only linear continuous elements can be lumped")
+    if job.model == "multidomain" and anatomy.on_lines:
+        return Choice("lumped", "the mesh's lines are the fibres, and each can then be solved directly")
+    if job.model != "multidomain" and all(cells.kind.is_simplex for cells in anatomy.mesh.cells):
+        return Choice("blended", "a consistent mass hurries a wave on simplices; the share is a calibration")
+    return Choice("consistent", "lumping would slow a wave, most of all across the fibres")
+
+
+def _compartments(job: TissueJob, anatomy: Anatomy, quadrature: Quadrature) -> Choice:
+    obstacles = {
+        "the mesh's lines are not the fibres": not anatomy.on_lines,
+        "cables need linear continuous elements with a lumped mass": quadrature != "nodal",
+        "the monodomain is solved for the change in a step, by iteration": not job.has_potential,
+        "the scheme changes the matrix in every step": not job.time.is_split,
+        "sigma_i conducts across the fibres": any(unit.conducts_across for unit in anatomy.units),
+        "a territory is a field, which may vary along a fibre": not anatomy.territories.follow_lines,
+        "there are fewer than two lines for each rank, so lines are cut": not anatomy.has_whole_lines,
+    }
+    for reason, applies in obstacles.items():
+        if applies:
+            return Choice("continuum", reason)
+    return Choice("cables", "the fibres are the mesh's lines, and no current passes between them")
+
+
+def _linear_solver(job: TissueJob) -> Choice:
+    if not job.has_potential:
+        return Choice("monodomain", "this model has no extracellular potential")
+    if job.coupling == "one-way":
+        return Choice("one-way", "the potential does not act on the membranes, so a step does not need it")
+    return Choice(job.solver.method, "the coupling is two-way, and solver.method says so")
+
+
+def _compartment_solver(discretisation: Discretisation, conditioning: Conditioning) -> Choice:
+    if discretisation.compartments == "cables":
+        return Choice("tridiagonal", "each cable is a tridiagonal system on one rank")
+    measured = f"the stiffness across the fibres has {conditioning.stiffness:.2g} times the mass's diagonal"
+    if conditioning.stiffness > _STIFF:
+        return Choice("multilevel", f"{measured}, which is above {_STIFF:g}")
+    return Choice("incomplete factorisation", f"{measured}, which is at most {_STIFF:g}")
+
+
+def _output_potential(job: TissueJob, discretisation: Discretisation) -> Choice:
+    """Where no output is read from the steps' potential, that has to be good only for the membranes."""
+    if not job.has_potential:
+        return Choice("none", "this model has no extracellular potential")
+    if job.coupling == "one-way":
+        return Choice("solved", "the steps do not compute it")
+    if job.solver.lead_fields is False:
+        return Choice("extrapolated", "solver.lead_fields is false, so the steps' potential is kept accurate")
+    if (job.model, job.time.scheme, discretisation.quadrature) == ("multidomain", "strang", "nodal"):
+        return Choice("solved", "a muscle's steps are faster with a potential that serves only the membranes")
+    return Choice("extrapolated", "the steps' potential is accurate enough for output")
+
+
+def _potential_preconditioner(job: TissueJob, output_potential: str, conditioning: Conditioning) -> Choice:
+    if not job.has_potential:
+        return Choice("none", "this model has no extracellular potential")
+    cycle = f"a cycle of {multigrid_name()}"
+    if output_potential != "solved":
+        return Choice("multilevel", f"{cycle} on the whole mesh leaves the least error far from the sources")
+    if conditioning.line_stride < _LEAST_STRIDE:
+        return Choice("multilevel", f"{cycle} suits a mesh that has no finely divided lines")
+    return Choice("lines", f"after solves along them, {cycle} needs 1 node in {conditioning.line_stride:.2g}")
+
+
+def _strength_threshold(anatomy: Anatomy, discretisation: Discretisation) -> Choice:
+    if discretisation.quadrature == "nodal" or all(cells.kind.is_simplex for cells in anatomy.mesh.cells):
+        return Choice(0.25, "the stencil is compact")
+    return Choice(0.7, "Gauss's rule on stretched cells gives connections that only seem strong")
+
+
+def _guess_depth(job: TissueJob) -> Choice:
+    if job.solver.first_guess == "last":
+        return Choice(0, "solver.first_guess asks for the last solution")
+    if not job.time.is_split:
+        return Choice(0, "a projection needs the same matrix in every step")
+    return Choice(_GUESS_DEPTH, "the first guess is the projection on so many earlier solutions")
+
+
+def _relax_in_place(job: TissueJob, discretisation: Discretisation) -> Choice:
+    if (discretisation.compartments, job.coupling, job.time.scheme) == ("cables", "one-way", "strang"):
+        return Choice(True, "each cable diffuses by itself")
+    return Choice(False, "that needs cables, one-way coupling and Strang's scheme")
+
+
+def _skip_rest(job: TissueJob, anatomy: Anatomy, relax_in_place: bool) -> Choice:
+    if not job.solver.skip_rest:
+        return Choice(False, "solver.skip_rest says so")
+    if not relax_in_place:
+        return Choice(False, "that needs cables which diffuse by themselves")
+    if any(len(unit.membrane.by_region) > 1 for unit in anatomy.units):
+        return Choice(False, "a unit with cell models by region is never uniform")
+    return Choice(True, "one cell can stand for a unit that is uniform and unstimulated")
+
+
+def _emg(job: TissueJob, output_potential: str) -> Choice:
+    channels, wanted = job.electrodes.channel_count, job.solver.lead_fields
+    if not channels:
+        return Choice("none", "the job has no electrodes")
+    if wanted is not None:
+        return Choice("lead fields" if wanted else "potential", "solver.lead_fields says so")
+    if output_potential == "extrapolated":
+        return Choice("potential", "the steps give it without a further solve")
+    if job.space.form not in (None, "sipg"):
+        return Choice("potential", "lead fields need a symmetric matrix")
+    if channels > _MOST_LEAD_FIELDS:
+        return Choice("potential", f"lead fields of over {_MOST_LEAD_FIELDS} channels take much memory")
+    return Choice("lead fields", "one solve for each channel replaces one for each sample")
