@@ -7,7 +7,7 @@ import hpcsim  # before numpy, whose BLAS would take every core
 
 # isort: split
 import numpy as np
-from common import BICEPS, BICEPS_FILES, JOBS, NO_FIELDS, header, row, run, spacing, step_seconds
+from common import BICEPS, BICEPS_FILES, JOBS, NO_FIELDS, TETRAHEDRA, header, row, run, spacing, step_seconds
 from mpi4py import MPI
 from stream import bandwidth, median_seconds
 
@@ -19,15 +19,20 @@ from hpcsim.linalg.native.products import product_of
 from hpcsim.linalg.preconditioners.multilevel import incomplete
 from hpcsim.models.catalogue import mesh_for
 from hpcsim.models.tissue.anatomy.anatomy import lay_out
-from hpcsim.models.tissue.equations import Discretisation
+from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.solvers.system import BlockSystem
+from hpcsim.models.tissue.strategy import choose_discretisation
 
 SELF = MPI.COMM_SELF
 
 
-def system_of(path: object, *changes: str) -> BlockSystem:
+def system_of(path: object, *changes: str) -> tuple[BlockSystem, list[int]]:
+    """The job's matrices, and the sizes of their dense blocks."""
     job = hpcsim.load_job(path, parse_changes(changes))
-    return Discretisation(job, lay_out(job, mesh_for(SELF, job))).system(job.time.step / 2)
+    anatomy = lay_out(job, mesh_for(SELF, job))
+    return Equations(
+        job, anatomy, choose_discretisation(job, anatomy)
+    ).assemble(), anatomy.spaces.inner.block_sizes
 
 
 def show(name: str, moved: float, action: object) -> None:
@@ -36,10 +41,11 @@ def show(name: str, moved: float, action: object) -> None:
 
 
 header("one core", "MB", "GB/s", "of the streaming loop's GB/s")
-system = system_of(BICEPS, *BICEPS_FILES, spacing(0.2, 2.5), "pool.units=25")
+system, _ = system_of(BICEPS, *BICEPS_FILES, spacing(0.2, 2.5), "pool.units=25")
 product, (x, y) = product_of(SELF, system.K_phi), np.ones((2, system.K_phi.shape[0]))
 show("biceps: product with phi's matrix", product.nbytes + 4 * x.nbytes, lambda: product(x, y))
-pivots, lower = (system.D + system.K_own).diagonal(), np.append(system.K_own.diagonal(1), 0)
+D, K_own, _ = system.compartments.matrices()
+pivots, lower = (D + K_own).diagonal(), np.append(K_own.diagonal(1), 0)
 pivots, lower = np.tile(pivots, 8), np.tile(lower, 8)  # beyond the cache
 kernels.factorise(pivots, lower)
 u = np.zeros(len(pivots))
@@ -47,8 +53,9 @@ show("biceps: solves along lines", 7 * u.nbytes, lambda: kernels.substitute(pivo
 
 
 def show_slab(name: str, *changes: str) -> None:
-    system = system_of(JOBS / "niederer.toml", *changes)
-    summed, sizes = system.D + system.K_own, system.u_levels.block_sizes
+    system, sizes = system_of(JOBS / "niederer.toml", TETRAHEDRA, *changes)
+    D, K_own, _ = system.compartments.matrices()
+    summed = D + K_own
     matrix = in_blocks(SELF, summed, sizes)
     product, (b, y) = product_of(SELF, summed, sizes, matrix), matrix.createVecs()
     b.set(1.0)
@@ -72,7 +79,8 @@ for job, end, tiny in (
     ("niederer", "10ms", "mesh.spacing=3mm"),
 ):
     wider = ('pool.territory_radius=["12 mm","12 mm"]',) * (job != "niederer")
+    cells = (TETRAHEDRA,) * (job == "niederer")
     usual, least = (
-        step_seconds(run(job, f"time.end={end}", NO_FIELDS, *more)) for more in ((), (tiny, *wider))
+        step_seconds(run(job, f"time.end={end}", NO_FIELDS, *cells, *more)) for more in ((), (tiny, *wider))
     )
     row(getattr(job, "stem", job), f"{1e3 * usual:.1f}", f"{1e3 * least:.2f}", f"{least / usual:.1%}")

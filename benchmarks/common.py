@@ -13,7 +13,17 @@ DATA = Path(os.environ.get("HPCSIM_TEST_DATA", JOBS.parent.parent / "shared/data
 BICEPS, PLATING = (Path(__file__).absolute().with_name(f"{name}.toml") for name in ("biceps", "plating"))
 _FIBRES = DATA.absolute() / "opendihu/left_biceps_brachii_9x9fibers.bin"
 BICEPS_FILES = (f"mesh.file={_FIBRES}", f"mesh.fat={_FIBRES}_fat.bin")
+TETRAHEDRA = "mesh.cells=tetrahedra"
 NO_FIELDS = "output.fields=[]"
+# Every compartment on the whole muscle, GMRES, ILU(0) on each rank, the last solution as the first guess.
+BASELINE = (
+    "weighting=source",
+    "tissue.min_fraction=0",
+    "solver.method=monolithic",
+    "solver.first_guess=last",
+    "solver.lead_fields=false",
+    "solver.petsc_options=-pc_type bjacobi",
+)
 _SCRATCH = tempfile.TemporaryDirectory(prefix="hpcsim-benchmark-")
 
 

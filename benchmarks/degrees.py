@@ -1,6 +1,8 @@
-"""The bidomain's iterations as the mesh is refined and the degree rises. About 3 minutes."""
+"""The bidomain's outer (and inner) iterations on finer meshes and at higher degrees. About 3 minutes."""
 
 from common import NO_FIELDS, header, row, run
+
+from hpcsim import Result
 
 # From the last solution alone and to a tight tolerance, so that the preconditioner does all the work.
 PLAIN = (
@@ -22,6 +24,11 @@ CUBE = (
     'stimuli.1.box=[[0,0,0],["3 mm","3 mm","3 mm"]]',
 )
 
+
+def outer_and_inner(result: Result) -> str:
+    return "{mean:.0f} ({inner_mean:.0f})".format(**result.summary["iterations"])
+
+
 for shape, changes, spacings, degrees in (
     ("triangles", (), (4, 2, 1), (1, 2, 3, 5)),
     ("tetrahedra", CUBE, (2.5, 1.25, 0.84), (1, 2, 3)),
@@ -42,4 +49,4 @@ for shape, changes, spacings, degrees in (
             ]
             for degree in degrees
         ]
-        row(name, *(", ".join(f"{r.summary['iterations']['mean']:.0f}" for r in runs) for runs in counts))
+        row(name, *(", ".join(map(outer_and_inner, runs)) for runs in counts))

@@ -1,20 +1,10 @@
 """A multidomain step against the usual monolithic method, and the arm from a cold start. About 12 minutes."""
 
-from common import BICEPS, NO_FIELDS, header, iterations, row, run, scratch, spacing, step_seconds
+from common import BASELINE, BICEPS, NO_FIELDS, header, iterations, row, run, scratch, spacing, step_seconds
 
 import hpcsim
 from hpcsim.verification.findings import difference
 from hpcsim.verification.muscle import reference_error
-
-# Every compartment on the whole muscle, GMRES, ILU(0) on each rank, the last solution as the first guess.
-BASELINE = (
-    "weighting=source",
-    "tissue.min_fraction=0",
-    "solver.method=monolithic",
-    "solver.first_guess=last",
-    "solver.lead_fields=false",
-    "solver.petsc_options=-pc_type bjacobi",
-)
 
 
 def show(name: str, result: hpcsim.Result, baseline: hpcsim.Result, error: float) -> None:

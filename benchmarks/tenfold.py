@@ -1,6 +1,6 @@
 """How each model's costs grow with ten times the unknowns, on two ranks. About 4 minutes."""
 
-from common import PLATING, header, row, run, spacing
+from common import PLATING, TETRAHEDRA, header, row, run, spacing
 
 import hpcsim
 
@@ -12,7 +12,11 @@ CASES = {
         (),
         (spacing(0.152, 1.3),),
     ),
-    "monodomain": (("niederer", "time.end=4ms", "output.every=1ms"), (), ("mesh.spacing=0.0925mm",)),
+    "monodomain": (
+        ("niederer", TETRAHEDRA, "time.end=4ms", "output.every=1ms"),
+        (),
+        ("mesh.spacing=0.0925mm",),
+    ),
     "bidomain": (WAVE, (), ("mesh.spacing=0.474mm",)),
     "bidomain, a larger square": (WAVE, (), ('mesh.size=["19 cm","19 cm"]',)),
     "ions": ((PLATING,), ("mesh.spacing=4.6um",), ("mesh.spacing=2.07um",)),

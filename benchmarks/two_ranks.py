@@ -5,15 +5,16 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from common import BICEPS, NO_FIELDS, header, row, run, step_seconds
+from common import BICEPS, NO_FIELDS, TETRAHEDRA, header, row, run, step_seconds
 
 from hpcsim.batch.launch import mpi_command
 
 CASES = {
     "biceps": (BICEPS, "time.end=2.5ms", "electrodes.grid.rows=1"),
-    "Niederer, CG": ("niederer", "time.end=8ms"),
+    "Niederer, CG": ("niederer", TETRAHEDRA, "time.end=8ms"),
     "Niederer, DG of degree 2": (
         "niederer",
+        TETRAHEDRA,
         "time.end=2ms",
         "mesh.spacing=0.5mm",
         'space={family="dg",degree=2}',

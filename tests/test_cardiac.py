@@ -281,7 +281,7 @@ def test_a_restart_with_other_probes_keeps_the_old_rows(run):
         ({"model": "bidomain", "stimuli.1.type": "intracellular"}, "stimuli: at .* has nowhere to go"),
         ({"model": "bidomain", "tissue.sigma_e": None}, "tissue.sigma_e: this key is missing"),
         ({"probes.far": cm(3, 0)}, "probes.far: .* lies 2 cm outside the tissue"),
-        ({"probes.a,b": cm(0, 0)}, "a name for a column"),
+        ({"probes.a,b": cm(0, 0)}, "a column.s name begins with"),
         ({"ecg.electrodes.a": cm(0.5, 0.2)}, "outside the tissue"),
         (
             {"time.scheme": "semi-implicit", "tissue.membrane": "hodgkin-huxley"},
@@ -340,6 +340,6 @@ def test_a_users_own_tables_are_neither_deleted_nor_replaced(run):
     folder = run(without).directory
     (folder / "activation.csv").write_text("mine")
     run(without, folder, overwrite=True)
-    with pytest.raises(hpcsim.InputError, match=r"would replace .*activation\.csv"):
+    with pytest.raises(hpcsim.InputError, match=r"activation\.csv would be replaced"):
         run(sheet_job(), folder, overwrite=True)
     assert (folder / "activation.csv").read_text() == "mine"

@@ -5,45 +5,24 @@ import json
 import numpy as np
 import pytest
 import typer
-from helpers import changed, cm, difference, fitted_order, shipped_job, small_job
+from helpers import changed, cm, difference, fitted_order, small_job
 
 import hpcsim
 from hpcsim.cli.verify import verify
 from hpcsim.verification import cases
 from hpcsim.verification.findings import near
-from hpcsim.verification.muscle import PHI_PER_V, plane_wave_job, plane_wave_of, reference_error
+from hpcsim.verification.muscle import PHI_PER_V, plane_wave_job, plane_wave_of
 
 
 @pytest.mark.parametrize(
     ("cells", "space"),
-    [("hexahedra", {}), ("triangles", {}), ("quadrilaterals", {"family": "dg", "degree": 3})],
+    [("triangles", {}), ("quadrilaterals", {"family": "dg", "degree": 3})],
 )
 def test_plane_wave(run, cells, space):
-    size, spacing = (2.4, 0.005, 0.005)[: 2 + (cells == "hexahedra")], "0.3 mm" if space else "0.05 mm"
+    size, spacing = (2.4, 0.005), "0.3 mm" if space else "0.05 mm"
     mesh = {"shape": "slab", "size": cm(*size), "spacing": spacing, "cells": cells}
     result = run(plane_wave_job(1, mesh) | {"space": space})
     assert plane_wave_of(result) == pytest.approx((1.8583, PHI_PER_V), rel=0.005)
-
-
-@pytest.mark.parametrize(
-    "case",
-    [
-        "slab-under-fat",
-        "pathmanathan-gray-bath",
-        "time-monodomain",
-        "gouy-chapman",
-        "binary-cell",
-        "cottrell",
-        "channel",
-        "liquid-junction",
-        "microdisc",
-        "cross-diffusion",
-        "impedance",
-    ],
-)
-def test_the_quick_cases_of_verify(bench, case):
-    report = cases.run_case(bench, case)
-    assert report["passed"], report
 
 
 def test_verify_prints_json_and_exits_1_on_a_miss(cli, monkeypatch, capsys):
@@ -59,14 +38,6 @@ def test_verify_prints_json_and_exits_1_on_a_miss(cli, monkeypatch, capsys):
     assert json.loads(capsys.readouterr().out)[0]["findings"][0]["obtained"] is None
     with pytest.raises(hpcsim.InputError, match="did you mean 'niederer'"):
         cases.chosen(["niedrer"])
-
-
-def test_three_units_approach_the_spectral_reference(run):
-    """At twice the job's spacing and step, a second-order scheme has four times its 1.9%."""
-    coarse = {"mesh.spacing": cm(0.04, 0.2, 0.2), "time.step": "0.04 ms", "output.fields": []}
-    result = run(shipped_job("slab-three-units", coarse))
-    assert reference_error(result) < 0.08
-    assert result.summary["iterations"]["max"] <= 4
 
 
 @pytest.mark.parametrize(

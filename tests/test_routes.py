@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, difference
+from helpers import ROOT
 from routes import ROUTES, arrays_of
 
 # Skipping rest is a shortcut with an error of its own, and this route did not take it then.
@@ -19,4 +19,5 @@ def test_a_route_gives_the_released_result(run, released, route):
     found = {f"{route}/{name}": values for name, values in arrays_of(run(ROUTES[route])).items()}
     assert found.keys() == {key for key in released if key.startswith(f"{route}/")}
     for key, values in found.items():
-        assert difference(values, released[key]) < TOLERANCES.get(route, 1e-6), key
+        error, size = np.linalg.norm(values - released[key]), np.linalg.norm(released[key])
+        assert error <= TOLERANCES.get(route, 1e-6) * size, key

@@ -121,7 +121,7 @@ def test_a_job_in_other_letter_case_and_with_typographic_quotes(tmp_path, settin
 )
 def test_jobs_have_limits(tmp_path, text):
     (tmp_path / "job.toml").write_text(text)
-    with pytest.raises(hpcsim.InputError, match=r"nested|limit of 16"):
+    with pytest.raises(hpcsim.InputError, match=r"nested|MB in a job file exceed the limit of 16"):
         hpcsim.load_job(tmp_path / "job.toml")
 
 

@@ -34,7 +34,7 @@ def cm(*values: float) -> list[str]:
 
 
 class Bench:
-    """Every method is collective. All ranks have to see the folder `scratch`."""
+    """Runs jobs in the folder `scratch`, which all ranks have to see. Every method is collective."""
 
     def __init__(self, comm: Comm, scratch: Path) -> None:
         self.comm, self._names = comm, (scratch / str(number) for number in itertools.count())

@@ -13,6 +13,8 @@ from hpcsim.verification.findings import Finding
 
 
 class Case(NamedTuple):
+    """The model that a case tests, and the function that runs it."""
+
     model: str
     findings: Callable[[Bench], Iterator[Finding]]
 

@@ -11,6 +11,8 @@ _ORDER_TOLERANCE = 0.2
 
 @dataclass
 class Finding:
+    """One quantity of a case, and whether it is as expected."""
+
     quantity: str
     expected: str
     obtained: float

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcsim.results.result import Result
+from hpcsim.support.arrays import Floats
 from hpcsim.verification.bench import Bench, Settings, cm
 from hpcsim.verification.findings import Finding, below, difference, near, of_order
 from hpcsim.verification.meshes import jittered
@@ -79,16 +80,20 @@ def slab_under_fat(bench: Bench) -> Iterator[Finding]:
     yield of_order("hexahedra: error of the amplitude", steps, errors, 2)
 
 
+def reference_emg() -> Floats:
+    """The spectral solution of jobs/slab-three-units.toml, as (samples, channels) in mV."""
+    return np.loadtxt(Path(__file__).with_name("slab-three-units.csv"), delimiter=",", skiprows=1)[:, 1:]
+
+
 def reference_error(result: Result) -> float:
-    """Of a run of jobs/slab-three-units.toml, against a spectral solution."""
-    reference = np.loadtxt(Path(__file__).with_name("slab-three-units.csv"), delimiter=",", skiprows=1)
-    return difference(result.emg, reference[: len(result.emg), 1:])
+    """The relative distance of a run of that job from the spectral solution."""
+    return difference(result.emg, reference_emg()[: len(result.emg)])
 
 
 def three_units(bench: Bench) -> Iterator[Finding]:
     result = bench.run_shipped("slab-three-units", {})
     yield below("EMG against the spectral solution", reference_error(result), 0.03)
-    yield below("iterations in a step", result.summary["iterations"]["max"], 4)
+    yield below("outer iterations in a step", result.summary["iterations"]["max"], 4)
     converged = bench.run_shipped("slab-three-units", {"solver.rtol": 1e-5, "time.end": "8 ms"}).emg
     yield below("EMG against a tight tolerance", difference(result.emg[: len(converged)], converged), 2e-4)
     coarse = bench.run_shipped(

@@ -1,37 +1,56 @@
 """The slab of Niederer et al. (Phil Trans R Soc A 369:4331, 2011). P8 is the furthest corner."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from hpcsim.results.result import Result
-from hpcsim.verification.bench import Bench
+from hpcsim.verification.bench import Bench, Settings
 from hpcsim.verification.findings import Finding, between, near
 
 # What the benchmark's eleven codes found for P8 on their finest mesh, in ms.
 _RANGE = (37.8, 48.7)
+# P1 to P9 at degree 3 on hexahedra of 0.5 x 0.25 x 0.25 mm, from benchmarks/niederer.py. The benchmark
+# publishes no converged times, so these are hpcsim's own.
+CONVERGED = (1.22, 0, 0, 0, 8.7, 0, 0, 0, 0)
 # fenicsx-beat 0.7.2 at 0.2 mm and 0.05 ms, P1 to P9.
-_FENICSX_BEAT = (1.31, 29.78, 32.90, 40.18, 9.59, 30.07, 32.94, 39.92, 18.93)
+FENICSX_BEAT = (1.31, 29.78, 32.90, 40.18, 9.59, 30.07, 32.94, 39.92, 18.93)
+DISCONTINUOUS = {
+    "mesh.cells": "tetrahedra",
+    "mesh.spacing": "0.5 mm",
+    "space.family": "dg",
+    "space.degree": 2,
+}
 
 
 def _first(result: Result, probe: str) -> float:
     return float(np.append(result.activation[probe], np.nan)[0])
 
 
-def as_shipped(bench: Bench) -> Iterator[Finding]:
-    yield between("P8 (ms)", _first(bench.run_shipped("niederer", {}), "P8"), *_RANGE)
+def at_probes(result: Result, expected: Sequence[float], share: float) -> Iterator[Finding]:
+    """The activation time in ms at each probe that the run has, against that of P1 to P9."""
+    for probe in result.job["probes"]:
+        yield near(f"{probe} (ms)", _first(result, probe), expected[int(probe[1:]) - 1], share)
+
+
+def as_shipped(bench: Bench, changes: Settings | None = None) -> Iterator[Finding]:
+    """Linear hexahedra of 0.2 mm with a consistent mass, where nothing has been fitted."""
+    result = bench.run_shipped("niederer", changes or {})
+    yield from at_probes(result, CONVERGED, 0.05)
+    if "P8" in result.activation:
+        yield between("P8 (ms), against the published codes", _first(result, "P8"), *_RANGE)
 
 
 def discontinuous(bench: Bench) -> Iterator[Finding]:
-    result = bench.run_shipped(
-        "niederer", {"mesh.spacing": "0.5 mm", "space.family": "dg", "space.degree": 2}
-    )
+    """Discontinuous elements of degree 2 on tetrahedra of 0.5 mm."""
+    result = bench.run_shipped("niederer", DISCONTINUOUS)
     yield between("P8 (ms), degree 2 at 0.5 mm", _first(result, "P8"), *_RANGE)
 
 
-def like_fenicsx_beat(bench: Bench) -> Iterator[Finding]:
+def like_fenicsx_beat(bench: Bench, changes: Settings | None = None) -> Iterator[Finding]:
     """That code stimulates the cells that lie wholly in the box, which end at 1.4 mm."""
-    changes = {"time.scheme": "godunov", "space.mass": "consistent", "stimuli.1.box.2": ["1.4 mm"] * 3}
-    result = bench.run_shipped("niederer", changes | {"time.end": "42 ms"})
-    for number, expected in enumerate(_FENICSX_BEAT, start=1):
-        yield near(f"P{number} (ms)", _first(result, f"P{number}"), expected, 0.03)
+    method = {"mesh.cells": "tetrahedra", "time.scheme": "godunov", "space.mass": "consistent"}
+    setting = {"stimuli.1.box.2": ["1.4 mm"] * 3, "time.end": "42 ms"}
+    yield from at_probes(
+        bench.run_shipped("niederer", method | setting | (changes or {})), FENICSX_BEAT, 0.03
+    )

@@ -81,7 +81,10 @@ def _in_space(
         yield of_order(f"{label} H1", steps, [run[field][1] for run in found], degree)
 
 
-def in_space(bench: Bench, model: str, dimension: int) -> Iterator[Finding]:
+def in_space(
+    bench: Bench, model: str, dimension: int, degrees: Sequence[int] = (1, 2, 3)
+) -> Iterator[Finding]:
+    """The orders in L2 and H1 of every space, on a manufactured solution."""
     problem, all_dg = (
         oblique(dimension),
         {"family": "dg"} | ({"potential": "dg"} if model == "bidomain" else {}),
@@ -92,7 +95,7 @@ def in_space(bench: Bench, model: str, dimension: int) -> Iterator[Finding]:
     ]
     spaces += [{"family": "dg", "potential": "cg"}] * (model == "bidomain")
     for space in spaces:
-        for degree in (1, 2, 3):
+        for degree in degrees:
             # On the usual meshes this one's error still falls faster than in the limit, at an order of 3.2.
             is_late = (dimension, degree, space.get("potential")) == (3, 2, "cg")
             counts = (8, 12, 16) if is_late else ()

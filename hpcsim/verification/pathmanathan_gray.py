@@ -6,7 +6,7 @@ G = 1 + x y^2 z^3, F = cos(pi x) cos(2 pi y) cos(3 pi z) and u3 = 0.
 With a bath, F = cos(pi x) and u3 = -alpha x / sigma_e.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -94,9 +94,9 @@ def _mesh(bench: Bench, problem: str, dimension: int, spacing: float) -> MeshSli
     return source
 
 
-def converges(bench: Bench, problem: str) -> Iterator[Finding]:
+def converges(bench: Bench, problem: str, dimensions: Sequence[int] = (2, 3)) -> Iterator[Finding]:
     """The errors are taken at every fifth of the time."""
-    for dimension in (2,) if problem == "bath" else (2, 3):
+    for dimension in (2,) if problem == "bath" else dimensions:
         formulas, settings = _solution(problem, dimension)
         worst = {name: np.zeros(len(_SPACINGS)) for name in formulas}
         for level, spacing in enumerate(_SPACINGS):

@@ -10,6 +10,7 @@ from hpcsim.mesh import partition
 from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.generate.slab import slab
 from hpcsim.mesh.generate.sweep import build_slice
+from hpcsim.models.catalogue import mesh_for, plan_for
 from hpcsim.models.ions import plan
 from hpcsim.models.tissue.anatomy import anatomy
 from hpcsim.parallel import hdf5
@@ -196,15 +197,17 @@ def test_ions_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_path, case)
 
 def test_that_case_does_leave_a_rank_without_muscle():
     job = hpcsim.build_job(CASES["a rank without muscle"])
-    mesh = simulation.plan_for(job, simulation.mesh_for(WORLD, job)).mesh
+    mesh = plan_for(job, mesh_for(WORLD, job)).mesh
     assert min(WORLD.allgather((mesh.points[: mesh.owned, 2] < 0.61).sum())) == 0
+
+
+def all_on_the_last_rank(source, *_):
+    return partition.Partition(np.full(len(source.points), source.comm.size - 1), "blocks", "a test")
 
 
 def test_ranks_may_own_nothing(mpi_tmp_path, monkeypatch):
     for module in (anatomy, plan):
-        monkeypatch.setattr(
-            module, "partition", lambda source, *_: np.full(len(source.points), source.comm.size - 1)
-        )
+        monkeypatch.setattr(module, "partition", all_on_the_last_rank)
     many, one = on_all_ranks(CASES["lines"], mpi_tmp_path), on_one_rank(CASES["lines"], mpi_tmp_path)
     assert difference(many.emg, one.emg) < 1e-3
     many, one = (run(CELLS["in time"], mpi_tmp_path / "cell") for run in (on_all_ranks, on_one_rank))
@@ -221,7 +224,7 @@ def test_the_partition_is_balanced_by_work_and_repeats(partitioner, has_lines, m
         source.nodes_per_line = 1
         monkeypatch.setattr(partition, "_GROUPS", 1000)
     work = np.where(source.points[:, 1] < 1, 5.0, 1.0)
-    owners, *again = (partition.partition(source, work, partitioner) for _ in range(12))
+    owners, *again = (partition.partition(source, work, partitioner).owners for _ in range(12))
     assert WORLD.allreduce(all(np.array_equal(owners, other) for other in again), MPI.LAND)
     shares = WORLD.allreduce(np.bincount(owners, work, WORLD.size))
     assert shares.max() < 1.1 * shares.mean()
@@ -247,3 +250,10 @@ def test_a_petsc_that_hides_scotchs_seed_still_cuts_and_says_so(mpi_tmp_path, mo
     summary = hpcsim.run_job(job, mpi_tmp_path / "out", quiet=True).summary
     assert summary["partition"]["partitioner"] == "scotch"
     assert "hides Scotch's random seed" in summary["warnings"][0]
+
+
+def test_the_summary_names_the_partitioner_that_was_used(mpi_tmp_path):
+    few = small_job({"time.end": "0.1 ms", "mesh.spacing.2": "2 mm", "solver.partitioner": "scotch"})
+    found = on_all_ranks(few, mpi_tmp_path).summary["partition"]
+    assert found["partitioner"] == "blocks"
+    assert found["reason"] == "scotch needs 16 lines or groups of nodes a rank, and has 25"

@@ -1,0 +1,57 @@
+"""A cheap form of every case of `hpcsim verify`. A case that is quick anyway runs whole."""
+
+from itertools import islice
+
+import pytest
+from helpers import cm
+
+from hpcsim.verification import muscle, niederer, orders, pathmanathan_gray
+from hpcsim.verification.cases import CASES
+from hpcsim.verification.findings import below
+
+# The wave reaches P1 and P5 before it feels the rest of Niederer's slab.
+CORNER = {"mesh.size": cm(0.5, 0.3, 0.3), "time.end": "10 ms"}
+CORNER["probes"] = {"P1": cm(0, 0, 0), "P5": cm(0, 0, 0.3)}
+
+
+def three_units(bench, changes, limit):
+    result = bench.run_shipped("slab-three-units", changes | {"time.step": "0.04 ms"})
+    yield below("EMG", muscle.reference_error(result), limit)
+    yield below("outer iterations", result.summary["iterations"]["max"], 4 if len(changes) == 1 else 8)
+
+
+def niederer_dg(bench):
+    result = bench.run_shipped("niederer", niederer.DISCONTINUOUS | CORNER | {"mesh.spacing": "0.3 mm"})
+    return niederer.at_probes(result, niederer.CONVERGED, 0.05)
+
+
+def first(case, count):
+    return lambda bench: islice(CASES[case].findings(bench), count)
+
+
+# At twice the spacing and step, a scheme of second order has four times the error.
+CHEAP = {
+    "plane-wave": first("plane-wave", 2),
+    "three-units": lambda bench: three_units(bench, {"mesh.spacing": cm(0.04, 0.2, 0.2)}, 0.08),
+    "three-units-dg": lambda bench: three_units(
+        bench, {"space.family": "dg", "mesh.spacing": cm(0.05, 0.2, 0.2), "time.end": "4 ms"}, 0.12
+    ),
+    "space-monodomain-2d": lambda bench: orders.in_space(bench, "monodomain", 2, degrees=[3]),
+    "space-bidomain-2d": lambda bench: islice(orders.in_space(bench, "bidomain", 2, degrees=[2]), 8),
+    "space-monodomain-3d": lambda bench: islice(orders.in_space(bench, "monodomain", 3, degrees=[2]), 2),
+    "space-bidomain-3d": lambda bench: islice(orders.in_space(bench, "bidomain", 3, degrees=[1]), 4),
+    "space-published": first("space-published", 4),
+    "time-bidomain": first("time-bidomain", 4),
+    "pathmanathan-gray-monodomain": lambda bench: pathmanathan_gray.converges(bench, "monodomain", [2]),
+    "pathmanathan-gray-bidomain": lambda bench: pathmanathan_gray.converges(bench, "bidomain", [2]),
+    "niederer": lambda bench: niederer.as_shipped(bench, CORNER),
+    "niederer-dg": niederer_dg,
+    "niederer-fenicsx-beat": lambda bench: niederer.like_fenicsx_beat(bench, CORNER),
+}
+
+
+@pytest.mark.parametrize("case", CASES | CHEAP)
+def test_a_case_passes(bench, case):
+    findings = list(CHEAP.get(case, CASES[case].findings)(bench))
+    assert findings
+    assert [finding for finding in findings if not finding.passed] == []
