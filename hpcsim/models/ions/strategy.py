@@ -9,17 +9,17 @@ _MOST_DIRECT = {2: 300_000, 3: 20_000}
 
 def choose_strategy(job: IonsJob, unknowns: int, dimension: int) -> dict[str, Choice]:
     """The choices by name. They are the same on all ranks."""
-    scheme = Choice("adaptive BDF2" if job.time.adaptive else "BDF2", "time.adaptive says so")
+    scheme = Choice("adaptive BDF2" if job.time.adaptive else "BDF2", "that is the value of time.adaptive")
     return {
-        "mass": Choice(job.space.mass, "space.mass says so"),
-        "scheme": Choice("steady", "time.steady says so") if job.time.steady else scheme,
+        "mass": Choice(job.space.mass, "that is the value of space.mass"),
+        "scheme": Choice("steady", "that is the value of time.steady") if job.time.steady else scheme,
         "linear_solver": _linear_solver(job, unknowns, _MOST_DIRECT[dimension]),
     }
 
 
 def _linear_solver(job: IonsJob, unknowns: int, most_direct: int) -> Choice:
     if job.solver.method != "auto":
-        return Choice(job.solver.method, "solver.method says so")
+        return Choice(job.solver.method, "that is the value of solver.method")
     if job.electrolyte.charge == "poisson":
         return Choice("direct", "Poisson's equation couples the fields too tightly for a field split")
     if unknowns <= most_direct:

@@ -207,5 +207,5 @@ class Unsplit(Scheme):
 def scheme_for(strategy: Strategy) -> type[Scheme]:
     """The class that carries out this strategy's time scheme."""
     if strategy.scheme == "strang":
-        return StrangOnCables if strategy.relax_in_place else Strang
+        return StrangOnCables if strategy.independent_cables else Strang
     return Godunov if strategy.scheme == "godunov" else Unsplit

@@ -45,7 +45,7 @@ class Strategy(Discretisation):
     rtol: float
     max_iterations: int
     guess_depth: int
-    relax_in_place: bool
+    independent_cables: bool
     skip_rest: bool
     output_potential: Literal["extrapolated", "solved", "none"]
     emg: Literal["lead fields", "potential", "none"]
@@ -79,18 +79,20 @@ def choose_strategy(
 ) -> Strategy:
     """Completes the discretisation to a strategy. It needs no messages, and is the same on all ranks."""
     solver, output_potential = _linear_solver(job), _output_potential(job, discretisation)
-    relax_in_place = _relax_in_place(job, discretisation)
+    independent_cables = _independent_cables(job, discretisation)
     choices = discretisation.choices | {
-        "scheme": Choice(job.time.scheme, f"time.scheme says so, with theta = {job.time.theta:g}"),
+        "scheme": Choice(
+            job.time.scheme, f"that is the value of time.scheme, with theta = {job.time.theta:g}"
+        ),
         "linear_solver": solver,
         "compartment_solver": _compartment_solver(discretisation, conditioning),
         "potential_preconditioner": _potential_preconditioner(job, output_potential.value, conditioning),
         "strength_threshold": _strength_threshold(anatomy, discretisation),
-        "rtol": Choice(job.solver.rtol, "solver.rtol says so; its default depends on the linear solver"),
-        "max_iterations": Choice(job.solver.max_iterations, "solver.max_iterations says so"),
+        "rtol": Choice(job.solver.rtol, "that is the value of solver.rtol"),
+        "max_iterations": Choice(job.solver.max_iterations, "that is the value of solver.max_iterations"),
         "guess_depth": _guess_depth(job),
-        "relax_in_place": relax_in_place,
-        "skip_rest": _skip_rest(job, anatomy, relax_in_place.value),
+        "independent_cables": independent_cables,
+        "skip_rest": _skip_rest(job, anatomy, independent_cables.value),
         "output_potential": output_potential,
         "emg": _emg(job, output_potential.value),
     }
@@ -99,7 +101,7 @@ def choose_strategy(
 
 def _mass(job: TissueJob, anatomy: Anatomy) -> Choice:
     if job.space.mass != "auto":
-        return Choice(job.space.mass, "space.mass says so")
+        return Choice(job.space.mass, "that is the value of space.mass")
     if not job.space.is_linear:
         return Choice("consistent", "only linear continuous elements can be lumped")
     if job.model == "multidomain" and anatomy.on_lines:
@@ -130,7 +132,7 @@ def _linear_solver(job: TissueJob) -> Choice:
         return Choice("monodomain", "this model has no extracellular potential")
     if job.coupling == "one-way":
         return Choice("one-way", "the potential does not act on the membranes, so a step does not need it")
-    return Choice(job.solver.method, "the coupling is two-way, and solver.method says so")
+    return Choice(job.solver.method, "the coupling is two-way, and that is the value of solver.method")
 
 
 def _compartment_solver(discretisation: Discretisation, conditioning: Conditioning) -> Choice:
@@ -158,12 +160,13 @@ def _output_potential(job: TissueJob, discretisation: Discretisation) -> Choice:
 def _potential_preconditioner(job: TissueJob, output_potential: str, conditioning: Conditioning) -> Choice:
     if not job.has_potential:
         return Choice("none", "this model has no extracellular potential")
-    cycle = f"a cycle of {multigrid_name()}"
+    cycle = f"multigrid ({multigrid_name()})"
     if output_potential != "solved":
         return Choice("multilevel", f"{cycle} on the whole mesh leaves the least error far from the sources")
     if conditioning.line_stride < _LEAST_STRIDE:
         return Choice("multilevel", f"{cycle} suits a mesh that has no finely divided lines")
-    return Choice("lines", f"after solves along them, {cycle} needs 1 node in {conditioning.line_stride:.2g}")
+    fewer = f"{conditioning.line_stride:.2g} times fewer nodes"
+    return Choice("lines", f"direct solves along the mesh's lines let {cycle} work on {fewer}")
 
 
 def _strength_threshold(anatomy: Anatomy, discretisation: Discretisation) -> Choice:
@@ -180,17 +183,17 @@ def _guess_depth(job: TissueJob) -> Choice:
     return Choice(_GUESS_DEPTH, "the first guess is the projection on so many earlier solutions")
 
 
-def _relax_in_place(job: TissueJob, discretisation: Discretisation) -> Choice:
+def _independent_cables(job: TissueJob, discretisation: Discretisation) -> Choice:
     if (discretisation.compartments, job.coupling, job.time.scheme) == ("cables", "one-way", "strang"):
-        return Choice(True, "each cable diffuses by itself")
+        return Choice(True, "no potential acts on them, so each is stepped by itself")
     return Choice(False, "that needs cables, one-way coupling and Strang's scheme")
 
 
-def _skip_rest(job: TissueJob, anatomy: Anatomy, relax_in_place: bool) -> Choice:
+def _skip_rest(job: TissueJob, anatomy: Anatomy, independent_cables: bool) -> Choice:
     if not job.solver.skip_rest:
-        return Choice(False, "solver.skip_rest says so")
-    if not relax_in_place:
-        return Choice(False, "that needs cables which diffuse by themselves")
+        return Choice(False, "that is the value of solver.skip_rest")
+    if not independent_cables:
+        return Choice(False, "that needs independent cables")
     if any(len(unit.membrane.by_region) > 1 for unit in anatomy.units):
         return Choice(False, "a unit with cell models by region is never uniform")
     return Choice(True, "one cell can stand for a unit that is uniform and unstimulated")
@@ -201,7 +204,7 @@ def _emg(job: TissueJob, output_potential: str) -> Choice:
     if not channels:
         return Choice("none", "the job has no electrodes")
     if wanted is not None:
-        return Choice("lead fields" if wanted else "potential", "solver.lead_fields says so")
+        return Choice("lead fields" if wanted else "potential", "that is the value of solver.lead_fields")
     if output_potential == "extrapolated":
         return Choice("potential", "the steps give it without a further solve")
     if job.space.form not in (None, "sipg"):
