@@ -1,1 +1,1 @@
-"""What every layer needs: errors, compiled kernels, collective operations and safe files."""
+"""What every layer needs, without MPI: errors, limits, signals, compiled kernels and safe files."""

@@ -11,7 +11,7 @@ Bools = NDArray[np.bool_]
 
 
 def unit_vectors(vectors: Floats) -> Floats:
-    """Normalised along the last axis; zero vectors stay zero."""
+    """The vectors scaled to length 1 along the last axis. Zero vectors stay zero."""
     length = np.linalg.norm(vectors, axis=-1, keepdims=True)
     return vectors / np.where(length > 0, length, 1.0)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 
 class Stopwatch:
-    """Phases may nest; each counts all the time spent inside it."""
+    """Sums wall time in seconds by phase. Phases may nest, and each counts all the time spent inside it."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
@@ -22,5 +22,6 @@ class Stopwatch:
 
 
 def format_duration(seconds: float) -> str:
+    """A duration as H:MM:SS."""
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"

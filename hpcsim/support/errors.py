@@ -13,7 +13,7 @@ class RunError(RuntimeError):
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:
-    """The nearest valid name, or else all of them."""
+    """A phrase for an error message that offers the nearest valid name, or else all of them."""
     by_folded = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(name[:200].lower(), by_folded, n=1, cutoff=0.6)
     if nearest:
@@ -22,4 +22,5 @@ def suggest(name: str, choices: Iterable[str]) -> str:
 
 
 def format_point(point: Iterable[float]) -> str:
+    """A point in cm as messages show it, such as "(1, 0.5, 0) cm"."""
     return "(" + ", ".join(f"{round(x, 9) + 0.0:.4g}" for x in point) + ") cm"

@@ -22,6 +22,7 @@ def partial_path(path: Path) -> Path:
 
 
 def sync(path: Path) -> None:
+    """Flushes a file or a directory to disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -72,6 +73,8 @@ def _identity(path: Path) -> tuple[int, int]:
 
 
 def shipped(folder: str) -> Path:
-    """jobs/, meshes/ or slurm/: inside an installed package, or beside it in a checkout."""
+    """The path of jobs/, meshes/ or slurm/, which lie inside an installed package, or beside it in a
+    checkout.
+    """
     installed = _PACKAGE / "shipped" / folder
     return installed if installed.is_dir() else _PACKAGE.parent / folder

@@ -33,6 +33,9 @@ def _cache_roots() -> Iterator[Path]:
 
 @functools.cache
 def cache_directory() -> Path:
+    """A writable directory for compiled kernels, named by a hash of their sources, the CPU and
+    the versions.
+    """
     digest = hashlib.sha256(f"{numba.__version__} {sys.version}".encode())
     digest.update(llvmlite.binding.get_host_cpu_features().flatten().encode())
     for source in [Path(__file__), *sorted(_PACKAGE.rglob("*kernels.py"))]:
@@ -82,8 +85,9 @@ def uncached(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper that is compiled into its callers. Counting references would be most of its cost, so it does
-    not, and may not allocate.
+    """Marks a helper that is compiled into its callers.
+
+    It counts no references, which would be most of its cost, and so it must not allocate.
     """
     bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return numba.njit(forceinline=True, **bare, **_OPTIONS)(function)

@@ -12,6 +12,7 @@ _LAUNCHERS = {
 
 
 def allowed_cores() -> set[int]:
+    """The numbers of the cores on which this process may run."""
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 

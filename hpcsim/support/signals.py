@@ -18,12 +18,12 @@ def _note(number: int, _frame: Any) -> None:
 
 
 def received() -> int:
-    """The first signal's number, or 0."""
+    """The number of the first stop signal that has arrived, or 0."""
     return _received[0] if _received else 0
 
 
 def listen() -> dict[int, Any]:
-    """Returns the handlers that were there before."""
+    """Has the stop signals noted for `received`, and returns the handlers that were there before."""
     if threading.current_thread() is not threading.main_thread():
         return {}
     return {number: signal.signal(number, _note) for number in STOP_SIGNALS}
@@ -31,6 +31,7 @@ def listen() -> dict[int, Any]:
 
 @contextlib.contextmanager
 def listening() -> Iterator[None]:
+    """Notes the stop signals for a while, and then forgets them and restores the earlier handlers."""
     before = listen()
     try:
         yield
