@@ -1,4 +1,4 @@
-"""Small collective operations. Every rank of the communicator has to call each one."""
+"""Small operations over all ranks. Every rank has to call those that are marked as collective."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -16,43 +16,45 @@ _REDUCTIONS = {"sum": MPI.SUM, "max": MPI.MAX, "min": MPI.MIN}
 
 
 def allreduce(comm: Comm, values: Any, reduction: str = "sum") -> Any:
-    """The elementwise reduction of a number or an array over all ranks."""
+    """The elementwise reduction of a number or an array over all ranks. Collective."""
     reduced = np.array(values, order="C")
     comm.Allreduce(MPI.IN_PLACE, reduced, _REDUCTIONS[reduction])
     return reduced[()]
 
 
 def allreduce_max(comm: Comm, values: Any) -> Any:
+    """The elementwise maximum of a number or an array over all ranks. Collective."""
     return allreduce(comm, values, "max")
 
 
 def on_any_rank(comm: Comm, condition: Any) -> bool:
+    """Whether the condition holds on at least one rank. Collective."""
     return bool(allreduce_max(comm, int(bool(condition))))
 
 
 def offsets(comm: Comm, count: int) -> Ints:
-    """Where each rank's share starts when the shares follow one another, and the sum at the end."""
+    """Where each rank's share starts when the shares follow one another, and then their sum. Collective."""
     return np.concatenate([[0], np.cumsum(comm.allgather(int(count)))]).astype(np.int64)
 
 
 def even_share(comm: Comm, count: int) -> range:
-    """This rank's part of an even split."""
+    """This rank's part of an even split of `count` items. It needs no messages."""
     return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
 def allgather_rows(comm: Comm, rows: NDArray[Any]) -> NDArray[Any]:
-    """All ranks' rows on every rank. For small things during set-up."""
+    """Joins all ranks' rows on every rank. It is meant for small arrays during set-up. Collective."""
     return np.concatenate(comm.allgather(rows))
 
 
 def global_min(comm: Comm, candidate: tuple[Any, ...] | None) -> Any:
-    """The tuple with the smallest first item, or None if no rank has one."""
+    """Of all ranks' tuples, the one with the smallest first item, or None if no rank has one. Collective."""
     candidates = [entry for entry in comm.allgather(candidate) if entry is not None]
     return min(candidates, key=lambda entry: entry[0], default=None)
 
 
 def together(comm: Comm, action: Callable[[], T]) -> T:
-    """Runs a local action on each rank, and raises on all of them if it fails on any."""
+    """Runs a local action on each rank, and raises on all of them if it fails on any. Collective."""
     result: Any = None
     failure: Exception | None = None
     try:
@@ -67,5 +69,5 @@ def together(comm: Comm, action: Callable[[], T]) -> T:
 
 
 def on_root(comm: Comm, action: Callable[[], T]) -> T:
-    """Runs an action on rank 0; all ranks get its result or its error."""
+    """Runs an action on rank 0, and gives all ranks its result or its error. Collective."""
     return comm.bcast(together(comm, lambda: action() if comm.rank == 0 else None))

@@ -15,7 +15,11 @@ _PATIENCE = 30.0  # seconds for the other ranks to meet the same error
 
 @contextlib.contextmanager
 def all_or_nothing(comm: Comm) -> Iterator[None]:
-    """An InputError or RunError that every rank meets is raised. Anything else is reported, and aborts."""
+    """Keeps a failure on one rank from hanging the others. Collective.
+
+    An InputError or RunError that every rank meets is raised. Anything else is reported, and aborts all
+    ranks.
+    """
     if comm.size == 1:
         yield
         return
@@ -43,7 +47,9 @@ def _abort(comm: Comm, message: str, code: int) -> None:
 
 
 def refuse_split_launch(world: Comm) -> None:
-    """A launcher that does not match the MPI library starts separate one-rank jobs, and says nothing."""
+    """Refuses a launcher that does not match the MPI library, and so silently starts separate
+    one-rank jobs.
+    """
     for variable, launched in reversed(launched_sizes().items()):
         if world.size == 1 and launched > 1:
             raise InputError(

@@ -22,6 +22,7 @@ _ENOTSUPP = 524  # the kernel's own number, which some network file systems let 
 
 
 def has_parallel_hdf5() -> bool:
+    """Whether h5py was built with MPI."""
     return bool(h5py.get_config().mpi)
 
 
@@ -35,7 +36,7 @@ def is_readable(path: Path) -> bool:
 
 
 def write_file(comm: Comm, path: Path, rows: Rows, attributes: Mapping[str, Any], **layout: Any) -> None:
-    """Writes the file under another name, and renames it into place when it is whole."""
+    """Writes a file as `write_partial` does, and renames it into place when it is whole. Collective."""
     with signals.unwinding():
         try:
             write_partial(comm, path, rows, attributes, **layout)
@@ -54,7 +55,10 @@ def write_partial(
     units: Mapping[str, str] | None = None,
     header_bytes: int = 0,
 ) -> None:
-    """Each dataset is the ranks' rows, one rank after another. All ranks give the same names."""
+    """Writes an HDF5 file under its `partial_path`. Collective.
+
+    Each dataset holds the ranks' rows, one rank after another. All ranks have to give the same names.
+    """
     counts = np.array(comm.allgather([len(array) for array in rows.values()]), dtype=np.int64)
     shapes = {name: (int(n), *rows[name].shape[1:]) for name, n in zip(rows, counts.sum(axis=0), strict=True)}
     starts = dict(zip(rows, counts[: comm.rank].sum(axis=0), strict=True))
@@ -124,7 +128,7 @@ def _reserve(path: Path, size: int, keep: bool = False) -> None:
 
 
 def _fallocate(descriptor: int, size: int) -> int:
-    """Linux's own call. Returns its error number, or 0."""
+    """Calls Linux's own fallocate, and returns its error number, or 0."""
     call = getattr(ctypes.CDLL(None, use_errno=True), "fallocate", None)
     if call is None:
         return errno.ENOSYS
@@ -135,6 +139,6 @@ def _fallocate(descriptor: int, size: int) -> int:
 
 
 def read_share(comm: Comm, dataset: h5py.Dataset, multiple: int = 1) -> NDArray[Any]:
-    """This rank's even share of the rows, cut at multiples of `multiple`."""
+    """Reads this rank's even share of the rows, cut at multiples of `multiple`."""
     part = even_share(comm, len(dataset) // multiple)
     return np.asarray(dataset[part.start * multiple : part.stop * multiple])

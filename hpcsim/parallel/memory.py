@@ -23,7 +23,7 @@ _FEWEST_BYTES_PER_NODE = 800
 
 
 def describe_need(shared_bytes: float) -> str:
-    """The line of `hpcsim check` on memory."""
+    """The line in which `hpcsim check` estimates the memory."""
     return (
         f"memory: about {shared_bytes / 1e6:,.0f} MB shared among the ranks, and {_IDLE_MB} MB for each rank"
     )
@@ -38,19 +38,21 @@ def _status_bytes(name: str) -> int:
 
 
 def peak_mb() -> float:
-    """This process's largest resident size so far."""
+    """This process's largest resident size so far, in MB."""
     # getrusage reports the peak of the process that started this one, if that is larger.
     return (_status_bytes("VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
 
 
 def return_free_memory() -> None:
-    """The set-up leaves holes in the heap, which glibc would keep and a solver's large arrays cannot use."""
+    """Returns the heap's holes to the system. glibc would keep them, and a solver's large arrays cannot use
+    them.
+    """
     with contextlib.suppress(AttributeError):  # other C libraries lack this
         ctypes.CDLL(None).malloc_trim(0)
 
 
 def usable_bytes(ranks_on_machine: int = 1) -> float:
-    """The memory that this rank can still count on: its share of the machine's, within any cap.
+    """The bytes of memory that this rank can still count on: its share of the machine's, within any cap.
 
     A cap is the `ulimit -v` of a process, or the control group's limit by which SLURM enforces --mem.
     """
@@ -83,7 +85,10 @@ def refuse_beyond_memory(comm: Comm, nodes: float, key: str = "mesh.spacing") ->
 
 
 def refuse_need(comm: Comm, what: str, fewest_bytes: float, usual_bytes: float) -> None:
-    """Refuses `what`, a plural, if even the fewest bytes that it takes are not there. Collective."""
+    """Refuses something if the ranks lack even the fewest bytes that it takes. Collective.
+
+    `what` names it in the message, and has to be a plural.
+    """
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
     available = allreduce(comm, float(usable_bytes(neighbours.size)))
     neighbours.Free()

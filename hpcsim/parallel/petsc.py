@@ -10,4 +10,5 @@ __all__ = ["PETSc", "has_package"]
 
 
 def has_package(name: str) -> bool:
+    """Whether PETSc was built with this external package, such as "hypre"."""
     return bool(PETSc.Sys.hasExternalPackage(name))

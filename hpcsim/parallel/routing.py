@@ -10,7 +10,7 @@ from hpcsim.support.arrays import Ints
 
 
 class Route:
-    """A reusable plan that takes row i to rank `destination[i]`, and answers back."""
+    """A reusable plan that takes row i to rank `destination[i]`, and answers back. Collective."""
 
     def __init__(self, comm: Comm, destination: Ints) -> None:
         self._comm = comm
@@ -20,11 +20,13 @@ class Route:
         comm.Alltoall(self._sent, self._received)
 
     def send(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """The rows that arrive here, by sending rank and then in the order given."""
+        """Sends the rows, and returns those that arrive here, by sending rank and then in the order given."""
         return self._exchange(rows[self._order], self._sent, self._received)
 
     def answer(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """Returns a row for each one that arrived, to the place where that came from."""
+        """Sends a row back for each that arrived, and returns the answers in the order in which this rank
+        sent.
+        """
         arrived = self._exchange(rows, self._received, self._sent)
         answers = np.empty_like(arrived)
         answers[self._order] = arrived
@@ -38,7 +40,9 @@ class Route:
 
 
 class Directory:
-    """Access by global index to an array of which rank r holds the rows `starts[r]:starts[r + 1]`."""
+    """Access by global index to an array of which rank r holds the rows `starts[r]:starts[r + 1]`.
+    Collective.
+    """
 
     def __init__(self, comm: Comm, starts: Ints, indices: Ints) -> None:
         self._route = Route(comm, np.searchsorted(starts, indices, side="right") - 1)
@@ -46,7 +50,7 @@ class Directory:
         self._held = int(starts[comm.rank + 1] - starts[comm.rank])
 
     def fetch(self, held: NDArray[Any]) -> NDArray[Any]:
-        """The rows at `indices`."""
+        """The rows at `indices`, from the array of which `held` is this rank's part."""
         return self._route.answer(held[self._asked])
 
     def store(self, rows: NDArray[Any]) -> NDArray[Any]:
@@ -56,5 +60,7 @@ class Directory:
         return held
 
     def add(self, values: NDArray[Any]) -> NDArray[np.float64]:
-        """Like `store`, for scalars, which are summed where indices repeat."""
+        """This rank's part of the array that has the scalar `values` at `indices`, summed where
+        those repeat.
+        """
         return np.bincount(self._asked, self._route.send(values), minlength=self._held).astype(float)

@@ -36,6 +36,7 @@ def _header(comm: Comm, path: Path, sync: bool) -> bytes:
 
 
 def seal(comm: Comm, path: Path) -> None:
+    """Flushes a file to disk, and writes its size and checksum into its first HEADER_BYTES. Collective."""
     header = _header(comm, path, sync=True)
 
     def write() -> None:
@@ -46,6 +47,8 @@ def seal(comm: Comm, path: Path) -> None:
 
 
 def is_intact(comm: Comm, path: Path) -> bool:
+    """Whether a file still has the size and the checksum that `seal` wrote. Collective."""
+
     def read() -> bytes:
         with path.open("rb") as file:
             return file.read(HEADER_BYTES)
