@@ -19,10 +19,12 @@ class CellKind:
 
     @property
     def is_simplex(self) -> bool:
+        """Whether the cell is a line, a triangle or a tetrahedron."""
         return len(self.vertices) == self.dimension + 1
 
     @property
     def edges(self) -> list[tuple[int, int]]:
+        """The pairs of vertices that the cell's edges join."""
         loops = self.faces if self.dimension > 1 else ((0, 1),)
         pairs = {(face[i - 1], face[i]) for face in loops for i in range(len(face))}
         return sorted({(min(pair), max(pair)) for pair in pairs})
@@ -66,6 +68,7 @@ class CellBlock:
         return len(self.nodes)
 
     def subset(self, which: NDArray[Any] | slice) -> "CellBlock":
+        """The block of the chosen cells, with their tags, fields and ids."""
         fields = {name: values[which] for name, values in self.fields.items()}
         ids = None if self.ids is None else self.ids[which]
         return CellBlock(self.kind, self.nodes[which], self.tags[which], fields, ids)

@@ -23,7 +23,10 @@ from hpcsim.support.errors import InputError
 
 @dataclass
 class Mesh:
-    """Local nodes are the owned ones, in the order of their ids, and then the ghosts."""
+    """A rank's part of the distributed mesh.
+
+    Its local nodes are the owned ones, in the order of their ids, followed by the ghost nodes.
+    """
 
     comm: Comm
     points: Floats
@@ -43,25 +46,30 @@ class Mesh:
 
     @property
     def dimension(self) -> int:
+        """The dimension of the cells, which is 2 or 3."""
         return self.cells[0].kind.dimension
 
     @property
     def node_count(self) -> int:
+        """The number of nodes on all ranks together."""
         return int(self.slice_starts[-1])
 
     def with_ghosts(self, owned: NDArray[Any]) -> NDArray[Any]:
-        """Extends values on the owned nodes to all local nodes."""
+        """Extends values on the owned nodes to all local nodes. Collective."""
         return self.halo.with_ghosts(owned)
 
     def to_slice(self, owned: NDArray[Any]) -> NDArray[Any]:
-        """Values on the owned nodes, moved to the slices, where they are in the order of the ids."""
+        """Moves values on the owned nodes to the slices, where they are in the order of the ids.
+        Collective.
+        """
         return self.slices.store(owned)
 
     def boundary(self, name: str) -> list[CellBlock]:
+        """This rank's facets of the boundary with this name."""
         return [block.subset(block.tags == self.boundaries[name]) for block in self.facets]
 
     def touched_by(self, blocks: list[CellBlock]) -> NDArray[np.bool_]:
-        """For each local node, whether a cell of these blocks touches it on any rank."""
+        """For each local node, whether a cell of these blocks touches it on any rank. Collective."""
         touched = np.zeros(len(self.points), dtype=bool)
         for block in blocks:
             touched[block.nodes] = True

@@ -14,7 +14,9 @@ from hpcsim.support.errors import RunError
 
 
 def is_exported(name: str) -> bool:
-    """A library that PETSc has linked statically may keep its functions to itself."""
+    """Whether a C function can be called. A library that PETSc has linked statically may hide its
+    functions.
+    """
     return hasattr(ctypes.CDLL(PETSc.__file__), name)
 
 
@@ -56,7 +58,10 @@ def cut_with_scotch(pointers: Ints, columns: Ints, weights: Ints, parts: int) ->
 
 
 def cut_with_metis(pointers: Ints, columns: Ints, weights: Ints, parts: int) -> Ints:
-    """Called directly, for through ParMETIS the cut varies even on one rank. Its integers are PETSc's."""
+    """Each vertex's part, from METIS, whose integers are PETSc's.
+
+    It is called directly, since through ParMETIS the cut varies even on one rank.
+    """
     given = ([len(weights)], [1], pointers, columns, weights, [parts], [0], np.zeros(len(weights)))
     arrays = [np.ascontiguousarray(values, dtype=PETSc.IntType) for values in given]
     *graph, count, cut, owners = (ctypes.c_void_p(array.ctypes.data) for array in arrays)

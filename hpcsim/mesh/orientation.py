@@ -1,4 +1,6 @@
-"""Tools order a cell's corners either way, and FEniCS mixes both. Only a fold in the mesh is a fault."""
+"""Gives all cells one orientation. Tools order corners either way, and FEniCS mixes both; only a fold is a
+fault.
+"""
 
 import numpy as np
 

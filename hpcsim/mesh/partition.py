@@ -40,7 +40,10 @@ def _is_available(name: str) -> bool:
 
 
 def choose_partitioner(wanted: str) -> str:
-    """'blocks' cuts the groups in their own order, and needs no library."""
+    """Resolves 'auto', and refuses a partitioner that PETSc lacks. 'blocks' needs no library.
+
+    It cuts the groups in their own order.
+    """
     if wanted == "auto":
         return next(filter(_is_available, _GRAPH_PARTITIONERS), "blocks")
     if wanted != "blocks" and not _is_available(wanted):

@@ -21,7 +21,9 @@ class Skin:
     normals: Floats
 
     def near(self, mesh: Mesh, centre: Floats, radius: float) -> "SkinPatch | None":
-        """Collective: the part within `radius` of a point, on every rank."""
+        """The part of the skin within `radius` cm of a point, on every rank, or None if there is none.
+        Collective.
+        """
         middles = self.corners.mean(axis=1)
         reach = np.linalg.norm(self.corners - middles[:, None], axis=2).max(axis=1)
         close = np.linalg.norm(middles - centre, axis=1) <= radius + reach

@@ -16,10 +16,11 @@ from hpcsim.support.arrays import Floats, Ints, scrambled
 
 @dataclass
 class MeshSlice:
-    """Lengths are in cm, points have three coordinates, and cells name their nodes by global id.
+    """A rank's slice of a mesh that is not yet partitioned. Creating one is collective.
 
-    A swept mesh consists of lines of `nodes_per_line` consecutive nodes. Slices hold whole lines,
-    and the last reference axis of a hexahedron, prism or quadrilateral runs along them.
+    Lengths are in cm, points have three coordinates, and cells name their nodes by global id. A swept mesh
+    consists of lines of `nodes_per_line` consecutive nodes. Slices hold whole lines, and the last reference
+    axis of a hexahedron, prism or quadrilateral runs along them.
     """
 
     comm: Comm
@@ -37,26 +38,30 @@ class MeshSlice:
     warnings: list[str] = field(default_factory=list)  # for the user, and the same on all ranks
 
     def __post_init__(self) -> None:
-        """Collective."""
+        """Finds where each rank's nodes start. Collective."""
         self.starts = offsets(self.comm, len(self.points))
 
     @property
     def node_ids(self) -> Ints:
+        """The global ids of this rank's nodes, which are consecutive."""
         return np.arange(self.starts[self.comm.rank], self.starts[self.comm.rank + 1])
 
     @property
     def dimension(self) -> int:
+        """The dimension of the cells, which is 2 or 3."""
         return self.cells[0].kind.dimension
 
     def rescale(self, factor: float) -> None:
+        """Multiplies all coordinates by a factor, in place."""
         self.points = factor * self.points
         self.outline = None if self.outline is None else factor * self.outline
 
     def directory(self, node_ids: Ints) -> Directory:
+        """A Directory that reaches the nodes with these ids, whichever slices hold them. Collective."""
         return Directory(self.comm, self.starts, node_ids)
 
     def sum_around_nodes(self, per_cell: Sequence[NDArray[Any]]) -> Floats:
-        """For each node of the slice, the sum of a value over the cells that touch it."""
+        """For each node of the slice, the sum of a value over the cells that touch it. Collective."""
         summed = np.zeros(len(self.points))
         for block, values in zip(self.cells, per_cell, strict=True):
             for corner in block.nodes.T:
@@ -83,7 +88,7 @@ class MeshSlice:
                 block.tags[rows[((own[rows] >= lowest) & (own[rows] <= highest)).all(axis=1)]] = tag
 
     def fingerprint(self, with_facets: bool = True) -> list[float]:
-        """Numbers that tell meshes apart, the same to round-off on any rank count and CPU."""
+        """Numbers that tell meshes apart, the same to round-off on any rank count and CPU. Collective."""
 
         def weights(ids: Ints) -> Floats:
             return (scrambled(ids) >> np.uint64(44)) / 2.0**20

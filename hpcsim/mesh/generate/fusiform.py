@@ -19,7 +19,9 @@ _CORE = 0.5
 def fusiform(
     comm: Comm, length: float, radius: float, end_radius: float, layers: Layers, along: float, across: float
 ) -> Sweep:
-    """The muscle's radius is end_radius + (radius - end_radius) sin^2(pi x / length), in cm. Collective."""
+    """A spindle with the radius end_radius + (radius - end_radius) sin^2(pi x / length), in cm.
+    Collective.
+    """
     widest = max(radius, end_radius)
     outer = widest + sum(thickness for _, thickness in layers)
     steepest = np.pi * (radius - end_radius) / length

@@ -22,7 +22,9 @@ class Focus(NamedTuple):
 
 
 def graded_levels(side: float, spacing: float, foci: Sequence[Focus]) -> Floats:
-    """Between two foci, the cells take equal shares of the integral of dx / h(x)."""
+    """The node coordinates along one side. Between two foci, cells take equal shares of the integral of dx /
+    h(x).
+    """
     if not foci:
         return np.linspace(0, side, intervals(side, spacing) + 1)
     marks = np.unique([0.0, side, *(focus.at for focus in foci if 1e-12 < focus.at / side < 1 - 1e-12)])

@@ -44,7 +44,7 @@ def slab(
     along: int,
     foci: Sequence[Sequence[Focus]] = ((), (), ()),
 ) -> Sweep:
-    """Lengths are in cm. The lines run along the axis `along`, which the layers do not use. Collective."""
+    """A slab in cm, whose lines run along the axis `along`. The layers must use another axis. Collective."""
     stacked = stacked_count(layers, spacing[-1])
 
     def refuse_large(counts: list[float]) -> None:

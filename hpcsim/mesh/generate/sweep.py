@@ -39,7 +39,7 @@ def chain(numbers: Ints) -> Ints:
 
 
 def halve(quadrilaterals: CellBlock) -> CellBlock:
-    """Two triangles for each, split between corners 0 and 2."""
+    """Splits each quadrilateral into two triangles, between its corners 0 and 2."""
     nodes = quadrilaterals.nodes[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
     return CellBlock(TRIANGLE, nodes, np.repeat(quadrilaterals.tags, 2))
 

@@ -1,4 +1,4 @@
-"""openCARP's meshes."""
+"""The reader of openCARP's meshes."""
 
 from pathlib import Path
 
@@ -15,7 +15,7 @@ _CARP_KINDS = {"Ln": "line", "Tr": "triangle", "Qd": "quad", "Tt": "tetra", "Pr"
 
 
 def read_carp(path: Path) -> RawMesh:
-    """Any of the .pts, .elem and .lon files stands for all three."""
+    """Reads an openCARP mesh. Any of the .pts, .elem and .lon files stands for all three."""
     of_points, of_cells, of_fibres = map(path.with_suffix, CARP_SUFFIXES)
     points, rows = numbers_in(of_points, counted_lines(of_points)[1], 3)[:, :3], counted_lines(of_cells)[1]
     directions = as_directions(direction_rows(of_fibres, len(rows), 3), 3) if of_fibres.exists() else {}
@@ -38,7 +38,7 @@ def read_carp(path: Path) -> RawMesh:
 
 
 def _untwist(block: RawBlock, points: Floats) -> None:
-    """Tools differ in the order of the second face's corners. The right one has the shortest edges."""
+    """Reorders the second face's corners, in which tools differ, so that the edges to them are shortest."""
     half = block.nodes.shape[1] // 2
     bottom, top = points[block.nodes[:1000, :half]], points[block.nodes[:1000, half:]]
     orders = [np.roll(np.arange(half)[::way], shift) for way in (1, -1) for shift in range(half)]

@@ -28,7 +28,7 @@ def read_foreign(
 
 
 def hand_out(comm: Comm, make: Callable[[], MeshSlice]) -> MeshSlice:
-    """Slices of the mesh that rank 0 makes by itself. Collective."""
+    """Has rank 0 make a mesh by itself, and returns each rank's slice of it. Collective."""
     whole: Any = together(comm, lambda: make() if comm.rank == 0 else None)
 
     def dealt(array: Any) -> Any:

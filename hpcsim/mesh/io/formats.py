@@ -108,7 +108,7 @@ def _guarded(reader: Callable[[Path], RawMesh], path: Path) -> RawMesh:
 
 @contextlib.contextmanager
 def _within(seconds: float) -> Iterator[None]:
-    """Some of meshio's readers wait for ever for a line that a truncated file lacks."""
+    """Limits the processor time, since some of meshio's readers wait for ever on a truncated file."""
 
     def give_up(*_: Any) -> None:
         raise TimeoutError("it seems to be cut short")

@@ -34,7 +34,9 @@ def whole_numbers(path: Path, numbers: Floats) -> Ints:
 
 
 def counted_lines(path: Path) -> tuple[list[int], list[str]]:
-    """The header, whose first number counts the rows, and those. Nothing is allocated on its word."""
+    """A file's header and its rows, which the header's first number must count. That number allocates
+    nothing.
+    """
     head, *rows = _lines(path)
     words = list(itertools.takewhile(str.isdecimal, head.split()))
     if not words or len(words[0]) > 18 or int(words[0]) != len(rows):

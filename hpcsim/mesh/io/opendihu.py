@@ -52,7 +52,7 @@ def read_fibre_file(path: Path) -> Floats:
 
 
 def as_stored(comm: Comm, path: Path) -> Sweep:
-    """The hexahedra between a file's own points. Collective."""
+    """The mesh of hexahedra between a fibre file's own points, without resampling. Collective."""
     points = together(comm, lambda: read_fibre_file(path))
     ny, nx, count, _ = points.shape
     numbers, lines = np.arange(ny * nx).reshape(ny, nx), points.reshape(-1, count, 3)
@@ -167,7 +167,9 @@ def _fat_above_rim(rim: Floats, fat: Floats, path: Path) -> Floats:
 
 
 def _section_with_split_corners(numbers: Ints) -> tuple[CellBlock, CellBlock]:
-    """The square grid is mapped to an oval, so its corners are flat. Two triangles fill each well."""
+    """The section's cells, with two triangles at each corner, which is flat where the square grid meets the
+    oval.
+    """
     cells = grid_quadrilaterals(numbers)
     block = CellBlock(QUADRILATERAL, cells, np.zeros(len(cells), dtype=np.int32))
     at_corner = np.isin(cells, numbers[[0, 0, -1, -1], [0, -1, 0, -1]])

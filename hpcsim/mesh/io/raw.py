@@ -64,7 +64,10 @@ class RawMesh:
                     raise InputError(f"{path}: '{name}' has {len(values)} values for {count} points or cells")
 
     def absorb(self, other: "RawMesh") -> None:
-        """Its points are found by their places, and its cells by their points. New cells are added."""
+        """Merges another file's mesh into this one.
+
+        Points are matched by their places and cells by their points. Cells that match none are added.
+        """
         numbers = np.arange(len(self.points))
         if not np.array_equal(other.points, self.points):
             if not (np.isfinite(self.points).all() and np.isfinite(other.points).all() and len(self.points)):
@@ -97,7 +100,7 @@ def _placed(values: Any, rows: Ints, count: int) -> Floats:
 
 
 def linear_block(path: Path, name: str, nodes: Any, fields: dict[str, Any]) -> RawBlock:
-    """From a type such as meshio's 'tetra10'. Only the corners are kept, which come first."""
+    """The block for a cell type such as meshio's 'tetra10'. Only the corners are kept, which come first."""
     kind = KINDS.get(name.rstrip("0123456789"))
     if kind is None:
         raise InputError(f"{path} has cells of type '{name}'; hpcsim takes {', '.join(list(KINDS)[1:])}")

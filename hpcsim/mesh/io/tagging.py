@@ -34,7 +34,10 @@ def as_field(data: Any) -> Floats:
 
 
 def tagged_blocks(mesh: RawMesh, dimension: int, choices: Sequence[str]) -> list[tuple[CellBlock, Bools]]:
-    """A block for each kind of a dimension, with its repeats. The first choice that they have tags them."""
+    """A block for each kind of cell of a dimension, with its repeats.
+
+    The tags are taken from the first field among `choices` that the cells have.
+    """
     chosen = [block for block in mesh.blocks if block.kind.dimension == dimension]
     tag_field = next((name for name in choices if any(name in block.fields for block in chosen)), TAGS)
     names = [
@@ -59,7 +62,9 @@ def tagged_blocks(mesh: RawMesh, dimension: int, choices: Sequence[str]) -> list
 
 
 def _joined(parts: list[RawBlock], name: str, keys: Any) -> Floats:
-    """NaN where a part lacks the field. With the cells' `keys`, another row of the same cell fills a gap."""
+    """Joins a field of the parts, with NaN where one lacks it. With `keys`, a repeat of the cell fills the
+    gap.
+    """
     given = [as_field(part.fields[name]) if name in part.fields else None for part in parts]
     shape = next((values.shape[1:] for values in given if values is not None), ())
     if any(values is not None and values.shape[1:] != shape for values in given):
@@ -77,7 +82,9 @@ def _joined(parts: list[RawBlock], name: str, keys: Any) -> Floats:
 
 
 def tag_names(mesh: RawMesh, blocks: Sequence[CellBlock]) -> dict[str, int]:
-    """A tag without a name goes by its number, and a name that is taken has the number added."""
+    """The tags by name. A tag without a name goes by its number, and a name that is taken has the number
+    added.
+    """
     present = sorted(
         {(block.kind.dimension, tag) for block in blocks for tag in np.unique(block.tags).tolist()}
     )
@@ -90,7 +97,9 @@ def tag_names(mesh: RawMesh, blocks: Sequence[CellBlock]) -> dict[str, int]:
 
 
 def find_regions(mesh: RawMesh, listed: list[tuple[CellBlock, Bools]]) -> Regions:
-    """A cell that is listed with several tags goes to the one that has the fewest cells."""
+    """Gives each cell one region. A cell that is listed with several tags goes to the one with the fewest
+    cells.
+    """
     blocks, repeats = [block for block, _ in listed], np.concatenate([own for _, own in listed])
     keys, tags = (
         np.concatenate(part) for part in zip(*((keys_of(b.nodes), b.tags) for b in blocks), strict=True)

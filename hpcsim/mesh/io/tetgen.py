@@ -47,7 +47,9 @@ class _Listing:
         return numbers[index] if index < len(numbers) else default
 
     def rows(self, least: int, layouts: Sequence[Layout]) -> Floats:
-        """With their running number. A binary file has the first of the layouts that fits its length."""
+        """The rows with their running number. A binary file has the first of the layouts that fits its
+        length.
+        """
         if self.binary is None:
             return numbers_in(self.path, self._text[1], 1 + least)
         data, start, count = read_bytes(self.path, None), self.binary.end(), self.header(0, 0)
@@ -66,7 +68,9 @@ class _Listing:
 
 
 def read_tetgen(path: Path) -> RawMesh:
-    """Any of the files stands for all. A cell's attribute becomes a field, a face's marker its boundary."""
+    """Reads a mesh from all its files. A cell's attribute becomes a field, and a face's marker
+    its boundary.
+    """
     of_nodes, of_cells = _Listing(path.with_suffix(".node")), _Listing(path.with_suffix(".ele"))
     dimension = of_nodes.header(1, 3)
     if dimension not in (2, 3):
@@ -99,12 +103,12 @@ def read_tetgen(path: Path) -> RawMesh:
 
 
 def _with_attributes(points: int, attributes: int) -> list[Layout]:
-    """Early versions of Chaste wrote attributes as integers."""
+    """The possible layouts of a binary row. Early versions of Chaste wrote attributes as integers."""
     return [[("<u4", points), (kind, attributes)] for kind in ("<u4", "<f8")]
 
 
 def _directions(listing: _Listing, count: int, is_flat: bool) -> dict[str, Floats]:
-    """The vectors of a flat mesh may have two components."""
+    """Reads the fibres and perhaps the sheets. The vectors of a flat mesh may have two components."""
     path, widths = listing.path, (2, 3, 4, 6, 9) if is_flat else (3, 6, 9)
     if listing.binary is None:
         table = direction_rows(path, count, widths[0])

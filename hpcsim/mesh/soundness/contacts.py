@@ -58,14 +58,14 @@ def _middles(corners: Floats) -> Floats:
 
 
 def _normals(corners: Floats) -> Floats:
-    """Of faces in 3D. A segment has its direction instead."""
+    """The unit normals of faces in 3D. A segment has its direction instead."""
     if corners.shape[1] == 2:
         return unit_vectors(corners[:, 1] - corners[:, 0])
     return unit_vectors(np.cross(corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]))
 
 
 def _first_place(comm: Comm, points: Floats) -> Floats | None:
-    """The same one on any rank count."""
+    """The first of all ranks' points in lexicographic order, which is the same on any rank count."""
     first = global_min(comm, (tuple(points[np.lexsort(points.T[::-1])[0]]),) if len(points) else None)
     return None if first is None else np.array(first[0])
 

@@ -9,7 +9,7 @@ from hpcsim.support.errors import format_point
 
 @dataclass
 class Findings:
-    """Sentences on a survey. Lengths are given in cm if `in_cm`, and otherwise as bare numbers."""
+    """Puts a survey into sentences. Lengths are given in cm if `in_cm`, and otherwise as bare numbers."""
 
     survey: Survey
     in_cm: bool = True
@@ -18,12 +18,14 @@ class Findings:
         return format_point(point) if self.in_cm else format_point(point).removesuffix(" cm")
 
     def listed(self, pieces: list[Piece]) -> str:
+        """A phrase with the size, the place and the region of each piece."""
         return "; ".join(
             f"{p.cells:,} cell{'s' * (p.cells > 1)} from {self._place(p.place)} in region '{p.region}'"
             for p in pieces
         )
 
     def stray_facets(self) -> str | None:
+        """A message about the facets that are no faces of any cell, or None if there are none."""
         if self.survey.stray_facet_at is None:
             return None
         name, place = self.survey.stray_facet_at
@@ -35,7 +37,7 @@ class Findings:
         )
 
     def gaps(self) -> str | None:
-        """On the pieces and cracks, if there are any. Collective."""
+        """A message about the mesh's separate pieces and cracks, or None if there are none. Collective."""
         survey, contacts = self.survey, self._contacts()
         if survey.pieces == 1:
             cracks = "the mesh is in one piece, but has a crack that no current crosses"

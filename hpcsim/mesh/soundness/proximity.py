@@ -31,5 +31,7 @@ class Layers:
         self.is_home = self._route.send(ranks == home[self._rows])
 
     def send(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """From a row for each of this rank's balls, to one for each that reaches its layer. Collective."""
+        """Sends a row for each of this rank's balls, and returns one for each that reaches its layer.
+        Collective.
+        """
         return self._route.send(rows[self._rows])

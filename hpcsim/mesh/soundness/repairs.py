@@ -17,7 +17,7 @@ from hpcsim.support.errors import InputError
 
 
 def duplicates_warning(count: int, what: str = "cell") -> str:
-    """The sentence for so many surplus copies."""
+    """The warning that so many cells or facets are surplus copies."""
     counted = f"1 {what} is a duplicate" if count == 1 else f"{count:,} {what}s are duplicates"
     return f"{counted} of another with the same nodes; only one of each is kept"
 

@@ -104,7 +104,7 @@ class Survey:
         return OuterFaces(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _stray_facets(self, faces: Keys) -> tuple[int, tuple[str, Floats] | None]:
-        """Their number, and the boundary and the middle of one."""
+        """The number of facets that are no faces, and the boundary and the middle of one of them."""
         mesh, comm, count, first = self._mesh, self._mesh.comm, 0, None
         names = {tag: name for name, tag in mesh.boundaries.items()}
         for block in mesh.facets:
@@ -120,7 +120,9 @@ class Survey:
         return int(allreduce(comm, count)), first and first[1:]
 
     def _halves_of_quadrilaterals(self) -> Keys:
-        """Some tools cover a boundary of quadrilaterals with triangles."""
+        """The keys of the triangles in the cells' faces, since some tools cover quadrilaterals with
+        triangles.
+        """
         halves = [
             keys_of(block.nodes[:, half])
             for block in self._mesh.cells
@@ -135,7 +137,9 @@ class Survey:
         return self._described(self._piece_of, self._piece_of == self._ids)
 
     def pieces_without(self, boundaries: Collection[str], through_nodes: bool) -> list[Piece]:
-        """The largest few that none of these boundaries reaches, through faces or also through nodes."""
+        """The few largest pieces that none of these boundaries reaches, through faces or also
+        through nodes.
+        """
         mesh, comm = self._mesh, self._mesh.comm
         labels, tags = (
             self._joined_to if through_nodes else self._piece_of,

@@ -27,7 +27,7 @@ def is_gmsh(path: Path) -> bool:
 
 
 def read_gmsh(path: Path) -> RawMesh:
-    """An element in several physical groups is listed once for each."""
+    """Reads a Gmsh file. An element in several physical groups is listed once for each."""
     warnings.simplefilter("error", DeprecationWarning)  # by which older numpy reports a word among numbers
     version, sections = _open(path)
     by_name = {section.name: section for section in sections}
@@ -86,7 +86,9 @@ def _open(path: Path) -> tuple[float, list[Section]]:
 
 
 def _number_anew_if_unsound(runs: list[Elements]) -> None:
-    """Some writers count from 0, or anew in each run. Their data then follows the order of the elements."""
+    """Numbers the elements in their order if a writer counted from 0, or anew in each run. Its data then
+    follow.
+    """
     numbers = np.sort(np.concatenate([[0], *(run.numbers for run in runs if not run.is_repeat)]))
     if not np.diff(numbers).all():
         last = 0

@@ -42,7 +42,7 @@ def element_type(path: Path, code: int) -> tuple[str, int]:
 
 
 class Section:
-    """What stands between $Name and $EndName, read in turn. A count that claims too much fails at once."""
+    """A reader of what stands between $Name and $EndName. A count that claims too much fails at once."""
 
     def __init__(self, path: Path, name: str, body: bytes) -> None:
         self.path, self.name, self.body = path, name, body

@@ -21,7 +21,7 @@ Entities = dict[tuple[int, int], Entity]
 
 
 def read_entities(section: Section, is_old: bool, parents: Entities) -> Entities:
-    """By dimension and tag, from $Entities or $PartitionedEntities. `is_old` means format 4.0."""
+    """Reads $Entities or $PartitionedEntities, keyed by dimension and tag. `is_old` means format 4.0."""
     is_partitioned, entities = section.name == "PartitionedEntities", {}
     if is_partitioned:
         section.size()
