@@ -31,7 +31,7 @@ _POINTS_AT_ONCE = 100_000
 
 @dataclass
 class Shape:
-    """Where all the levels are negative. A level is a function of (pieces, vertices, 3) places."""
+    """The region where all `levels` are negative. A level is a function of (pieces, vertices, 3) places."""
 
     levels: list[Callable[[Floats], Floats]]
     is_missed: Callable[[Floats], Bools]  # by a cell with these corners, for certain
@@ -39,7 +39,7 @@ class Shape:
 
 
 def box(lowest: Floats, highest: Floats) -> Shape:
-    """It is unbounded along the axes for which there are no coordinates."""
+    """The box between two corners. It is unbounded along the axes for which they have no coordinates."""
 
     def beyond(axis: int, sign: float, bound: float) -> Callable[[Floats], Floats]:
         # Rounded, so that a face which lies on the box's cuts off no slivers.
@@ -54,6 +54,8 @@ def box(lowest: Floats, highest: Floats) -> Shape:
 
 
 def ball(centre: Floats, radius: float) -> Shape:
+    """The ball about a centre, in the mesh's unit of length."""
+
     def is_missed(corners: Floats) -> Bools:
         middles = corners.mean(axis=1)
         reach = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
@@ -70,6 +72,7 @@ def ball(centre: Floats, radius: float) -> Shape:
 
 
 def within(space: Space, blocks: Sequence[CellBlock], shape: Shape) -> Iterator[Samples]:
+    """Yields quadrature points that cover the part of the cells inside the shape."""
     for block in blocks:
         cells = block.subset(~shape.is_missed(space.mesh.points[block.nodes]))
         is_whole = _is_inside(shape, space.mesh.points[cells.nodes])
@@ -83,7 +86,10 @@ def _is_inside(shape: Shape, corners: Floats) -> Bools:
 
 
 def _pieces(space: Space, cells: CellBlock, shape: Shape) -> tuple[Ints, Floats]:
-    """Each simplex's cell, and its vertices there. Meanwhile a vertex also carries its place."""
+    """Cuts cells into simplices within the shape. Returns each one's cell, and its reference vertices there.
+
+    During the cutting, a vertex also carries its place in the mesh.
+    """
     simplices, reference = np.array(_SIMPLICES[cells.kind.name]), np.array(cells.kind.vertices, dtype=float)
     corners = np.dstack([space.mesh.points[cells.nodes], np.tile(reference, (len(cells), 1, 1))])
     pieces = corners[:, simplices].reshape(-1, simplices.shape[1], corners.shape[2])

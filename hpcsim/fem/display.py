@@ -14,6 +14,8 @@ from hpcsim.support.arrays import Floats
 
 
 class Display:
+    """The points and linear cells with which a space's fields are written. Collective."""
+
     def __init__(self, space: Space) -> None:
         self._space, comm = space, space.mesh.comm
         self.is_the_mesh = space.is_linear
@@ -27,14 +29,17 @@ class Display:
             self._shares = Directory(comm, starts, self._numbers)
 
     def ordered(self, owned: Floats) -> Floats:
-        """This rank's share of the file's rows."""
+        """Sends values of the owned unknowns to the file's order, and returns this rank's share
+        of the rows.
+        """
         return self._shares.store(owned)
 
     def points(self) -> Floats:
+        """The coordinates of this rank's share of the file's points."""
         return self.ordered(self._space.interpolated(self._space.mesh.points)[: self._space.owned])
 
     def cells(self) -> list[CellBlock]:
-        """This rank's share, on the points' numbers."""
+        """This rank's share of the linear cells, whose nodes are the numbers of the file's points."""
         space, mesh = self._space, self._space.mesh
         numbers, blocks = space.with_ghosts(self._numbers), []
         for block in mesh.cells:

@@ -23,7 +23,10 @@ def errors(
     gradient: Function | None = None,
     up_to_constant: bool = False,
 ) -> tuple[float, float]:
-    """In L2, and in the H1 seminorm cell by cell. `values` are at the owned unknowns' points."""
+    """The errors in the L2 norm and in the broken H1 seminorm. Collective.
+
+    `values` are at the owned unknowns' points.
+    """
     mesh, sums = space.mesh, np.zeros(4)
     local = space.with_ghosts(space.conversion(None, to_values=False)(values))
     for part in space.parts([block.subset(block.nodes[:, 0] < mesh.owned) for block in blocks]):

@@ -23,7 +23,10 @@ _TIE = 1e-9  # cm
 
 @dataclass
 class Probes:
-    """A point outside the cells is read at the nearest place inside, and one between cells as their mean."""
+    """The weights that read a field at given points. Lengths are in cm.
+
+    A point outside the cells is read at the nearest place inside, and one between cells as their mean.
+    """
 
     comm: Comm
     weights: csr_array  # (points, owned unknowns)
@@ -32,10 +35,14 @@ class Probes:
     cell_sizes: Floats  # the longest edge of the cell there
 
     def read(self, coefficients: Floats) -> Floats:
+        """The field's value at each point, on every rank. Collective."""
         return allreduce(self.comm, self.weights @ coefficients)
 
     def refuse_strays(self, keys: Sequence[str], points: Floats, domain: str, allowed: float = 1.0) -> None:
-        """For the first points. Cells only approximate a curved surface, so a share of one is `allowed`."""
+        """Raises an InputError for those of the first points, one for each key, that lie outside the domain.
+
+        Cells only approximate a curved surface, so a point may lie outside by `allowed` times a cell's size.
+        """
         problems = [
             f"{key}: {format_point(point)} lies {gap:.3g} cm outside the {domain}"
             for key, point, gap, size in zip(keys, points, self.gaps, self.cell_sizes, strict=False)
@@ -48,7 +55,10 @@ class Probes:
 def locate(
     space: Space, points: Floats, blocks: Sequence[CellBlock] | None = None, of_values: bool = False
 ) -> Probes:
-    """Collective. All ranks give the same points. The probes read coefficients, unless `of_values`."""
+    """Finds the cells of some points, which all ranks give alike, and returns their probes. Collective.
+
+    The probes read coefficients, or with `of_values` the values at the elements' points.
+    """
     mesh, comm = space.mesh, space.mesh.comm
     if not len(points):
         return Probes(comm, csr_array((0, space.owned)), points, np.empty(0), np.empty(0))

@@ -17,7 +17,7 @@ from hpcsim.support.arrays import Floats, Ints
 
 @dataclass
 class Samples:
-    """Rows of points. Each row lies in one cell or facet."""
+    """Quadrature points with their weights, in rows. Each row lies in one cell or facet."""
 
     space: Space
     cells: CellBlock  # for values that are given by cell or by facet
@@ -29,15 +29,17 @@ class Samples:
 
     @cached_property
     def places(self) -> Floats:
-        """(rows, points, 3)."""
+        """The coordinates of the points, as (rows, points, 3)."""
         return self.shapes @ self.space.mesh.points[self.corners]
 
     def values(self, local: Floats) -> Floats:
-        """Of the function with these coefficients, at the points that all rows share."""
+        """The values of the function with these local coefficients. All rows must share their reference
+        points.
+        """
         return local[self.dofs] @ self.basis.T
 
     def load(self, values: Floats | float) -> Floats:
-        """b_i = integral of values N_i, for the owned unknowns."""
+        """Assembles b_i = integral of values N_i, for the owned unknowns."""
         weighted, owned = self.weights * values, self.space.owned
         local = (
             weighted @ self.basis if self.basis.ndim == 2 else np.einsum("rq,rqn->rn", weighted, self.basis)
@@ -46,7 +48,7 @@ class Samples:
 
 
 def in_cells(space: Space, blocks: Sequence[CellBlock], spare: int = 0) -> Iterator[Samples]:
-    """With a rule for the mass matrix, and `spare` more points along each axis."""
+    """Yields samples in cells, with the mass matrix's rule and `spare` more points along each axis."""
     for part in space.parts(blocks):
         cells, basis = part.cells, part.element
         quadrature = basis.degree + 1 + spare if spare else basis.quadrature
@@ -58,7 +60,9 @@ def in_cells(space: Space, blocks: Sequence[CellBlock], spare: int = 0) -> Itera
 
 
 def on_facets(space: Space, facets: Sequence[CellBlock], blocks: Sequence[CellBlock]) -> Iterator[Samples]:
-    """The facets that are faces of these cells. One between two of them gives half to each."""
+    """Yields samples on those facets that are faces of these cells. One between two cells gives
+    half to each.
+    """
     mesh, parts = space.mesh, list(space.parts(blocks))
     for block in facets:
         found = list(sides_on(mesh.node_ids, [part.cells for part in parts], block))

@@ -27,7 +27,7 @@ _STRIDE = 1024
 
 @dataclass
 class Part:
-    """Cells with one element."""
+    """Cells of one block that have the same element, with their unknowns."""
 
     which: Ints | slice  # of the cells that were asked for
     cells: CellBlock
@@ -36,7 +36,10 @@ class Part:
 
 
 class Space:
-    """Linear and continuous, with an unknown for each node. Local unknowns are owned ones, then ghosts."""
+    """Continuous linear elements, with an unknown for each node; also the base of the other spaces.
+
+    The local unknowns are the owned ones, followed by the ghosts.
+    """
 
     is_continuous = True
 
@@ -54,7 +57,9 @@ class Space:
 
     @property
     def block_sizes(self) -> list[int]:
-        """Runs of unknowns that may be coupled densely: a cell's, or else its modes along the last axis."""
+        """The block sizes that a DG matrix allows: a cell's unknowns, or else its modes along the
+        last axis.
+        """
         bases = {part.element for part in self.parts([block.subset(slice(0)) for block in self.mesh.cells])}
         along = {basis.size if basis.kind.is_simplex else basis.degree + 1 for basis in bases}
         choices = [] if self.is_continuous else [{basis.size for basis in bases}, along]
@@ -64,7 +69,7 @@ class Space:
         return cells.nodes
 
     def parts(self, blocks: Sequence[CellBlock]) -> Iterator[Part]:
-        """Each block, split by degree."""
+        """Yields the cells of each block, split by their degree."""
         degrees = sorted(set(self.degrees.values()))
         for block in blocks:
             for degree in degrees:
@@ -74,6 +79,7 @@ class Space:
                 yield Part(which, cells, basis, self._dofs(cells, basis))
 
     def with_ghosts(self, owned: NDArray[Any]) -> NDArray[Any]:
+        """Extends the values of the owned unknowns by those of the ghosts. Collective."""
         return self._halo.with_ghosts(owned)
 
     def support(self, blocks: Sequence[CellBlock]) -> Ints:
@@ -84,7 +90,7 @@ class Space:
         return np.flatnonzero(present[: self.owned]).astype(np.int32)
 
     def summed(self, cells: CellBlock, per_cell: Floats | float) -> Floats:
-        """For each owned unknown, the sum over those of these cells that have it."""
+        """For each owned unknown, the sum of `per_cell` over those of these cells that have the unknown."""
         sums = np.zeros(self.owned)
         for part in self.parts([cells]):
             values = np.repeat(np.broadcast_to(per_cell, len(cells))[part.which], part.element.size)
@@ -97,7 +103,7 @@ class Space:
         return np.where(np.abs(coefficients) > 1e-9, coefficients, 0.0)
 
     def interpolated(self, on_nodes: Floats) -> Floats:
-        """The values at the local unknowns' points, of what is linear between the local nodes."""
+        """Interpolates values linearly from the local nodes to the local unknowns' points."""
         if self.is_linear:
             return on_nodes
         values = np.zeros((len(self.rows), *on_nodes.shape[1:]))
@@ -107,12 +113,18 @@ class Space:
         return values
 
     def conversion(self, dofs: Ints | None, to_values: bool) -> Callable[[Floats], Floats]:
-        """Between coefficients and values, for arrays over these owned unknowns, which are whole cells'."""
+        """A function that turns coefficients into values at the points, or with `to_values` false back.
+
+        It takes arrays over the owned unknowns `dofs`, which must be those of whole cells; None means all.
+        """
         return lambda array: array
 
 
 class LagrangeSpace(Space):
-    """Continuous. An unknown belongs to the rank that owns the lowest node of its edge, face or cell."""
+    """Continuous elements of a higher degree. Building the space is collective.
+
+    An unknown belongs to the rank that owns the lowest node of its edge, face or cell.
+    """
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
         super().__init__(mesh)
@@ -167,7 +179,10 @@ class LagrangeSpace(Space):
 
 
 class BrokenSpace(Space):
-    """Discontinuous. A cell's unknowns follow one another, on the rank that owns its first node."""
+    """Discontinuous elements, with a degree for each region. Building the space is collective.
+
+    A cell's unknowns follow one another, on the rank that owns its first node.
+    """
 
     is_continuous = False
 
@@ -234,11 +249,15 @@ def _cell_ids(blocks: Sequence[CellBlock]) -> Ints:
 
 
 def continuous_space(mesh: Mesh, degree: int) -> Space:
+    """The space of continuous elements of this degree. Collective."""
     return Space(mesh) if degree == 1 else LagrangeSpace(mesh, degree)
 
 
 def embedding(source: Space, target: Space) -> csr_array:
-    """Interpolation, exact where `source` is a subspace of `target`: owned rows, and local columns."""
+    """The interpolation matrix from `source` to `target`, with owned rows and local columns.
+
+    It is exact where `source` is a subspace of `target`.
+    """
     is_open = np.arange(len(target.rows)) < target.owned
     entries = []
     for part in target.parts(target.mesh.cells):

@@ -13,7 +13,9 @@ from hpcsim.support.arrays import Floats, scrambled
 
 
 def size_after_subdividing(whole: MeshSlice, parts: int) -> tuple[dict[str, float], float]:
-    """The number of cells of each kind that `subdivided` would give, and at most the bytes of its fields."""
+    """The number of cells of each kind that `subdivided` would give, and a bound on the bytes of
+    its fields.
+    """
     children = float(parts**whole.dimension)
     fields = [*whole.node_fields.values(), *(v for block in whole.cells for v in block.fields.values())]
     return {b.kind.name: children * len(b) for b in whole.cells}, children * sum(v.nbytes for v in fields)

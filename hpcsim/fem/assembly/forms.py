@@ -24,7 +24,10 @@ def stiffness(
     penalty: Penalty | None = None,
     walls: Sequence[CellBlock] = (),
 ) -> csr_array:
-    """K_ij = integral of factor grad N_i . sigma grad N_j. A discontinuous space adds its face terms."""
+    """Assembles K_ij = integral of factor grad N_i . sigma grad N_j.
+
+    A discontinuous space adds its face terms, and those that impose u = 0 on the facets `walls`.
+    """
     parts = [list(_parts(space, [integrand])) for integrand, _ in terms]
     rows = empty_rows(space, [part for split in parts for part, _ in split], not space.is_continuous)
     with_faces = []
@@ -46,7 +49,7 @@ def stiffness(
 
 
 def mass(space: Space, integrands: Sequence[Integrand]) -> csr_array:
-    """M_ij = integral of factor N_i N_j."""
+    """Assembles M_ij = integral of factor N_i N_j."""
     parts = list(_parts(space, integrands))
     rows = empty_rows(space, [part for part, _ in parts])
     for part, integrand in parts:
@@ -56,7 +59,7 @@ def mass(space: Space, integrands: Sequence[Integrand]) -> csr_array:
 
 
 def load(space: Space, integrands: Sequence[Integrand]) -> Floats:
-    """b_i = integral of factor N_i. For linear elements these are the lumped masses."""
+    """Assembles b_i = integral of factor N_i. For linear elements these are the lumped masses."""
     vector = np.zeros(space.owned)
     for part, integrand in _parts(space, integrands):
         local = integrand.measure(space.mesh) @ part.element.table(integrand.quadrature).values
@@ -76,7 +79,9 @@ def centre_gradients(mesh: Mesh, cells: CellBlock) -> Floats:
 
 
 def _parts(space: Space, integrands: Sequence[Integrand]) -> Iterator[tuple[Part, Integrand]]:
-    """Each with its share of the integrand, and a rule that suits its degree."""
+    """Splits the integrands by the degree of their cells, and gives each part a rule that suits
+    its degree.
+    """
     for integrand in integrands:
         for part in space.parts([integrand.cells]):
             quadrature = part.element.quadrature if integrand.quadrature == "gauss" else integrand.quadrature

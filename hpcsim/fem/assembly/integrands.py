@@ -14,14 +14,14 @@ from hpcsim.support.arrays import Floats, Ints
 
 @dataclass
 class Integrand:
-    """Cells, the rule to integrate them with, and a factor for each. "gauss" rises with the degree."""
+    """Cells, their quadrature rule, and a factor for each cell. The rule "gauss" follows the degree."""
 
     cells: CellBlock
     quadrature: Quadrature = "gauss"
     factor: Floats | float = 1.0
 
     def measure(self, mesh: Mesh) -> Floats:
-        """factor |det J| w at each quadrature point."""
+        """The weight factor |det J| w of each quadrature point, as (cells, points)."""
         table = tabulate(self.cells.kind, self.quadrature)
         measure = np.abs(kernels.determinants(mesh.points, self.cells.nodes, table))
         measure *= table.weights
@@ -37,12 +37,13 @@ class Material(NamedTuple):
     sheets: Floats
 
     def subset(self, which: Ints | slice) -> "Material":
+        """The conductivity of the chosen cells."""
         return Material(*(array[which] if len(array) else array for array in self))
 
 
 @dataclass
 class Conductivity:
-    """sigma = across I + (along - across) a a^T + (sheet - across) s s^T in each cell.
+    """The tensor sigma = across I + (along - across) a a^T + (sheet - across) s s^T in each cell.
 
     Without fibres, a follows the mesh's lines.
     """
@@ -54,7 +55,7 @@ class Conductivity:
     sheets: Floats | None = None
 
     def material(self, integrand: Integrand) -> Material:
-        """With the integrand's factor."""
+        """The conductivity in the integrand's cells, multiplied by the integrand's factor."""
         count = len(integrand.cells)
         sigma = np.empty((count, 3))
         sigma[:, 0], sigma[:, 1], sigma[:, 2] = self.along, self.across, self.sheet

@@ -31,6 +31,8 @@ from hpcsim.support.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class Penalty:
+    """The variant of the interior penalty method, and the factor `margin` of its penalty."""
+
     symmetry: float = 1.0  # 1 for SIPG, 0 for IIPG, -1 for NIPG
     margin: float = 1.5
 
@@ -84,7 +86,7 @@ def _tables(basis: Element, corners: tuple[int, ...], count: int) -> tuple[Table
 
 @functools.cache
 def _trace_constant(kind: CellKind, degree: int) -> float:
-    """Lambda. Only on a simplex is a gradient of lower degree along every axis."""
+    """The constant Lambda. Only on a simplex is a gradient of lower degree along every axis."""
     basis, volume = element(kind, degree, True), rule(kind, 1)[1][0]
     # A modal basis on a simplex is sorted by degree.
     size = int((basis.lattice.sum(axis=1) < degree).sum()) if kind.is_simplex else basis.size

@@ -33,7 +33,11 @@ class Cells(NamedTuple):
 
 
 class Pattern:
-    """The owned rows. Within a row, entries are in the order of the global columns, as PETSc keeps them."""
+    """The sparsity pattern of the owned rows, and the assembly of matrices on it.
+
+    Within a row, entries are in the order of the global columns, as PETSc keeps them. The mesh's coordinates
+    are multiplied by `length_scale`.
+    """
 
     def __init__(self, mesh: Mesh, length_scale: float = 1.0, is_axisymmetric: bool = False) -> None:
         self.mesh, self._points, self._is_axisymmetric = mesh, length_scale * mesh.points, is_axisymmetric
@@ -50,22 +54,29 @@ class Pattern:
         self.size = len(self.nodes)
 
     def cells(self, block: CellBlock) -> Cells:
+        """Prepares a block for the kernels, by finding where each cell's entries lie in the pattern."""
         slots = kernels.find_slots(self.pointers, self.columns, block.nodes, self.mesh.rows)
         table = tabulate(block.kind, 2 if self._is_axisymmetric else "gauss")
         return Cells(self._points, block.nodes, slots, table, self._is_axisymmetric, NONE)
 
     def zeros(self, *leading: int) -> Floats:
-        """For kernels to add to: with a spare value at the end."""
+        """Zero values for a kernel to add to. A spare one at the end takes the entries of other
+        ranks' rows.
+        """
         return np.zeros((*leading, self.size + 1))
 
     def assembled(self, kernel: Any, blocks: Sequence[Cells], *per_block: Sequence[Floats]) -> Floats:
+        """Runs a kernel on each block with that block's arguments, and returns the matrix's values."""
         values = self.zeros()
         for cells, *arguments in zip(blocks, *per_block, strict=True):
             kernel(values, cells, *arguments)
         return values[:-1]
 
     def stiffness(self, blocks: Sequence[Cells], coefficients: Sequence[Floats]) -> Floats:
-        """K_ij = integral of D grad N_i . grad N_j, with D at each cell's corners or one row for all."""
+        """Assembles K_ij = integral of D grad N_i . grad N_j.
+
+        D is given at each cell's corners, or as one row for all cells.
+        """
         rows = self._rows()
         for cells, D in zip(blocks, coefficients, strict=True):
             count, geometry = len(cells.nodes), (cells.points, cells.nodes, cells.table)
@@ -74,7 +85,7 @@ class Pattern:
         return rows.values
 
     def mass(self, blocks: Sequence[Cells], coefficients: Sequence[Floats]) -> Floats:
-        """M_ij = integral of k (N_i + upwind_i) N_j, over cells or facets. k is given like D."""
+        """Assembles M_ij = integral of k (N_i + upwind_i) N_j over cells or facets. k is given like D."""
         rows = self._rows()
         for cells, k in zip(blocks, coefficients, strict=True):
             measure = np.abs(determinants(cells.points, cells.nodes, cells.table)) * cells.table.weights
@@ -88,23 +99,28 @@ class Pattern:
         return Rows(pointers[:-1], pointers[1:], self.nodes, np.zeros(self.size), is_fixed=True)
 
     def lumped(self, values: Floats) -> Floats:
-        """Each row's sum, on its diagonal."""
+        """The lumped matrix, which has each row's sum on its diagonal."""
         result = np.zeros_like(values)
         result[self.diagonal] = self.row_sums(values)
         return result
 
     def row_sums(self, values: Floats) -> Floats:
+        """The sum of each owned row of a matrix."""
         return self.matrix(values) @ np.ones(len(self.mesh.points))
 
     def matrix(self, values: Floats) -> csr_array:
-        """With columns for local nodes. It shares the pattern's arrays, so it is for products only."""
+        """The matrix with columns for local nodes. It shares the pattern's arrays, so use it only in
+        products.
+        """
         return csr_array((values, self.nodes, self.pointers), shape=(self.mesh.owned, len(self.mesh.points)))
 
     def global_matrix(self, values: Floats) -> csr_array:
+        """A copy of the matrix with global column numbers, as PETSc takes it."""
         shape = (self.mesh.owned, self.mesh.node_count)
         return csr_array((values, self.columns, self.pointers), shape=shape, copy=True)
 
     def slots_of_rows(self, is_chosen: Any) -> Ints:
+        """The positions, among a matrix's values, of all entries in the chosen rows."""
         return np.flatnonzero(np.repeat(is_chosen, np.diff(self.pointers)))
 
 
@@ -116,11 +132,11 @@ def _at_points(cells: Cells, at_corners: Floats) -> Floats:
 
 
 def ones(blocks: Sequence[Cells]) -> list[Floats]:
-    """The coefficient 1."""
+    """The coefficient 1 for each block."""
     return [np.ones((1, cells.nodes.shape[1])) for cells in blocks]
 
 
 def exact_for(block: CellBlock, cells: Cells, degree: int) -> Cells:
-    """With a rule for integrands of this degree."""
+    """The cells with a quadrature rule that is exact for integrands of this degree."""
     degree += cells.is_axisymmetric
     return cells if degree <= 2 else cells._replace(table=tabulate(block.kind, degree // 2 + 1))

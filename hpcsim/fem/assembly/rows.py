@@ -12,7 +12,7 @@ from hpcsim.support.arrays import Floats, Ints
 
 
 class Rows(NamedTuple):
-    """Row i has its entries from `starts[i]` up to `ends[i]`."""
+    """The rows of a matrix under assembly. Row i has its entries from `starts[i]` up to `ends[i]`."""
 
     starts: Ints
     ends: Ints
@@ -22,7 +22,7 @@ class Rows(NamedTuple):
 
 
 def empty_rows(space: Space, parts: Sequence[Part], with_faces: bool = False) -> Rows:
-    """With room for all that these cells can add."""
+    """Empty rows with room for all the entries that these cells can add."""
     room = np.zeros(space.owned, dtype=np.int64)
     widest = max((part.element.size for part in parts if len(part.cells)), default=0)
     for part in parts:

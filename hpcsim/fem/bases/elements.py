@@ -16,9 +16,10 @@ _COMPLEX_STEP = 1e-30
 
 
 class Element:
-    """A modal basis is orthonormal: Dubiner's on a simplex, and products of those on other cells.
+    """A polynomial basis of one degree on a reference cell.
 
-    A nodal basis is Lagrange's at `points`. Both kinds have these points, which begin with the vertices.
+    A modal basis is orthonormal: Dubiner's on a simplex, and products of those on other cells. A nodal basis
+    is Lagrange's at `points`. Both kinds have these points, which begin with the vertices.
     """
 
     def __init__(self, kind: CellKind, degree: int, is_modal: bool) -> None:
@@ -44,17 +45,19 @@ class Element:
 
     @property
     def quadrature(self) -> Quadrature:
-        """Exact for the mass matrix."""
+        """A rule that is exact for the mass matrix."""
         return "gauss" if self.degree == 1 else self.degree + 1
 
     def values(self, points: Floats) -> Floats:
-        """(points, functions)."""
+        """The basis functions at these reference points, as (points, functions)."""
         if self.is_linear_nodal:
             return shape_functions(self.kind, points)[0]
         return _orthonormal(self.kind, self.degree, points) @ self._in_modes
 
     def gradients(self, points: Floats) -> Floats:
-        """(points, functions, 3). For a polynomial, the complex step is exact to round-off."""
+        """The reference gradients as (points, functions, 3), by a complex step, which is exact to
+        round-off.
+        """
         gradients = np.zeros((len(points), self.size, 3))
         for axis, direction in enumerate(np.eye(self.kind.dimension)):
             stepped = _orthonormal(self.kind, self.degree, points + 1j * _COMPLEX_STEP * direction)
@@ -66,6 +69,7 @@ class Element:
         return Table(self.kind.dimension, weights, self.values(points), self.gradients(points), active)
 
     def table(self, quadrature: Quadrature) -> Table:
+        """The basis functions and their gradients at the points of a rule."""
         if self.is_linear_nodal:
             return tabulate(self.kind, quadrature)
         if quadrature not in self._tables:
@@ -87,6 +91,7 @@ class Element:
 
 @functools.cache
 def element(kind: CellKind, degree: int, is_modal: bool = False) -> Element:
+    """The Element of this kind and degree, which is built only once."""
     return Element(kind, degree, is_modal)
 
 
@@ -108,7 +113,9 @@ def _lattice(kind: CellKind, degree: int) -> Ints:
 
 
 def _subsimplices(dimension: int, degree: int) -> list[Ints]:
-    """Freudenthal's: paths of unit steps in the coordinates y_k = x_k + x_(k+1) + ..."""
+    """Freudenthal's subdivision of a simplex: paths of unit steps in the coordinates y_k = x_k + x_(k+1) +
+    ...
+    """
     found = []
     for start in itertools.product(range(degree), repeat=dimension):
         for steps in itertools.permutations(np.eye(dimension, dtype=int)):

@@ -13,13 +13,13 @@ from hpcsim.support.arrays import Floats, Ints
 
 @functools.cache
 def multi_indices(dimension: int, degree: int) -> Ints:
-    """All indices whose sum is at most `degree`, by that sum."""
+    """All multi-indices whose sum is at most `degree`, sorted by that sum."""
     every = itertools.product(range(degree + 1), repeat=dimension)
     return np.array(sorted((index for index in every if sum(index) <= degree), key=sum))
 
 
 def _scaled_jacobi(degree: int, alpha: int, u: NDArray[Any], t: NDArray[Any]) -> NDArray[Any]:
-    """t^n P_n^(alpha, 0)(u / t). The recurrence never divides by t, which vanishes at a vertex."""
+    """Evaluates t^n P_n^(alpha, 0)(u / t). The recurrence never divides by t, which vanishes at a vertex."""
     before, value = np.zeros_like(u), np.ones_like(u)
     for n in range(1, degree + 1):
         s = 2 * n + alpha
@@ -65,7 +65,7 @@ def lobatto_point(index: tuple[int, ...]) -> Floats:
 
 
 def gauss_rule(dimension: int, count: int) -> tuple[Floats, Floats]:
-    """Points and weights, with `count` along each collapsed axis. It is exact to degree 2 count - 1."""
+    """The points and weights of a Gauss rule with `count` points an axis, exact to degree 2 count - 1."""
     points, weights = np.zeros((1, 0)), np.ones(1)
     for axis in range(dimension):
         roots, masses = roots_jacobi(count, axis, 0)

@@ -25,14 +25,14 @@ class Table(NamedTuple):
 
 
 def simplex_factors(kind: CellKind) -> list[list[int]]:
-    """Every cell is a product of simplices. These are the reference axes of each."""
+    """The reference axes of each of the simplices whose product is the cell."""
     if kind.is_simplex:
         return [list(range(kind.dimension))]
     return [[0, 1], [2]] if kind.name == "wedge" else [[axis] for axis in range(kind.dimension)]
 
 
 def shape_functions(kind: CellKind, points: Floats) -> tuple[Floats, Floats]:
-    """Values (points, vertices) and reference gradients (points, vertices, 3)."""
+    """The linear shape functions (points, vertices) and their reference gradients (points, vertices, 3)."""
     vertices = np.array(kind.vertices, dtype=float)
     values, gradients = np.ones((len(points), len(vertices))), np.zeros((len(points), len(vertices), 3))
     for axes in simplex_factors(kind):
@@ -47,7 +47,7 @@ def shape_functions(kind: CellKind, points: Floats) -> tuple[Floats, Floats]:
 
 @functools.cache
 def rule(kind: CellKind, quadrature: Quadrature) -> tuple[Floats, Floats]:
-    """Points and weights."""
+    """The points and weights of a quadrature rule on the reference cell."""
     if isinstance(quadrature, int):
         points, weights = np.zeros((1, 0)), np.ones(1)
         for axes in simplex_factors(kind):

@@ -20,7 +20,7 @@ _ROUND_OFF = 1e-13
 
 @inlined
 def _axes(material: Any, cell: int, frame: Any, dimension: int) -> Any:
-    """The fibre and the sheet, at right angles."""
+    """The unit vectors of the fibre and the sheet, made orthogonal."""
     fibre, sheet = frame[2] if dimension == 3 else frame[1], (0.0, 0.0, 0.0)
     if len(material.fibres):
         fibre = row_of(material.fibres, cell)
@@ -32,7 +32,7 @@ def _axes(material: Any, cell: int, frame: Any, dimension: int) -> Any:
 
 @inlined
 def _conducted(sigma: Floats, cell: int, axes: Any, vector: Any) -> Any:
-    """(across I + (along - across) a a^T + (sheet - across) s s^T) vector."""
+    """The current (across I + (along - across) a a^T + (sheet - across) s s^T) vector."""
     across = sigma[cell, 1]
     current = plus((0.0, 0.0, 0.0), across, vector)
     current = plus(current, (sigma[cell, 0] - across) * dot(axes[0], vector), axes[0])
@@ -79,7 +79,7 @@ def first_gradients(points: Floats, nodes: Ints, table: Any) -> Floats:
 
 @kernel
 def field_gradients(points: Floats, nodes: Ints, table: Any, basis: Any, coefficients: Floats) -> Floats:
-    """Of the function with these coefficients in each cell: (cells, points, 3)."""
+    """The gradient of the function with these coefficients in each cell, as (cells, points, 3)."""
     result = np.empty((len(nodes), len(table.weights), 3))
     for cell in range(len(nodes)):
         for q in range(len(table.weights)):
@@ -115,7 +115,9 @@ def add_stiffness(
     factor: Floats,
     is_nodal: bool,
 ) -> None:
-    """K_ij = integral of factor grad N_i . sigma grad N_j. `factor` is (cells, points), or empty for 1."""
+    """Adds K_ij = integral of factor grad N_i . sigma grad N_j. `factor` is (cells, points), or
+    empty for 1.
+    """
     size, active = dofs.shape[1], basis.active.shape[1]
     local, currents = np.empty((size, size)), np.empty((active, 3))
     for cell in range(len(nodes)):
@@ -168,7 +170,9 @@ def _normal_fluxes(points: Floats, side: Any, face: int, q: int, fluxes: Floats)
 
 @kernel
 def add_face_terms(rows: Any, points: Floats, mine: Any, theirs: Any, symmetry: float, is_wall: bool) -> None:
-    """The rows of the cells `mine` in the face terms of interior_penalty.py. Beyond a wall, u is zero."""
+    """Adds the face terms of interior_penalty.py to the rows of the cells `mine`. Beyond a wall,
+    u is zero.
+    """
     size, other_size = mine.dofs.shape[1], 0 if is_wall else theirs.dofs.shape[1]
     local = np.empty((size, size + other_size))
     fluxes, jumps = np.empty(size + other_size), np.empty(size + other_size)
@@ -207,7 +211,7 @@ def add_face_terms(rows: Any, points: Floats, mine: Any, theirs: Any, symmetry: 
 
 @kernel
 def add_mass(rows: Any, dofs: Ints, values: Floats, measure: Floats, upwind: Floats) -> None:
-    """M_ij = sum over the quadrature points of measure (N_i + upwind_i) N_j.
+    """Adds M_ij = sum over the quadrature points of measure (N_i + upwind_i) N_j.
 
     `values` is (functions, points), and `upwind` is (cells, functions) or empty for none.
     """

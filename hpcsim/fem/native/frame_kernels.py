@@ -25,6 +25,7 @@ def plus(a: Any, factor: float, b: Any) -> Any:
 
 @inlined
 def unit(a: Any) -> Any:
+    """The vector scaled to length 1. A zero vector stays zero."""
     return plus((0.0, 0.0, 0.0), 1.0 / np.sqrt(dot(a, a) + 1e-300), a)
 
 
