@@ -31,7 +31,7 @@ Blocks = dict[tuple[int, int], NDArray[Any]]
 
 @dataclass
 class Linearisation:
-    """Its blocks have the same keys every time."""
+    """The Jacobian of a bordered system. Its blocks must have the same keys every time."""
 
     blocks: Blocks  # values on the pattern
     diagonals: Blocks  # blocks that couple no two nodes
@@ -42,7 +42,10 @@ class Linearisation:
 
 
 class Bordered:
-    """`prefix` is that of the PETSc options. Unknowns and equations are divided by their field's scale."""
+    """The operator, preconditioner and GMRES solver of a bordered system. Collective, except for `pack`.
+
+    `prefix` is that of the PETSc options. Unknowns and equations are divided by their field's scale.
+    """
 
     def __init__(
         self,
@@ -75,7 +78,7 @@ class Bordered:
         in_python(Action(self._precondition))(preconditioner)
 
     def solve(self, fields: Floats, border: Floats) -> tuple[Floats, Floats]:
-        """x and s for the right-hand sides b and t. `prepare` has to precede it. Collective."""
+        """Returns x and s for the right-hand sides b and t. `prepare` has to precede it."""
         x, b = self.operator.createVecs()
         self.pack(fields, border, b)
         self.krylov.solve(b.array_r, x.array, from_zero=True)
@@ -86,7 +89,7 @@ class Bordered:
         self._join((fields / self._scales[:, None]).ravel(), border, vector)
 
     def unpack(self, vector: PETSc.Vec) -> tuple[Floats, Floats]:
-        """The inverse of `pack`. Collective."""
+        """Reads the fields and the border from a vector, as the inverse of `pack`."""
         fields, border = self._parts(vector)
         return fields.reshape(self._shape) * self._scales[:, None], border
 
@@ -102,7 +105,7 @@ class Bordered:
         return array[: self._split], border
 
     def update(self, new: Linearisation) -> None:
-        """Takes new values. `prepare` has to follow."""
+        """Takes the values of a new Jacobian. `prepare` has to follow."""
         for blocks, is_approximate in ((new.blocks, False), (new.approximations, True)):
             for (i, j), values in blocks.items() if not (is_approximate and self._is_direct) else ():
                 self._fill(
@@ -128,7 +131,9 @@ class Bordered:
             self._matrices[key] = to_petsc(self.comm, self._pattern.global_matrix(values))
 
     def _create(self, diagonals: Blocks) -> None:
-        """The diagonal blocks never change."""
+        """Builds the nested matrices and their preconditioner. The blocks in `diagonals` never change
+        afterwards.
+        """
         mesh, fields = self._pattern.mesh, range(len(self._names))
         for (i, j), values in diagonals.items():
             scaled: csr_array = one_per_row(
@@ -148,7 +153,7 @@ class Bordered:
         self._is_pointwise = [(i, i) in diagonals for i in fields]
 
     def configure(self) -> None:
-        """Applies the options. It needs values."""
+        """Applies the PETSc options to the preconditioner. `update` has to precede it."""
         defaults: dict[str, object] = {}
         if not self._is_direct:
             self._inner.setType("fieldsplit")

@@ -20,7 +20,7 @@ _FOR_ADVECTION = {
 
 
 class DirichletProblem:
-    """K x = b in the rows that are not fixed. Fixed rows of K may be empty."""
+    """Solves K x = b in the rows that are not fixed. Fixed rows of K may be empty. Collective."""
 
     def __init__(self, comm: Comm, name: str, K: csr_array, fixed: Bools, is_elliptic: bool = True) -> None:
         self._fixed = fixed
@@ -33,6 +33,7 @@ class DirichletProblem:
         self._krylov = Krylov(name, matrix, matrix, defaults)
 
     def solve(self, b: Floats | float, values: Floats | float) -> Floats:
+        """Returns the solution that has these `values` in the fixed rows."""
         given, free = np.where(self._fixed, values, 0.0), np.zeros(len(self._fixed))
         self._krylov.solve(np.where(self._fixed, 0.0, b - self._product(given)), free, from_zero=True)
         return np.where(self._fixed, given, free)

@@ -11,7 +11,7 @@ from hpcsim.support.arrays import Floats
 
 
 class Projection:
-    """The Galerkin solution in the span of the last few solutions X: x = X (X^T A X)^-1 X^T b.
+    """A first guess from the last few solutions X, by Galerkin projection: x = X (X^T A X)^-1 X^T b.
 
     For a symmetric A no extrapolation in time from the same solutions has a smaller error in energy.
     With a depth of 0 the guess is whatever x holds.
@@ -27,7 +27,7 @@ class Projection:
         self._count = np.zeros(1, dtype=np.int64)
 
     def guess(self, b: Floats, x: Floats) -> bool:
-        """Returns whether there was anything to project on."""
+        """Writes the guess for b into x, and returns whether there was anything to project on. Collective."""
         has_history = bool(len(self._gram) and self._count[0])
         if has_history:
             sizes = np.sqrt(np.abs(np.diagonal(self._gram)))
@@ -38,7 +38,7 @@ class Projection:
         return has_history
 
     def remember(self, x: Floats, image: Callable[[], Floats]) -> None:
-        """`image` gives A x."""
+        """Adds a solution to the history, in place of the oldest. `image` gives A x. Collective."""
         if len(self._gram):
             slot = self._count[0] % len(self._gram)
             self._solutions[slot], product = x, image()
@@ -53,4 +53,5 @@ class Projection:
         return {f"{name}_solutions": self._solutions[:, part], f"{name}_images": self._images[:, part]}
 
     def scalars(self, name: str) -> dict[str, NDArray[Any]]:
+        """The parts of the history that are the same on all ranks, for checkpoints."""
         return {f"{name}_gram": self._gram, f"{name}_count": self._count}

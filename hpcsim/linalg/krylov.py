@@ -21,7 +21,10 @@ _REASONS = reason_names(PETSc.KSP.ConvergedReason)
 
 
 class Krylov:
-    """`name` is the prefix of its PETSc options. `prepare` sees the preconditioner before they apply."""
+    """A PETSc KSP that solves on a rank's own entries as numpy arrays. Collective.
+
+    `name` is the prefix of its PETSc options. `prepare` is given the preconditioner before they apply.
+    """
 
     def __init__(
         self,
@@ -47,7 +50,10 @@ class Krylov:
             self.ksp.setUp()
 
     def stop_iterating_if_exact(self) -> None:
-        """Along independent lines of cells an incomplete factorisation is complete."""
+        """Applies the preconditioner just once from here on, if it solves the system exactly.
+
+        An incomplete factorisation does so along independent lines of cells.
+        """
         probe = self._x.duplicate()
         probe.array_w[:] = np.cos(np.arange(*probe.getOwnershipRange()) ** 1.5)
         self.ksp.getOperators()[0].mult(probe, self._b)
@@ -96,7 +102,7 @@ def blaming_options(name: str) -> Iterator[None]:
 
 
 class Action:
-    """A function as the context of a PETSc matrix or preconditioner."""
+    """Wraps a function as the Python context of a PETSc matrix or preconditioner."""
 
     def __init__(self, action: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
         self._action = action
@@ -108,6 +114,7 @@ class Action:
 
 
 def matrix_free(like: PETSc.Mat, action: Callable[[PETSc.Vec, PETSc.Vec], None]) -> PETSc.Mat:
+    """A PETSc matrix of the same sizes as `like`, whose product y = A x is `action(x, y)`. Collective."""
     operator = PETSc.Mat().createPython(like.getSizes(), Action(action), comm=like.comm)
     operator.setUp()
     return operator

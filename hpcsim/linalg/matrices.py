@@ -31,7 +31,7 @@ def one_per_row(values: Floats, columns: Ints, width: int) -> csr_array:
 
 
 def to_petsc(comm: Comm, matrix: csr_array, owned_columns: int | None = None) -> PETSc.Mat:
-    """Preallocated exactly, and filled with no messages."""
+    """Builds a PETSc matrix from each rank's rows, with exact preallocation. Collective."""
     rows, width = matrix.shape
     matrix.sum_duplicates()
     csr = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
@@ -40,7 +40,7 @@ def to_petsc(comm: Comm, matrix: csr_array, owned_columns: int | None = None) ->
 
 
 def dense_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> bsr_array | None:
-    """In blocks of the first size that leaves them not mostly empty, if there is one."""
+    """The matrix in blocks of the first size that leaves them more than half full, or None. Collective."""
     for size in sizes:
         blocks = matrix.tobsr((size, size))
         filled, stored = allreduce(comm, [matrix.nnz, blocks.data.size])
@@ -51,7 +51,7 @@ def dense_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> bsr_arr
 
 
 def in_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> PETSc.Mat:
-    """A square matrix, stored in dense blocks where it has them."""
+    """A square PETSc matrix, stored in dense blocks (BAIJ) if it has them. Collective."""
     if (blocks := dense_blocks(comm, matrix, sizes)) is None:
         return to_petsc(comm, matrix)
     csr = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data.ravel()
@@ -71,12 +71,13 @@ def own_block(matrix: PETSc.Mat) -> csr_array:
 
 
 def hold_at_zero(matrix: PETSc.Mat, fixed: Bools, diagonal: float) -> None:
-    """Replaces these rows and columns by a multiple of the identity's."""
+    """Replaces the fixed rows and columns by `diagonal` times those of the identity. Collective."""
     rows = matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)
     matrix.zeroRowsColumns(rows.astype(PETSc.IntType), diagonal)
 
 
 def set_null_space(matrix: PETSc.Mat, owned: Floats) -> None:
+    """Tells PETSc the vector that spans a matrix's null space, given by its owned entries. Collective."""
     vector = matrix.createVecRight()
     vector.array_w[:] = owned
     vector.normalize()

@@ -1,4 +1,4 @@
-"""Newton's method on a bordered system, by PETSc's SNES."""
+"""Newton's method on a bordered system, with PETSc's nonlinear solver SNES."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -15,17 +15,26 @@ _REASONS = PETSc.SNES.ConvergedReason
 
 
 class Problem(Protocol):
-    """Each method takes the fields, as (fields, owned nodes), and the border. All are collective."""
+    """A nonlinear system for `Newton`. Collective.
 
-    def residual(self, x: Floats, s: Floats) -> tuple[Floats, Floats]: ...
+    Each method takes the fields x, as (fields, owned nodes), and the border s.
+    """
 
-    def linearised(self, x: Floats, s: Floats) -> Linearisation: ...
+    def residual(self, x: Floats, s: Floats) -> tuple[Floats, Floats]:
+        """The residuals of the fields' equations and of the border's."""
+        ...
+
+    def linearised(self, x: Floats, s: Floats) -> Linearisation:
+        """The Jacobian at this state."""
+        ...
 
     def judge(self, x: Floats, dx: Floats, ds: Floats) -> tuple[float, float]:
         """The size of an update relative to the solution, and the share of it that is safe to take."""
 
 
 class Outcome(NamedTuple):
+    """What a Newton solve ends with. `failure` is PETSc's reason, or None if it converged."""
+
     x: Floats
     s: Floats
     iterations: int
@@ -33,7 +42,10 @@ class Outcome(NamedTuple):
 
 
 class Newton:
-    """It has converged once an update is below the tolerance. Residuals say little where rates are fast."""
+    """A damped Newton solver. Collective.
+
+    It has converged once an update is below the tolerance, since residuals say little where rates are fast.
+    """
 
     def __init__(self, system: Bordered, tolerance: float, max_iterations: int, clock: Stopwatch) -> None:
         self._system, self._tolerance, self._clock = system, tolerance, clock
@@ -53,6 +65,7 @@ class Newton:
         snes.setConvergenceTest(self._test)
 
     def solve(self, problem: Problem, x: Floats, s: Floats) -> Outcome:
+        """Solves from the first guess x and s. A failure to converge is returned, and not raised."""
         self._problem, self._size = problem, np.inf
         self._system.pack(x, s, self._vector)
         try:

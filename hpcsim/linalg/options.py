@@ -12,7 +12,7 @@ _SOLVER_OPTION = re.compile(r"(ksp|pc|sub|fieldsplit|mg|mat_mumps)_")
 
 
 def parse_options(words: Sequence[str], outer_prefix: str) -> dict[str, str | None]:
-    """Solver options without a prefix go to the outer solver."""
+    """Turns command-line words into PETSc options. Solver options without a prefix go to the outer solver."""
     options: dict[str, str | None] = {}
     name = None
     for word in words:
@@ -28,6 +28,7 @@ def parse_options(words: Sequence[str], outer_prefix: str) -> dict[str, str | No
 
 @contextlib.contextmanager
 def users_options(options: Mapping[str, str | None]) -> Iterator[None]:
+    """Puts a user's options into PETSc's database for a while. With -log_view it is collective."""
     database = PETSc.Options()
     before = database.getAll()
     for name, value in options.items():
@@ -46,17 +47,19 @@ def users_options(options: Mapping[str, str | None]) -> Iterator[None]:
 
 
 def unused(options: Mapping[str, str | None]) -> list[str]:
+    """The names of those options that PETSc has not read."""
     return [name for name in options if name != "log_view" and not _is_used(name)]
 
 
 def _is_used(name: str) -> bool:
-    """petsc4py has `Options.used` only from 3.23 on."""
+    """Whether PETSc has read an option. petsc4py has `Options.used` only from 3.23 on."""
     used = ctypes.c_int(0)
     ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
 
 
 def set_defaults(prefix: str, defaults: Mapping[str, object]) -> None:
+    """Sets those of a solver's PETSc options that are not set yet, so that the user's win."""
     database = PETSc.Options()
     given = database.getAll()
     for name, value in defaults.items():
@@ -65,11 +68,15 @@ def set_defaults(prefix: str, defaults: Mapping[str, object]) -> None:
 
 
 def multigrid_name() -> str:
+    """The algebraic multigrid to use: "hypre" if PETSc has it, and otherwise "gamg"."""
     return "hypre" if has_package("hypre") else "gamg"
 
 
 def multigrid(threshold: float) -> dict[str, object]:
-    """One cycle of algebraic multigrid, symmetric as CG needs it. Stretched cells want a high threshold."""
+    """The options for one cycle of algebraic multigrid, which is symmetric as conjugate gradients need.
+
+    `threshold` is hypre's strong threshold, which should be high for stretched cells.
+    """
     if multigrid_name() == "gamg":
         return {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}
     return {

@@ -16,7 +16,7 @@ from hpcsim.support.jit import kernel
 def _add_strip(
     _context: Any, values: Any, x: Any, sums: Any, _at: Any, _size: Any, _column: Any, _row: Any
 ) -> Any:
-    """WIDTH rows of a block times x. Lanes beyond the block read the next column, and nobody uses them."""
+    """Adds WIDTH rows of a block times x. Lanes beyond the block read the next column, and go unused."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vectors, (at, size, column, row) = Vectors(context, builder, signature, arguments[:3]), arguments[3:]
@@ -33,7 +33,7 @@ def _add_strip(
 def multiply(
     rows: Ints, pointers: Ints, columns: Ints, values: Floats, size: int, x: Floats, y: Floats, keeps: bool
 ) -> None:
-    """y = A x, or y += A x, for the block rows in this order. With y as x it is a triangular solve.
+    """Computes y = A x, or y += A x, for the block rows in this order. With y as x it is a triangular solve.
 
     `values` ends with WIDTH spare entries.
     """

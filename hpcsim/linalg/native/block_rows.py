@@ -12,7 +12,10 @@ LEAST_SIZE = 8
 
 
 class BlockRows:
-    """Block k lies in the row `rows[k]`. The blocks of a row are neighbours; rows are taken in this order."""
+    """Dense blocks for the compiled product. Block k lies in the block row `rows[k]`.
+
+    The blocks of a row have to be consecutive, and the rows are processed in the order given.
+    """
 
     def __init__(self, rows: Ints, columns: Ints, blocks: Floats) -> None:
         firsts = np.flatnonzero(np.diff(rows, prepend=-1))
@@ -24,7 +27,7 @@ class BlockRows:
         self.nbytes = self._values.nbytes + sum(array.nbytes for array in self._pattern)
 
     def multiply(self, x: Floats, y: Floats, adds: bool = False) -> None:
-        """Leaves alone the rows that have no blocks."""
+        """Computes y = A x, or with `adds` y += A x. Rows without blocks are left as they are."""
         block_kernels.multiply(*self._pattern, self._values, self._size, x, y, adds)
 
 

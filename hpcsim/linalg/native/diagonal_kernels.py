@@ -15,7 +15,7 @@ from hpcsim.support.jit import kernel
 def find_runs(
     pointers: Ints, columns: Ints, entries: Floats, width: int, values: Floats, starts: Ints
 ) -> Ints:
-    """The first run of each group of rows. Fills in `values` and `starts`, unless they are empty.
+    """Returns the first run of each group of rows. Fills in `values` and `starts`, unless they are empty.
 
     A run's start is its first column plus WIDTH, so that none is negative.
     """
@@ -51,7 +51,7 @@ def _sum_runs(
 
 @kernel
 def multiply(firsts: Ints, starts: Ints, values: Floats, x: Floats, y: Floats) -> None:
-    """y = A x. x has WIDTH zeros at each end."""
+    """Computes y = A x. x has WIDTH zeros at each end."""
     whole = len(y) // WIDTH
     for group in range(whole):
         _sum_runs(values, starts, x, y, firsts[group], firsts[group + 1], WIDTH * group)

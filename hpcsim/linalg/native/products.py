@@ -34,6 +34,7 @@ class PetscMatrix:
         return out
 
     def transposed(self, y: Floats) -> Floats:
+        """Returns A^T y. Collective."""
         self._y.array_w[:] = y
         self.matrix.multTranspose(self._y, self._x)
         return np.array(self._x.array_r)
@@ -57,7 +58,7 @@ class _GhostedVector:
         self._halo = Halo(comm, owned, ghosts)
 
     def take_columns(self) -> Ints:
-        """The columns in this numbering. They are too many to keep."""
+        """Hands over the columns in the local numbering, and forgets them, since they take much memory."""
         columns, self.columns = self.columns, np.empty(0, np.int64)
         return columns
 
@@ -68,7 +69,11 @@ class _GhostedVector:
 
 
 class DiagonalStorageMatrix:
-    """For a square matrix whose neighbouring rows have neighbouring columns, as on a mesh of lines."""
+    """A square matrix stored as pieces of its diagonals. Building it and calling it for A x are collective.
+
+    It suits a matrix whose neighbouring rows have neighbouring columns, as on a mesh of lines. It can be used
+    only if `pays` is true.
+    """
 
     def __init__(self, comm: Comm, matrix: csr_array) -> None:
         self._local = local = _GhostedVector(comm, matrix.shape[0], matrix.indices, margin=WIDTH)
@@ -90,7 +95,7 @@ class DiagonalStorageMatrix:
 
 
 class BlockSparseMatrix:
-    """For a square matrix of large dense blocks, as in DG."""
+    """A square matrix of large dense blocks, as in DG. Building it and calling it for A x are collective."""
 
     def __init__(self, comm: Comm, matrix: bsr_array) -> None:
         self._local = _GhostedVector(comm, len(matrix.indptr) - 1, matrix.indices, matrix.blocksize[0])
@@ -108,7 +113,9 @@ class BlockSparseMatrix:
 def product_of(
     comm: Comm, matrix: csr_array, block_sizes: Sequence[int] = (), built: PETSc.Mat | None = None
 ) -> PetscMatrix | DiagonalStorageMatrix | BlockSparseMatrix:
-    """The fastest for a square matrix. `built` is the same in PETSc, if that exists anyway."""
+    """The fastest product with a square matrix. `built` is its PETSc form, if that exists anyway.
+    Collective.
+    """
     if not block_sizes and (runs := DiagonalStorageMatrix(comm, matrix)).pays:
         return runs
     blocks = dense_blocks(comm, matrix, [size for size in block_sizes if size >= LEAST_SIZE])

@@ -8,7 +8,7 @@ from hpcsim.support.jit import inlined, kernel
 
 @kernel
 def factorise(diagonal: Floats, off: Floats) -> None:
-    """A = L diag(p) L^T in place: `diagonal` becomes 1 / p, and `off` the band of L."""
+    """Factorises A = L diag(p) L^T in place: `diagonal` becomes 1 / p, and `off` the band of L."""
     fill = 0.0
     for i in range(len(diagonal)):
         diagonal[i] = 1.0 / (diagonal[i] - fill)
@@ -46,7 +46,7 @@ def _backwards(inverse_pivots: Floats, lower: Floats, x: Floats, i: int, carried
 
 @kernel
 def substitute(inverse_pivots: Floats, lower: Floats, x: Floats) -> None:
-    """x becomes A^-1 x. Each unknown waits for its neighbour, so four quarters take turns."""
+    """Overwrites x with A^-1 x. Each unknown waits for its neighbour, so four quarters are interleaved."""
     (a, b, c), size = _quarters(lower), len(x)
     common = min(a, b - a, c - b, size - c)
     p = q = r = s = 0.0
@@ -70,7 +70,7 @@ def substitute(inverse_pivots: Floats, lower: Floats, x: Floats) -> None:
 
 @kernel
 def subtract_product(base: Floats, off: Floats, source: Floats, indices: Ints, target: Floats) -> None:
-    """target = base - K source[indices], for the K with this band whose rows sum to zero.
+    """Sets target = base - K source[indices], for the K with the band `off` whose rows sum to zero.
 
     An empty `base` stands for zero.
     """
@@ -84,7 +84,7 @@ def subtract_product(base: Floats, off: Floats, source: Floats, indices: Ints, t
 
 @kernel
 def add_product(target: Floats, indices: Ints, off: Floats, x: Floats, factor: float) -> None:
-    """target[indices[i]] += factor (K x)[i], for such a K."""
+    """Adds factor (K x)[i] to target[indices[i]], for the K with the band `off` whose rows sum to zero."""
     behind = 0.0
     for i in range(len(x)):
         ahead = factor * off[i] * (x[np.uint64(min(i + 1, len(x) - 1))] - x[i])
@@ -94,7 +94,7 @@ def add_product(target: Floats, indices: Ints, off: Floats, x: Floats, factor: f
 
 @kernel
 def relax(x: Floats, share: float, off: Floats, inverse_pivots: Floats, lower: Floats, work: Floats) -> None:
-    """x -= share A^-1 K x, for such a K."""
+    """Subtracts share A^-1 K x from x, for the K with the band `off` whose rows sum to zero."""
     size, change = len(x), work[: len(x)]
     if size > 1:
         change[0], change[size - 1] = off[0] * (x[1] - x[0]), off[size - 2] * (x[size - 2] - x[size - 1])
@@ -107,7 +107,7 @@ def relax(x: Floats, share: float, off: Floats, inverse_pivots: Floats, lower: F
 
 @kernel
 def weighted_rows(weights: Floats, rows: Floats) -> Floats:
-    """weights @ rows, without reading a row whose weight is 0."""
+    """Returns weights @ rows, without reading a row whose weight is 0."""
     summed = np.zeros(rows.shape[1])
     for i in range(len(weights)):
         weight, row = weights[i], rows[i]
@@ -119,7 +119,7 @@ def weighted_rows(weights: Floats, rows: Floats) -> Floats:
 
 @kernel
 def restrict(fine: Floats, left: Ints, shares: Floats, coarse: Floats) -> None:
-    """coarse = P^T fine, line by line. P gives node i `shares[i]` of the way from `left[i]` to the next."""
+    """Sets coarse = P^T fine, line by line. Node i lies `shares[i]` of the way from `left[i]` to the next."""
     length, kept = len(left), left[-1] + 2
     for line in range(len(fine) // length):
         values, sums, at = fine[line * length :], coarse[line * kept :], 0
@@ -134,7 +134,7 @@ def restrict(fine: Floats, left: Ints, shares: Floats, coarse: Floats) -> None:
 
 @kernel
 def add_interpolated(coarse: Floats, left: Ints, shares: Floats, fine: Floats) -> None:
-    """fine += P coarse."""
+    """Adds P coarse to `fine`, with the P of `restrict`."""
     length, kept = len(left), left[-1] + 2
     for line in range(len(fine) // length):
         values, known = fine[line * length :], coarse[line * kept :]

@@ -31,7 +31,7 @@ class Vectors:
         return self._builder.load(self._lanes(data, index), align=8)
 
     def stream(self, data: Any, index: Any) -> Any:
-        """A load from an array that is read once, from its start to its end."""
+        """Loads with prefetching, for an array that is read once from its start to its end."""
         builder = self._builder
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
         prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -41,14 +41,14 @@ class Vectors:
         return self.load(data, index)
 
     def repeat(self, data: Any, index: Any) -> Any:
-        """One entry in every lane."""
+        """Loads one entry into every lane."""
         builder = self._builder
         one = builder.insert_element(_VECTOR(None), builder.load(builder.gep(data, [index])), _INT(0))
         return builder.shuffle_vector(one, one, ir.VectorType(_INT, WIDTH)(None))
 
     @contextlib.contextmanager
     def summing(self, start: Any, first: Any, last: Any) -> Iterator[Any]:
-        """A loop whose sum begins at `start`, or at zero for None."""
+        """Writes a loop whose sum begins at `start`, or at zero for None."""
         self._builder.store(_VECTOR(None) if start is None else start, self._sum)
         with cgutils.for_range(self._builder, last, start=first) as loop:
             yield loop.index

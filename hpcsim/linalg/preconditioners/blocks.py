@@ -23,6 +23,7 @@ class BlockIlu:
         self._sweeps: list[BlockRows] = []
 
     def setUp(self, _owner: Any) -> None:
+        """Factorises the matrix, once. PETSc calls it."""
         if self._sweeps:
             return
         size = self._matrix.getBlockSize()
@@ -39,9 +40,11 @@ class BlockIlu:
 
     @property
     def nbytes(self) -> int:
+        """The bytes that the factors take on this rank."""
         return sum(sweep.nbytes for sweep in self._sweeps)
 
     def apply(self, _owner: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Applies the preconditioner to x by a forward and a backward sweep. PETSc calls it."""
         result, (forwards, backwards) = y.array_w, self._sweeps
         result[:] = x.array_r
         forwards.multiply(result, result, adds=True)
@@ -49,7 +52,7 @@ class BlockIlu:
 
 
 def _inverse_pivots(matrix: bsr_array) -> Floats:
-    """E^-1. Rows that do not wait for each other are eliminated together."""
+    """The blocks of E^-1. Rows that do not wait for each other are eliminated together."""
     rows, columns, blocks = rows_of(matrix), matrix.indices.astype(np.int64), matrix.data
     pivots, depths = blocks[rows == columns], block_kernels.depths(matrix.indptr, columns)
     places, mirrored = rows * len(pivots) + columns, columns * len(pivots) + rows

@@ -31,9 +31,10 @@ def _bands(rows: csr_array, first: int, length: int) -> tuple[Floats, Floats]:
 
 
 def stride_for(comm: Comm, rows: csr_array, length: int) -> float:
-    """The nodes of a line for each that P keeps, for a matrix with global columns. Collective.
+    """How many nodes of a line there should be for each that P keeps. Collective.
 
-    A wave of angle t has the energy along t^2 + across.
+    `rows` has global columns. A wave that turns by the angle t from node to node has the energy along t^2 +
+    across.
     """
     if length <= 2:
         return 0.0
@@ -46,7 +47,10 @@ def stride_for(comm: Comm, rows: csr_array, length: int) -> float:
 
 
 class LinePreconditioner:
-    """A context for PETSc. C takes the options of its solver."""
+    """The preconditioner B above, as a Python context for PETSc. Collective.
+
+    The multigrid cycle C takes the options of the solver that B belongs to.
+    """
 
     def __init__(
         self, comm: Comm, matrix: PETSc.Mat, length: int, stride: float, held: Ints, kind: str
@@ -56,6 +60,7 @@ class LinePreconditioner:
         self._cycle: PETSc.PC | None = None
 
     def setUp(self, owner: PETSc.PC) -> None:
+        """Builds P, the line factorisations and the cycle C, once. PETSc calls it."""
         if self._cycle is not None:
             return
         length, (diagonal, off) = self._length, _bands(own_block(self._matrix), 0, self._length)
@@ -86,6 +91,7 @@ class LinePreconditioner:
         self.apply(owner, *self._matrix.createVecs())  # compiles
 
     def apply(self, _owner: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Sets y = B x, with zero at the held unknowns. PETSc calls it."""
         assert self._cycle is not None
         result = y.array_w
         result[:] = x.array_r

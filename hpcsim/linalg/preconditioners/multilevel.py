@@ -36,14 +36,17 @@ class Levels:
 
 @dataclass
 class Preconditioner:
-    """PETSc options, and what has to be done before they apply."""
+    """A choice of preconditioner: its default PETSc options, and a function to call before they apply."""
 
     defaults: dict[str, object] = field(default_factory=dict)
     prepare: Callable[[PETSc.PC], None] | None = None
 
 
 def incomplete(matrix: PETSc.Mat, is_skewed: bool) -> Preconditioner:
-    """A factorisation without fill on each rank. Bad pivots are shifted; DG's cell blocks have none."""
+    """An incomplete factorisation without fill on each rank: Cholesky's, or LU for blocks or a skewed matrix.
+
+    Bad pivots are shifted; DG's cell blocks have none.
+    """
     if "baij" in matrix.getType() and matrix.getBlockSize() >= LEAST_SIZE:
         return Preconditioner(prepare=in_python(BlockIlu(matrix)))
     is_plain = not is_skewed and "baij" not in matrix.getType()
@@ -53,6 +56,7 @@ def incomplete(matrix: PETSc.Mat, is_skewed: bool) -> Preconditioner:
 def multilevel(
     comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float, is_skewed: bool
 ) -> Preconditioner:
+    """The multigrid preconditioner that suits the space. `is_skewed` means not symmetric. Collective."""
     if levels.interpolation is None:
         return Preconditioner(multigrid(threshold))
     interpolation = to_petsc(comm, levels.interpolation, levels.linear_owned)
