@@ -32,7 +32,7 @@ class Hints:
 
 
 def adapt(model: Equations, hints: Hints) -> list[str]:
-    """Changes the model in place, and returns warnings."""
+    """Makes a model fit for a tissue, in place, and returns warnings."""
     for variable in model.with_role("bound to diffusion_current"):
         variable.fix(0.0)  # the tissue supplies it
     stimuli = Stimuli(model)
@@ -170,7 +170,9 @@ def _convert(model: Equations, variable: Variable, unit: str) -> list[str]:
 
 
 def _mark_capacitance(model: Equations, rates: Any, name: str | None) -> None:
-    """That is a constant per area that divides dV/dt. Without one, currents are per capacitance."""
+    """Marks the capacitance, a constant per area that divides dV/dt. Without one, currents are per
+    capacitance.
+    """
     myokit, acting = import_myokit(), set(walk(model.rates[:1]))
     wanted = myokit.parse_unit("uF/cm^2")
     found = [

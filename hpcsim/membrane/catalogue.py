@@ -53,6 +53,7 @@ class CellModel:
 
     @property
     def own_capacitance(self) -> float:
+        """The model's own membrane capacitance in uF/cm^2, or 1 if it has none."""
         return 1.0 if self.capacitance is None else self.parameters[self.capacitance].default
 
 
@@ -77,7 +78,7 @@ def load_cell_model(name: str) -> CellModel:
 
 
 def describe(name: str, model: Equations) -> CellModel:
-    """The model is in ms and mV, and has the membrane potential as its first state."""
+    """Generates a CellModel from equations in ms and mV whose first state is the membrane potential."""
     parameters, states = model.parameters, model.states
     names = dict(zip(parameters, _short_names(parameters), strict=True))
     moving = dependents(model.variables, [*states, model.time])

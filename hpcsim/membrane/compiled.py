@@ -74,7 +74,9 @@ class Membrane:
 
 @functools.cache
 def _imported(source: str) -> Any:
-    """numba caches only what it can find in a file."""
+    """Imports a generated source from a file in the cache, since numba caches only what it finds
+    in a file.
+    """
     name = "cell_" + hashlib.sha256(source.encode()).hexdigest()[:16]
     path = cache_directory() / f"{name}.py"
     if not path.exists():

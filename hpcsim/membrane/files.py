@@ -21,7 +21,9 @@ def load_cell_file(path: Path, hints: Hints) -> CellModel:
 
 @functools.lru_cache(maxsize=16)
 def _loaded(path: Path, hints: Hints, _content: str) -> CellModel:
-    """A model goes by a digest of its files and hints, so that checkpoints cannot mix two up."""
+    """Reads a model and names it by a digest of its files and hints, so that checkpoints cannot
+    mix two up.
+    """
     files = [path]
     said: list[str] = []
     try:

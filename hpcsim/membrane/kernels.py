@@ -38,7 +38,7 @@ def _exponent_as_low_bits(_context: Any, _value: Any) -> Any:
 
 @inlined
 def _series(r: float) -> float:
-    """(exp(r) - 1) / r for |r| <= ln(2) / 2, to 1e-13: its interpolant at Chebyshev's points."""
+    """The Chebyshev interpolant of (exp(r) - 1) / r for |r| <= ln(2) / 2, which is accurate to 1e-13."""
     high = 0.00019841216693372894 + r * (2.4876157727837105e-05 + r * 2.7621564289762723e-06)
     middle = 0.04166666689094205 + r * (0.008333333348201107 + r * (0.0013888821686417298 + r * high))
     return 1 + r * (0.4999999999979785 + r * (0.16666666666660432 + r * middle))
@@ -46,7 +46,7 @@ def _series(r: float) -> float:
 
 @inlined
 def _reduced(x: float, highest: float) -> tuple[float, float]:
-    """r and 2^k with exp(x) = 2^k exp(r). 2^k is 0 below -708.7 and infinite above 709.4."""
+    """Returns r and 2^k with exp(x) = 2^k exp(r). 2^k is 0 below -708.7 and infinite above 709.4."""
     x = -709.0 if x < -709.0 else x
     x = highest if x > highest else x
     k = np.floor(x * _LOG2_E + 0.5)
@@ -61,7 +61,7 @@ def exp(x: float) -> float:
 
 @inlined
 def exprel(x: float) -> float:
-    """(exp(x) - 1) / x, which is 1 at 0 and stays finite."""
+    """Returns (exp(x) - 1) / x, which is 1 at 0 and stays finite."""
     r, power = _reduced(x, 700.0)
     series = _series(r)
     far = (power * (1 + r * series) - 1) / x
@@ -70,7 +70,7 @@ def exprel(x: float) -> float:
 
 @inlined
 def log(x: float) -> float:
-    """k ln(2) + 2 atanh(s), with x = 2^k m and s = (m - 1) / (m + 1)."""
+    """Returns ln(x) = k ln(2) + 2 atanh(s), with x = 2^k m and s = (m - 1) / (m + 1)."""
     # This keeps the largest and the smallest numbers away from the ends of the exponent's range.
     scaled, shift = x * (2.0**64 if x < 1.0 else 2.0**-64), -64.0 if x < 1.0 else 64.0
     k = np.floor(_exponent_as_low_bits(scaled * _SQRT_2) - _BIAS)
@@ -106,5 +106,7 @@ def where(condition: bool, then: float, otherwise: float) -> float:
 
 @njit(fastmath=False, error_model="numpy")
 def divide(a: float, b: float) -> float:
-    """Other divisions may become products with 1 / b, which would make floor(49 / 49) zero."""
+    """Divides exactly. Other divisions may become products with 1 / b, which would make floor(49
+    / 49) zero.
+    """
     return a / b

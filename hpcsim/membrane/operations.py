@@ -69,5 +69,5 @@ def _function(form: str) -> Callable[..., Any]:
 
 
 def calculate(form: str, values: list[Any]) -> Any:
-    """One operation on numbers or arrays."""
+    """Evaluates one operation on numbers or arrays."""
     return _function(form)(*map(np.asarray, values))

@@ -32,11 +32,14 @@ class Beat:
 
     @property
     def peak(self) -> float:
+        """The highest membrane potential, in mV."""
         return float(self.states[0].max())
 
     @property
     def duration(self) -> float:
-        """From the stimulus until V has fallen 90% of the way back, or else to the end."""
+        """The time in ms from the stimulus until V has fallen 90% of the way back (APD90), or else to the
+        end.
+        """
         V, top = self.states[0], int(self.states[0].argmax())
         level = V[0] + 0.1 * (V[top] - V[0])
         after = top + np.append(np.flatnonzero(V[top:] < level), len(V) - 1 - top)[0]
@@ -44,7 +47,10 @@ class Beat:
 
 
 def _simulate(cell: Membrane, stimuli: Floats, step: float, end: float | None) -> tuple[Floats, Floats]:
-    """Times, and (samples, states, stimuli). Without an end it goes on until the first has repolarised."""
+    """Returns the times, and the states as (samples, states, stimuli).
+
+    Without an end it goes on until the cell with the first stimulus has repolarised.
+    """
     states = np.ascontiguousarray(np.tile(np.append(cell.rest, cell.resting_gates)[:, None], len(stimuli)))
     V, gates, times, samples, peak = states[0], states[1:], [0.0], [states.copy()], cell.rest
     last = end or _LONGEST
@@ -67,7 +73,9 @@ def _simulate(cell: Membrane, stimuli: Floats, step: float, end: float | None) -
 
 
 def _chosen_stimulus(cell: Membrane, step: float) -> float:
-    """Somewhat above the weakest that makes V rise by itself after the pulse, and through the threshold."""
+    """A stimulus in A/F somewhat above the weakest after which V rises by itself, and through the
+    threshold.
+    """
     times, samples = _simulate(cell, _LADDER, step, _FINE_UNTIL)
     after = samples[times > _START + _DURATION - 1e-9, 0]
     with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ class Stimuli:
         self._timed = self._by_time - self._by_state - {model.time}
 
     def of(self, potentials: list[Variable]) -> list[Variable]:
-        """The likeliest among those that act on these potentials."""
+        """The likeliest stimuli among the variables that act on these potentials."""
         rates = [potential.rate for potential in potentials]
         acting = set(walk(rates))
         marked = [

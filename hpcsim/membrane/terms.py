@@ -58,6 +58,7 @@ class Equations:
 
     @property
     def parameters(self) -> list[Variable]:
+        """The variables that are constants, which a job may change."""
         return [variable for variable in self.variables if variable.form == "Parameter"]
 
     def with_role(self, *roles: str) -> list[Variable]:
@@ -82,7 +83,7 @@ def apply(form: str, *operands: Term | float) -> Term:
 def walk(
     roots: Iterable[Term], below: Callable[[Term], Iterable[Term]] = lambda term: term.operands
 ) -> Iterator[Term]:
-    """Each term under the roots once, and after the terms below it."""
+    """Yields each term under the roots once, after the terms below it."""
     done: set[Term] = set()
     path: dict[Term, None] = {}
     waiting = [iter(roots)]

@@ -76,7 +76,9 @@ def observe(V, gates, first, p, which, times):
 
 
 def generate(model: Equations) -> dict[CellScheme, str]:
-    """Each scheme's `advance`, which adds drive * stimulus to dV/dt and counts runaway potentials."""
+    """The source of each scheme's `advance`, which adds drive * stimulus to dV/dt and counts runaway
+    potentials.
+    """
     count, nudges, own_slopes = len(model.states), nudged(model, model.rates), slopes(model)
     stimulus_at = 2 * count * _BLOCK
 
@@ -120,7 +122,7 @@ def generate(model: Equations) -> dict[CellScheme, str]:
 
 
 def generate_observer(model: Equations, variables: list[Variable]) -> str:
-    """`observe` gives one of these variables at each place."""
+    """The source of `observe`, which evaluates one of these variables at each place."""
     writer = Writer(model)
     places: dict[Term, str] = {gate: f"gates[{k}, first + i]" for k, gate in enumerate(model.states[1:])}
     places |= {model.states[0]: "V[i]", model.time: "times[i]"}

@@ -108,7 +108,9 @@ def _sign(term: Term, signs: list[int]) -> int:
 
 
 def _scanned_sign(values: np.ndarray) -> int:
-    """A zero between two samples shows as a change of sign, or as a sharp dip."""
+    """The sign that all samples have, or 0. A zero between two shows as a change of sign, or as a
+    sharp dip.
+    """
     size = np.abs(values)
     left, middle, right = size[:-2], size[1:-1], size[2:]
     dips = (middle <= np.minimum(left, right)) & (middle < 0.6 * np.maximum(left, right))
@@ -116,7 +118,9 @@ def _scanned_sign(values: np.ndarray) -> int:
 
 
 def cap_ratios(roots: list[Term]) -> None:
-    """A ratio such as exp(u) / (1 + exp(u)) has reached its limit long before exp(u) overflows."""
+    """Caps the exponents in ratios such as exp(u) / (1 + exp(u)), which reach their limit long before
+    overflow.
+    """
 
     def below(term: Term) -> tuple[Term, ...]:
         return term.operands if term.form in ("Alias", "Plus", "Minus", "Multiply", "PrefixMinus") else ()

@@ -5,7 +5,7 @@ from hpcsim.support.limits import CELL_MODEL_DEPENDENCES, CELL_MODEL_TERMS
 
 
 def slopes(model: Equations) -> list[Term | None]:
-    """A state has None if its derivative is free of it, or is not linear in it."""
+    """Each state's slope, or None if its derivative is free of it or is not linear in it."""
     # Bit k says that a term depends on state k.
     bits: dict[Term, int] = {state: 1 << k for k, state in enumerate(model.states)}
     for term in walk(model.rates):
@@ -41,7 +41,7 @@ def _slopes_by(state: Variable, bits: dict[Term, int]) -> dict[Term, Term | None
 
 
 def _slope(term: Term, of_operands: list[Term | None]) -> Term | None:
-    """An operand that is free of the state has None."""
+    """A term's slope, from those of its operands. An operand that is free of the state has None."""
     form, first, last = term.form, of_operands[0], of_operands[-1]
     if form == "Alias" or (form in ("Plus", "Minus") and last is None):
         return first

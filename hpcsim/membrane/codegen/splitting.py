@@ -9,7 +9,7 @@ LONGEST, _PART = 4000, 150
 
 
 class Splitter:
-    """The parts hand their values on in the arrays `c`, for constants, and `w`."""
+    """Cuts lines of source into functions, which hand values on in the arrays `c`, for constants, and `w`."""
 
     def __init__(self, arguments: str, width: int) -> None:
         """The parts take these arguments. With a width above 1, each loops over up to that many cells."""

@@ -15,7 +15,10 @@ NAME = re.compile(r"\bv\d+\b")
 
 
 class Writer:
-    """Values go by number, so that no name from a model file reaches the source. Each is worked out once."""
+    """Writes terms as lines of Python, in which each value is worked out once.
+
+    Values are named by number, so that no name from a model file reaches the source.
+    """
 
     def __init__(self, model: Equations) -> None:
         self._places: dict[Term, int] = {term: k for k, term in enumerate(model.parameters)}
@@ -94,7 +97,9 @@ def starting_source(model: Equations) -> str:
 
 
 def starting_values(source: str, parameters: Floats) -> Floats:
-    """The states and then the threshold. A 0/0 is replaced by its limit, if both sides agree on that."""
+    """The starting states and then the threshold. A 0/0 is replaced by its limit, if both sides
+    agree on it.
+    """
     evaluate = interpreted(source)
     values = np.array(evaluate(parameters), dtype=float)
     if np.isnan(values).any():

@@ -14,7 +14,7 @@ _MOST_WARNINGS = 5
 
 
 def read_cellml(path: Path) -> tuple[Any, list[Path], list[str]]:
-    """myokit's model, the files that it came from, and warnings."""
+    """Returns a CellML file's myokit model, the files that it came from, and warnings."""
     import_myokit()
     from myokit.formats.cellml import v1, v2
 
@@ -34,7 +34,7 @@ def read_cellml(path: Path) -> tuple[Any, list[Path], list[str]]:
 
 
 def parse_cellml(path: Path) -> tuple[Equations, list[Path], list[str]]:
-    """The equations, the files that they came from, and warnings."""
+    """Returns a CellML file's equations, the files that they came from, and warnings."""
     model, files, said = read_cellml(path)
     with parsing():
         equations = equations_of(model)
@@ -45,7 +45,9 @@ def parse_cellml(path: Path) -> tuple[Equations, list[Path], list[str]]:
 
 
 def _parsed(document: Document) -> tuple[Any, list[str]]:
-    """The model's `rate_factor`, if it has one, makes its derivatives per the unit of its time."""
+    """Returns myokit's model and warnings. Its `rate_factor`, if any, converts the derivatives to its time
+    unit.
+    """
     from myokit.formats import mathml
     from myokit.formats.cellml import v1, v2
 

@@ -15,7 +15,7 @@ _CHAINS = ("Plus", "Minus", "Multiply")
 
 
 def equations_of(model: Any) -> Equations:
-    """A variable has its label and its annotation among its roles, and a binding as "bound to NAME"."""
+    """Converts a myokit model. A variable's roles are its label, its annotation and "bound to NAME"."""
     if model.time() is None:
         raise InputError("none of its variables is the time")
     if not model.count_states():

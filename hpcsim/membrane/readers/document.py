@@ -29,7 +29,7 @@ class Document:
     """A model's XML, with its connections and its hierarchy taken out as plain data."""
 
     def __init__(self, path: Path, read: list[Path], within: tuple[Path, ...] = ()) -> None:
-        """`read` collects the files."""
+        """Reads a file and its imports. Each file that is read is appended to `read`."""
         if path in within:
             raise InputError(f"{path} imports itself")
         data, self.path = read_bytes(path, CELL_MODEL_MEGABYTES), path
@@ -105,7 +105,9 @@ class Document:
         return (self.path.parent / unquote(href)).resolve()
 
     def _take(self, element: Any, other: "Document", prefix: str) -> None:
-        """The components and units that an import names. The other file's own units get a prefix."""
+        """Copies in the components and units that an import names. The other file's own units get
+        a prefix.
+        """
         if other.is_second != self.is_second:
             raise InputError(f"{self.path} imports {other.path}, which has another version of CellML")
         own = {units.get("name") for units in other.root.iter(other.tag("units"))}

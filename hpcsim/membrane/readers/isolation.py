@@ -14,6 +14,8 @@ Unknown = tuple[Hashable, bool]  # a set of connected variables, and whether its
 
 @dataclass(eq=False)
 class _Equation:
+    """A MathML equation, with the unknowns in it that no other equation has defined yet."""
+
     element: Any
     unknowns: dict[Unknown, list[Any]]  # those that are left, and where they stand
 
@@ -42,7 +44,7 @@ def equations_in(component: Any) -> list[Any]:
 
 
 def isolate(components: list[Any], set_of: Callable[[str, str], Hashable], known: set[Hashable]) -> None:
-    """An equation defines the one of its unknowns that the others leave. `known` have initial values."""
+    """Solves each equation for the one of its unknowns that the others leave. `known` have initial values."""
     users: dict[Unknown, list[_Equation]] = collections.defaultdict(list)
     equations = []
     for component in components:

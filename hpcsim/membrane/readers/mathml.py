@@ -102,7 +102,7 @@ class EquationParser:
         return myokit.Piecewise(*operands, *otherwise or [myokit.Number(0)]) if operands else otherwise[0]
 
     def _derivative(self, element: Any) -> Any:
-        """Each component may have the time in a unit of its own."""
+        """Reads a derivative and converts its time unit, since each component may have a unit of its own."""
         derivative = self._leaves.parse(element)
         if (
             element.find("{*}degree") is not None

@@ -68,7 +68,7 @@ def make_assignments(document: Document) -> None:
 
 
 def _add_variable(document: Document, like: Any, name: str) -> Any:
-    """Its name is one that no file is likely to have. A clash is refused as any duplicate is."""
+    """Adds a variable under a name that no file is likely to have. A clash is refused as any duplicate is."""
     return etree.SubElement(
         like.getparent(), document.tag("variable"), name=f"{name}_hpcsim", units=like.get("units", "")
     )
@@ -83,7 +83,10 @@ def _start_from(variable: Any, other: str) -> str:
 
 
 def needs_rewiring(document: Document) -> bool:
-    """myokit takes no imports, and converts no state's initial value from a connected variable's unit."""
+    """Whether a document needs `rewire`.
+
+    myokit takes no imports, and converts no state's initial value from a connected variable's unit.
+    """
     if document.has_imports or not document.is_second:
         return document.has_imports
     sets, variables = _connected(document), _variables(document)
@@ -146,7 +149,7 @@ def rewire(document: Document) -> list[str]:
 
 
 def _connect(document: Document, links: list[tuple[End, End]]) -> None:
-    """Each link leads from a source to a variable that it feeds."""
+    """Writes the interfaces and connections. Each link leads from a source to a variable that it feeds."""
     fed = {end for _, end in links}
     for end, variable in _variables(document).items():
         if document.is_second:

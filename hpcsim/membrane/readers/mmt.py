@@ -18,7 +18,7 @@ _DEFINITION = re.compile(r"^[ \t]*(?:dot\(\w+\)|\w+)[ \t]*=(?!=)", re.MULTILINE)
 
 
 def parse_mmt(text: str) -> Equations:
-    """The model, in which the variable that is bound to `pace` follows the file's protocol."""
+    """Parses a myokit file's text. The variable that is bound to `pace` follows the file's protocol."""
     text = re.split(r"^\[\[script\]\]", text, maxsplit=1, flags=re.MULTILINE)[0]
     _refuse_excess(text)
     with parsing():
@@ -34,7 +34,7 @@ def parse_mmt(text: str) -> Equations:
 
 
 def _refuse_excess(text: str) -> None:
-    """Counts in the text, since parsing takes much longer."""
+    """Refuses a model beyond the limits by counting in its text, since parsing takes much longer."""
     CELL_MODEL_LINES.enforce(text.count("\n"), "its text")
     code, _, protocol = _PROSE.sub("", text).partition("[[protocol]]")
     if _HUGE_POWER.search(code):
@@ -45,7 +45,9 @@ def _refuse_excess(text: str) -> None:
 
 
 def _level(events: list[Any], time: Term) -> Term:
-    """As in myokit, the event that began last sets the level, which is 0 once that event is over."""
+    """The term for a protocol's level. As in myokit, the event that began last sets it, and 0 once it is
+    over.
+    """
     level, latest = number(0), number(-float("inf"))
     for event in events:
         began = number(event.start())

@@ -13,7 +13,9 @@ from hpcsim.support.limits import CELL_MODEL_STATES, CELL_MODEL_TERMS
 
 
 def import_myokit() -> Any:
-    """myokit's import writes to the home directory, which is read-only on some compute nodes."""
+    """Imports myokit with a temporary home directory, since it writes there, and the real one may be
+    read-only.
+    """
     home = os.environ.get("HOME")
     with tempfile.TemporaryDirectory() as stand_in:
         os.environ["HOME"] = stand_in
