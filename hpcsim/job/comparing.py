@@ -15,6 +15,7 @@ def _comparable(job: Job) -> dict[str, Any]:
 
 
 def differences(old: Job, new: Job) -> dict[str, str]:
+    """A sentence for each dotted key whose value differs between two jobs."""
     before, after = _comparable(old), _comparable(new)
     return {
         key: f"{key} was {before.get(key, 'not set')} and is now {after.get(key, 'not set')}"

@@ -46,7 +46,7 @@ def build_job(settings: Mapping[str, Any], directory: str | Path = ".") -> Job:
 
 
 def stored_job(text: str, source: Path, changes: Mapping[str, Any] | None = None) -> Job:
-    """The job that a run saved. Its files need not exist any more."""
+    """Reads the job that a run saved. Its files need not exist any more."""
     try:
         settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -57,7 +57,7 @@ def stored_job(text: str, source: Path, changes: Mapping[str, Any] | None = None
 
 
 def checked_table(kind: type[_Table], name: str, settings: Mapping[str, Any]) -> _Table:
-    """One table of a job that has run."""
+    """Checks one table of a job that has run. `name` begins each message."""
     token = READING.set(Reading(needs_files=False))
     try:
         return kind.model_validate(respelt(_plain(settings), kind))
@@ -68,7 +68,7 @@ def checked_table(kind: type[_Table], name: str, settings: Mapping[str, Any]) ->
 
 
 def _plain(value: Any) -> Any:
-    """As TOML would give it: tuples and numpy values become lists and numbers."""
+    """The value as TOML would give it: tuples and numpy values become lists and numbers."""
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items() if entry is not None}
     if isinstance(value, list | tuple):
@@ -108,7 +108,7 @@ def _checked(settings: dict[str, Any], directory: Path, source: str, needs_files
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value, or else a bare string."""
+    """Reads a text as a TOML value, or else takes it as a bare string."""
     try:
         return parse_toml(f"value = {text}", "a value of --set")["value"]
     except tomllib.TOMLDecodeError as error:
@@ -118,6 +118,7 @@ def parse_value(text: str) -> Any:
 
 
 def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
+    """Turns the KEY=VALUE arguments of `--set` into a dictionary of dotted keys."""
     changes: dict[str, Any] = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
@@ -129,6 +130,7 @@ def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def assign(settings: dict[str, Any], key: str, value: Any) -> None:
+    """Sets a dotted key in nested settings, in place. The entries of a list count from 1."""
     parts = key.split(".")
     JOB_DEPTH.enforce(len(parts), f"cannot set {key[:80]}")
     holder: Any = settings
@@ -153,11 +155,12 @@ def settings_of(job: Job) -> dict[str, Any]:
 
 
 def job_text(job: Job) -> str:
+    """The job as TOML, with defaults filled in and absolute paths."""
     return tomli_w.dumps(settings_of(job))
 
 
 def flattened(settings: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Dotted keys and their values. Lists of tables are entered, and other lists are values."""
+    """Yields each dotted key with its value. Lists of tables are entered, and other lists are values."""
     if isinstance(settings, list) and any(isinstance(entry, dict) for entry in settings):
         settings = dict(enumerate(settings, start=1))
     if isinstance(settings, dict):

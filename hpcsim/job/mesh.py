@@ -18,7 +18,7 @@ _HIGHEST_DEGREE = 8
 
 @dataclass(frozen=True)
 class Spacing:
-    """Upper bounds on the edges: along and across the fibres, or one for each axis of a slab."""
+    """Upper bounds in cm on the edges: along and across the fibres, or one for each axis of a slab."""
 
     along: float
     across: float
@@ -53,7 +53,7 @@ class Layer(Section):
 
 
 class Refinement(Section):
-    """Cells grow away from the planes at these coordinates."""
+    """An entry of mesh.refine: cells have `spacing` at the planes with these coordinates, and grow away."""
 
     x: Coordinate | None = None
     y: Coordinate | None = None
@@ -168,7 +168,7 @@ class MeshSection(Section):
 
 
 class _DegreeRule(Rule):
-    """One degree, or a table by region."""
+    """Reads one polynomial degree, or a table of degrees by region."""
 
     def read(self, value: Any) -> int | dict[str, int]:
         for degree in value.values() if isinstance(value, dict) and value else [value]:
@@ -192,6 +192,7 @@ class SpaceSection(Section):
 
     @property
     def is_linear(self) -> bool:
+        """Whether the elements are continuous and of degree 1, so that the unknowns are the nodes."""
         return self.family == "cg" and self.degree == 1
 
     @model_validator(mode="after")

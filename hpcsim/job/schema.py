@@ -21,29 +21,37 @@ def _words(value: Any) -> Any:
 
 
 class SolverSection(Section):
+    """The keys of [solver] that all models share."""
+
     partitioner: Literal["auto", "scotch", "metis", "blocks"] = "auto"
     petsc_options: Annotated[list[str], BeforeValidator(_words)] = Field(default_factory=list)
 
 
 class OutputSection(Section):
+    """The keys of [output] that all models share: the fields to write, and their interval in ms."""
+
     every: Duration | None = None
     fields: list[str] = Field(default_factory=list)
 
     def default_to(self, fields: list[str]) -> None:
-        """For a job's validator, since the default depends on the model."""
+        """Sets the fields unless the job gives them. A job's validator calls it, as they depend
+        on the model.
+        """
         if "fields" not in self.model_fields_set:
             self.fields.extend(fields)
             self.model_fields_set.add("fields")
 
 
 class CheckpointSection(Section):
+    """The table [checkpoint]: the interval in simulated ms or in wall seconds, and how many are kept."""
+
     every: Duration | None = None
     every_wall: WallTime = 900.0
     keep: Annotated[int, Field(ge=2)] = 2
 
 
 class Job(Section):
-    """The properties are what a run has to know of a job, whatever its model. Times are in ms."""
+    """A checked job. Its properties are what a run has to know, whatever the model. Times are in ms."""
 
     format: int = FORMAT
     name: Name = "job"
@@ -56,20 +64,22 @@ class Job(Section):
 
     @property
     def end(self) -> float:
+        """The simulated time at which the run ends, in ms."""
         raise NotImplementedError
 
     @property
     def step(self) -> float | None:
-        """If it is fixed."""
+        """The time step in ms, or None unless the model's step is fixed."""
         return None
 
     @property
     def length(self) -> str:
-        """Of the run, in words."""
+        """The length of the run in words, such as "400 steps"."""
         raise NotImplementedError
 
     @property
     def frame_interval(self) -> float | None:
+        """The time between two frames of fields, in ms. Steady states count as 1 ms each."""
         return self.output.every
 
     @property
@@ -85,22 +95,22 @@ class Job(Section):
 
     @property
     def solver_prefix(self) -> str:
-        """Where PETSc options without one go."""
+        """The prefix that PETSc options get if they have none."""
         raise NotImplementedError
 
     @property
     def line_direction(self) -> tuple[float, ...] | None:
-        """What a generated mesh's lines should follow."""
+        """The direction that a generated mesh's lines should follow, if the job has one."""
         return None
 
     @property
     def axial_fields(self) -> list[str]:
-        """The mesh's fields that it takes as directions without a sign."""
+        """The names of the mesh's fields that the job takes as directions without a sign."""
         return []
 
     @property
     def orders(self) -> dict[str, list[str]]:
-        """The tables whose entries number columns or unknowns, with those in their order."""
+        """For each table whose order numbers columns or unknowns, the names of its entries in that order."""
         raise NotImplementedError
 
     @property

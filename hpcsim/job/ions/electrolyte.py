@@ -40,6 +40,8 @@ class Velocity:
 
 
 class _VelocityRule(Rule):
+    """Reads a velocity in m/s: a list with a value for each axis, or a vector field of the mesh."""
+
     def read(self, value: Any) -> Velocity:
         if isinstance(value, list) and len(value) in (2, 3):
             axes = dict(zip("xyz", value, strict=False))
@@ -54,6 +56,8 @@ class _VelocityRule(Rule):
 
 
 class ElectrolyteSection(Section):
+    """The table [electrolyte]: temperature in K, treatment of charge, relative permittivity, and flow."""
+
     temperature: Annotated[float, Quantity("K")] = 298.15
     charge: Literal["electroneutral", "poisson", "supported"] = "electroneutral"
     permittivity: Annotated[Varying, VaryingRule(Quantity(""))] = Field(default=78.4, validate_default=True)
@@ -62,6 +66,8 @@ class ElectrolyteSection(Section):
 
 
 class SpeciesSection(Section):
+    """A table [species.NAME]: charge number, diffusivities in m^2/s, and concentrations in mol/m^3."""
+
     z: Annotated[int, Field(ge=-20, le=20)]
     D: Annotated[Varying, VaryingRule(Quantity("m^2/s"))]
     cross_diffusion: dict[str, Annotated[Varying, VaryingRule(Quantity("m^2/s", "any"))]] = Field(
@@ -72,7 +78,7 @@ class SpeciesSection(Section):
 
 
 def _rate_constant(key: str, value: Any, side: dict[str, int], on_surface: bool) -> Varying:
-    """Its unit follows from the reaction's order."""
+    """Reads a rate constant in the SI unit that follows from the reaction's order."""
     order, length = sum(side.values()), 3 * sum(side.values()) - (2 if on_surface else 3)
 
     def power(name: str, exponent: int) -> str:
@@ -88,6 +94,8 @@ def _rate_constant(key: str, value: Any, side: dict[str, int], on_surface: bool)
 
 
 class ReactionSection(Section):
+    """An entry of [[reactions]]: a reaction in the solution, with mass-action kinetics."""
+
     reactants: Stoichiometry
     products: Stoichiometry
     k_forward: Any
@@ -95,7 +103,7 @@ class ReactionSection(Section):
 
     @cached_property
     def directions(self) -> list[tuple[str, Varying, dict[str, int], dict[str, int]]]:
-        """Those that run: the key, the rate constant, what is consumed and what is made."""
+        """For each direction that runs: its key, its rate constant, what it consumes and what it makes."""
         found = []
         for key, used, made in (
             ("k_forward", self.reactants, self.products),
@@ -114,6 +122,8 @@ class ReactionSection(Section):
 
 
 class ElectrodeReaction(Section):
+    """An electron transfer with Butler-Volmer kinetics, given by rate constants or an exchange current."""
+
     reduced: Annotated[dict[str, Annotated[int, Field(ge=1, le=3)]], Field(max_length=4)]
     oxidised: Annotated[dict[str, Annotated[int, Field(ge=1, le=3)]], Field(max_length=4)]
     electrons: Annotated[int, Field(ge=1, le=12)]
@@ -126,7 +136,7 @@ class ElectrodeReaction(Section):
 
     @cached_property
     def rate_constants(self) -> list[float]:
-        """k_ox and k_red, if they are given."""
+        """The constants k_ox and k_red in SI units, for a reaction that gives them."""
         found = []
         for key, side in (("k_ox", self.reduced), ("k_red", self.oxidised)):
             constant = _rate_constant(key, getattr(self, key), side, on_surface=True).constant
@@ -148,6 +158,8 @@ class ElectrodeReaction(Section):
 
 
 class IonBoundary(Section):
+    """A table [boundaries.NAME] of an ions job: a wall, the bulk, an inlet, an outlet or an electrode."""
+
     type: Literal["wall", "bulk", "inlet", "outlet", "electrode"]
     concentrations: dict[str, Concentration] | None = None
     potential: PotentialControl | None = None
@@ -160,7 +172,7 @@ class IonBoundary(Section):
 
     @property
     def control(self) -> Waveform:
-        """Of an electrode."""
+        """The waveform of an electrode's potential or current, whichever is given."""
         waveform = self.potential or self.current
         assert waveform is not None
         return waveform

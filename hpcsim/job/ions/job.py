@@ -21,6 +21,8 @@ Frequency = Annotated[float, Quantity("Hz")]
 
 
 class IonsTime(Section):
+    """The table [time] of an ions job, which asks for steady states or a course in time. Times are in ms."""
+
     steady: bool = False
     end: Duration | None = None
     step: Duration | None = None
@@ -38,16 +40,22 @@ class IonsTime(Section):
 
 
 class IonsSpace(Section):
+    """The table [space] of an ions job, which chooses the mass matrix."""
+
     mass: Literal["consistent", "lumped"] = "consistent"
 
 
 class IonsSolver(SolverSection):
+    """The table [solver] of an ions job: the linear solver, and the limits of Newton's method."""
+
     method: Literal["auto", "direct", "fieldsplit"] = "auto"
     tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-6
     max_iterations: Count = 25
 
 
 class ImpedanceSection(Section):
+    """The table [impedance]: the electrode whose spectrum is computed, and the frequencies in Hz."""
+
     electrode: Name
     frequencies: Annotated[list[Frequency], Field(min_length=1)]
     per_decade: Annotated[int, Field(ge=1, le=1000)] | None = None
@@ -60,6 +68,8 @@ class ImpedanceSection(Section):
 
 
 class IonsJob(Job):
+    """A checked job with model = "ions". Its mesh is in cm, its run times in ms, and its chemistry in SI."""
+
     model: Literal["ions"]
     space: IonsSpace = IonsSpace()
     electrolyte: ElectrolyteSection = Field(default_factory=ElectrolyteSection)
@@ -74,23 +84,29 @@ class IonsJob(Job):
 
     @property
     def electrodes(self) -> dict[str, IonBoundary]:
+        """The boundaries that are electrodes, by name."""
         return {name: boundary for name, boundary in self.boundaries.items() if boundary.type == "electrode"}
 
     @property
     def has_potential(self) -> bool:
+        """Whether the solution's potential U is an unknown, which it is unless the electrolyte is
+        supported.
+        """
         return self.electrolyte.charge != "supported"
 
     @property
     def field_names(self) -> list[str]:
+        """The fields that can be written: each species, and U if it is an unknown."""
         return [*self.species, *["U"] * self.has_potential]
 
     @property
     def is_closed(self) -> bool:
+        """Whether no boundary fixes the concentrations, as the bulk or an inlet does."""
         return not any(boundary.type in ("bulk", "inlet") for boundary in self.boundaries.values())
 
     @property
     def points(self) -> int:
-        """How many steady states there are."""
+        """The number of steady states that the electrodes' lists ask for."""
         return max((len(electrode.control.values) for electrode in self.electrodes.values()), default=1)
 
     @property

@@ -38,6 +38,8 @@ class Waveform:
 
 @dataclass(frozen=True)
 class _WaveformRule(Rule):
+    """Reads a waveform whose values are all in one of `units`."""
+
     units: tuple[str, ...]  # any one of these
 
     def read(self, value: Any) -> Waveform:
@@ -106,7 +108,7 @@ def _steps(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, None]:
 
 
 def _sweep(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float]:
-    """From the first value through the others and back."""
+    """The knots and the end of a sweep from the first value through the others and back."""
     check_keys(table, ["sweep", "rate"], ["cycles"])
     corners, rate = (
         _several(table, "sweep", quantity, math.inf),
@@ -122,7 +124,10 @@ def _sweep(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float]:
 
 
 def _pulse(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float | None]:
-    """Two phases that balance about the baseline. The second is `ratio` times as long as the first."""
+    """The knots and the end of charge-balanced biphasic pulses about the baseline.
+
+    The second phase is `ratio` times as long as the first.
+    """
     check_keys(table, ["pulse", "width"], ["gap", "ratio", "start", "period", "count", "baseline"])
     given = {"gap": 0, "ratio": 1, "start": 0, "baseline": 0} | table
     height, base = (read_entry(quantity, given, key) for key in ("pulse", "baseline"))

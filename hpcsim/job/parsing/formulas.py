@@ -78,7 +78,7 @@ def _tree(text: str) -> ast.expr:
 
 
 def _depth(tree: ast.expr) -> int:
-    """A chain such as a + b + c is one level, however long it is."""
+    """How deeply a formula is nested. A chain such as a + b + c is one level, however long it is."""
     deepest, pending = 0, [(tree, 0)]
     while pending:
         node, depth = pending.pop()

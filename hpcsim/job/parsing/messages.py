@@ -1,4 +1,4 @@
-"""pydantic's findings as sentences that name the key."""
+"""Turns pydantic's validation errors into sentences that name the key."""
 
 import contextlib
 import difflib
@@ -37,7 +37,7 @@ def few_mistakes() -> Iterator[None]:
 
 
 def counting_mistakes(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A validator that takes part in `few_mistakes`."""
+    """Wraps a validator so that its failures count towards the limit of `few_mistakes`."""
 
     def counted(value: Any) -> Any:
         failures = _FAILURES.get()
@@ -54,7 +54,7 @@ def counting_mistakes(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def first_mistakes(mistakes: Iterable[str]) -> list[str]:
-    """One more than will be shown, so that the message can say that there are more."""
+    """The mistakes that will be shown and one more, so that the message can say that there are more."""
     return list(itertools.islice(mistakes, MOST_MISTAKES + 1))
 
 
@@ -75,7 +75,7 @@ def dotted(location: Sequence[str | int]) -> str:
 
 
 def explain(error: ValidationError, root: type[BaseModel]) -> list[str]:
-    """A line for each mistake. Of very many it gives the first, and more than are shown."""
+    """A line for each mistake. Of very many it gives only the first, but more than `listing` shows."""
     findings = error.errors(include_url=False)[: 2 * MOST_MISTAKES + 1]
     misspelt = {
         (*finding["loc"][:-1], nearest)

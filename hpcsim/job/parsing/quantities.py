@@ -16,9 +16,11 @@ class Rule:
     """Annotates a type with how a job file spells it."""
 
     def read(self, value: Any) -> Any:
+        """Converts a job file's value to hpcsim's. Raises ValueError if it is wrong."""
         raise NotImplementedError
 
     def write(self, value: Any) -> Any:
+        """Converts hpcsim's value back to a job file's."""
         raise NotImplementedError
 
     def __get_pydantic_core_schema__(self, _source: Any, _handler: Any) -> Any:
@@ -67,6 +69,7 @@ class Quantity(Rule):
 
     @property
     def demand(self) -> str:
+        """What the sign must be, in the words of an error message."""
         return (
             "must not be negative"
             if self.sign == "not negative"

@@ -21,10 +21,12 @@ from hpcsim.support.limits import Limit
 
 
 class Section(BaseModel):
+    """A table of a job. It is immutable, refuses unknown keys, and converts no types."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
     def check_keys(self, case: str, required: Iterable[str] = (), refused: Iterable[str] = ()) -> None:
-        """For keys that depend on another key's value."""
+        """Raises ValueError if a key that `case` requires is missing, or one that it refuses is given."""
         problems = [f"{case} needs '{key}'" for key in required if getattr(self, key) is None]
         problems += [f"{case} takes no '{key}'" for key in refused if getattr(self, key) not in (None, [])]
         if problems:
@@ -37,7 +39,7 @@ class Section(BaseModel):
 
 
 class Reading(NamedTuple):
-    """Of the job that is being checked. One that a run has stored may have lost its files."""
+    """The context in which a job is checked. A job that a run has stored may have lost its files."""
 
     directory: Path = Path()
     needs_files: bool = True
@@ -78,7 +80,7 @@ def at_most(limit: Limit) -> BeforeValidator:
 
 
 def paths_in(value: Any) -> Iterator[Path]:
-    """Every path within a table."""
+    """Yields every path within a table."""
     if isinstance(value, Path):
         yield value
     elif isinstance(value, BaseModel):

@@ -124,7 +124,7 @@ def respelt(value: Any, annotation: Any) -> Any:
 
 
 def _options(annotation: Any) -> list[Any]:
-    """What it may be, without unions and annotations."""
+    """The types that an annotation allows, without unions and `Annotated`."""
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     if origin in (None, list, dict, Literal):
         return [annotation]

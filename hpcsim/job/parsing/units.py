@@ -51,7 +51,7 @@ def _registry() -> Any:
 
 
 def _tidied(text: str) -> str:
-    """Superscripts, other dashes and spaces, and Greek letters in their plain forms."""
+    """The text with superscripts, other dashes and spaces, and Greek letters in their plain forms."""
     return unicodedata.normalize("NFKC", text).translate(_PLAIN)
 
 
@@ -64,7 +64,9 @@ def _parsed(spelt: str) -> Any:
 
 
 def _in_another_case(spelt: str, target: str) -> Any:
-    """If just one way to write it with the usual symbols has the right dimension."""
+    """The unit in another letter case, if just one spelling with the usual symbols has the right
+    dimension.
+    """
     pieces = [
         [s for s in _SYMBOLS if s.lower() == piece.lower()] or [piece, piece.lower()]
         for piece in re.split(r"([^\W\d]+)", spelt)

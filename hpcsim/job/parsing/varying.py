@@ -27,6 +27,7 @@ class Varying:
 
     @property
     def depends_on_time(self) -> bool:
+        """Whether the value is a formula that uses t."""
         return self.formula is not None and "t" in variables_of(self.formula)
 
 
@@ -40,6 +41,7 @@ class Tensor:
 
     @property
     def is_isotropic(self) -> bool:
+        """Whether the conductivity is the same in all directions."""
         return self.along == self.across and self.sheet in (None, self.along)
 
 

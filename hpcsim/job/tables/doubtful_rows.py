@@ -44,7 +44,7 @@ class HashedRows:
         return True
 
     def settle(self, rows: int) -> None:
-        """Labels such as #1 stand, unless the other rows show that labels are written without the #."""
+        """Refuses labels such as #1 if the other rows show that labels are written without the #."""
         if not self._hashed or self._count == rows:
             return
         plain: set[str] = set()
@@ -104,11 +104,14 @@ class SplitNumbers:
                 return
 
     def settle_by_heading(self) -> None:
-        """A column of remarks should hold no second half of a number."""
+        """Refuses the table if a column of remarks seems to hold the second half of a number."""
         self.settle(list(self._suspects) if self._is_remark else [])
 
     def settle(self, places: list[int]) -> None:
-        """`places` are the columns whose unit is so small that thousands of it are to be expected."""
+        """Refuses the table if a number in one of the columns `places` seems to be cut in two.
+
+        These are the columns whose unit is so small that thousands of it are to be expected.
+        """
         suspects = [self._suspects[place] for place in places if place in self._suspects]
         if suspects and self._is_open and self._is_irregular:
             number, pair = min(suspects)
@@ -125,7 +128,9 @@ def split_sentence(pair: str, separator: str) -> str:
 
 
 class RowNames:
-    """A first column without a heading has to hold names, or count the rows, as R and pandas write it."""
+    """Checks that a first column without a heading holds names or counts the rows, as R and
+    pandas write it.
+    """
 
     def __init__(self, text: TableText, header: Header) -> None:
         self._text, self._header = text, header
@@ -153,7 +158,7 @@ class RowNames:
             self.refuse()
 
     def refuse(self) -> None:
-        """The first row just has a value too many."""
+        """Raises the error for a first row that has one value too many."""
         number, line = first_row(self._text, self._header.line)
         row = self._text.cells(line, self._header.separator)
         pair = split_number(row, self._header)[1]

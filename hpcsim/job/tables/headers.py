@@ -105,7 +105,7 @@ def _as_header(text: TableText, number: int, line: str, columns: Sequence[Column
 
 
 def _with_brackets(words: list[str]) -> list[str]:
-    """Among spaces, a unit in brackets belongs to the heading before it."""
+    """Joins a unit in brackets to the heading before it, in a header that is separated by spaces."""
     headings: list[str] = []
     for word in words:
         if headings and (word.startswith(("(", "[", "%")) or re.search(r"[(\[][^)\]]*$", headings[-1][-30:])):
@@ -129,7 +129,9 @@ def _with_phrases(words: list[str], columns: Sequence[Column]) -> list[str]:
 
 
 def _complete(text: TableText, header: Header, columns: Sequence[Column]) -> bool:
-    """Fills in what the rows below show. False for a sentence that only mentions the columns."""
+    """Completes a header from the rows below it. Returns False for a sentence that only mentions
+    the columns.
+    """
     number, row = first_row(text, header.line)
     is_words = header.separator == " "
     if row:
@@ -156,7 +158,7 @@ def _complete(text: TableText, header: Header, columns: Sequence[Column]) -> boo
 
 
 def _separator_of(text: TableText, row: str, own: str) -> str:
-    """That of the header, unless the rows have another, as they may from numpy.savetxt."""
+    """The header's separator, unless the rows have another, as they may from numpy.savetxt."""
     if len(text.cells(row, own)) > 1 and not (own == " " and re.search(r"\d(, |;)", row)):
         return own
     return next((mark for mark in SEPARATORS if mark in row.strip()), own)

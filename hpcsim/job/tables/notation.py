@@ -48,7 +48,7 @@ _OTHER = {".": ",", ",": "."}
 
 @functools.lru_cache(maxsize=4096)
 def _classified(form: str) -> tuple[Shows, str]:
-    """What a cell shows, and its unit. In its form each digit is 9, and a leading zero is NUL."""
+    """What a cell shows of the decimal mark, and its unit. In `form` a digit is 9, and a leading zero NUL."""
     match = _CELL.fullmatch(form.strip()) if len(form) < _LONGEST else None
     if match is None or match[2] in ("e", "E"):
         return Shows.NO_NUMBER, ""
@@ -65,7 +65,7 @@ def _classified(form: str) -> tuple[Shows, str]:
 
 
 def _forms_of(joined: str) -> list[str]:
-    """A long column has few forms, so each is examined once."""
+    """The form of each cell, as `_classified` takes it. A long column has few, so each is examined once."""
     return _ZERO_FIRST.sub("\n\0", "\n" + joined).translate(_NINES).split("\n")[1:]
 
 
@@ -100,7 +100,7 @@ class ColumnReader:
         self._examples: dict[Shows, tuple[int, str]] = {}
 
     def add(self, lines: Ints, cells: list[str]) -> int | None:
-        """Returns the index of the first cell that is no number, if there is one."""
+        """Reads a block of cells. Returns the index of the first that is no number, if there is one."""
         joined = "\n".join(cells)
         forms = _forms_of(joined)
         index = {form: k for k, form in enumerate(set(forms))}

@@ -26,7 +26,7 @@ def _has_decimal_commas(row: str) -> bool:
 
 
 def _digits(block: str, has_decimal_commas: bool) -> str:
-    """With spaces between the values, and 0 and 1 as single digits."""
+    """The block with spaces between the values, and with 0 and 1 as single digits."""
     block = (block.replace(",", ".") if has_decimal_commas else block).translate(_SPACES)
     return _ZEROS.sub("", block) if any(mark in block for mark in ".eE") else block
 

@@ -34,7 +34,9 @@ class Table:
 def read_table(
     text: TableText, header: Header, columns: Sequence[Column], decimal: str | None, most: Limit = TABLE_ROWS
 ) -> Table:
-    """Raises an InputError, with the line, for anything that is no number or could mean two things."""
+    """Reads the columns. Raises an InputError, with the line, for anything that is no number or
+    is ambiguous.
+    """
     TABLE_ROWS.enforce(text.line_count - header.line, text.path)
     rows = _Rows(text, header, [column for column in columns if column.name in header.places])
     for numbers, lines in text.blocks(header.line):
@@ -46,6 +48,8 @@ def read_table(
 
 
 class _Rows:
+    """Gathers and checks a table's rows, a block at a time."""
+
     def __init__(self, text: TableText, header: Header, columns: list[Column]) -> None:
         self._text, self._header, self._columns = text, header, columns
         self._readers = [ColumnReader() for _ in columns]
@@ -110,7 +114,9 @@ class _Rows:
                     raise self._text.error(number, _SUMS_UP)
 
     def _check_widths(self, numbers: Ints, rows: list[list[str]]) -> None:
-        """A row may end early, or have empty cells beyond the last column."""
+        """Refuses rows that do not fit the header. A row may end early, or have empty cells
+        beyond the last.
+        """
         header, lengths = self._header, set(map(len, rows))
         width = len(header.headings)
         least = width if header.has_row_names else max(header.places.values()) + 1
@@ -153,7 +159,9 @@ class _Rows:
         return Table(lines, values, scales)
 
     def _scale(self, column: Column, cells: Numerals, lines: Ints) -> Floats | float:
-        """The heading, a row of units, the job and the cells may each give the unit, and have to agree."""
+        """The factor to hpcsim's unit. The heading, a row of units, the job and the cells have to agree on
+        it.
+        """
         text, name = self._text, column.name
 
         def scale_of(line: int, unit: str) -> float:

@@ -56,7 +56,7 @@ class TableText:
         return InputError(f"{self.path}, line {line}: {sentence}")
 
     def blocks(self, after: int = 0) -> Iterator[tuple[Ints, list[str]]]:
-        """The lines below the one whose number is `after`."""
+        """Yields the lines below line `after` in blocks, each with the lines' numbers."""
         start, first = 0, 1
         while start < len(self._text):
             end = self._text.find("\n", start + _BLOCK)
@@ -78,6 +78,7 @@ class TableText:
                 yield numbers, lines
 
     def lines(self, after: int = 0) -> Iterator[tuple[int, str]]:
+        """Yields the number and the text of each line below line `after`."""
         for numbers, lines in self.blocks(after):
             yield from zip(numbers.tolist(), lines, strict=True)
 
@@ -106,6 +107,7 @@ class TableText:
             raise InputError(f"{self.path} is no table: {error}") from None
 
     def cells(self, line: str, separator: str) -> list[str]:
+        """The cells of one line, without the spaces around them."""
         return [cell.strip() for cell in self.split([line], separator)[0]]
 
 

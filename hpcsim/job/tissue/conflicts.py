@@ -59,6 +59,7 @@ def _with_the_model(job: TissueJob) -> Iterator[str]:
 
 
 def of_the_discharges(job: TissueJob) -> Iterator[str]:
+    """Yields the mistakes in a job's discharges: too many of them, or a firing file that does not fit."""
     if job.pool is not None and (excess := DISCHARGES.excess(job.pool.units * len(job.pool.fires_at))):
         yield f"pool.fires_at: {excess}"
     if job.firing is not None and (conflict := job.firing.conflict(job.unit_count, job.time.end)):

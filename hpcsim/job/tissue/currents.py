@@ -10,7 +10,7 @@ from hpcsim.job.parsing.varying import AppliedCurrent, VolumeCurrent
 
 
 class Pulses(Section):
-    """`count` pulses, a `period` apart. One without a duration lasts to the end."""
+    """The timing in ms of `count` pulses, a `period` apart. One without a duration lasts to the end."""
 
     start: Instant | None = None
     duration: Duration | None = None
@@ -26,6 +26,8 @@ class Pulses(Section):
 
 
 class BoundarySection(Pulses):
+    """A table [boundaries.NAME] of a tissue job: a ground, or an applied current in uA/cm^2."""
+
     type: Literal["ground", "current"]
     current: AppliedCurrent | None = None
     intracellular_current: AppliedCurrent | None = None
@@ -41,11 +43,15 @@ class BoundarySection(Pulses):
 
 
 class Sphere(Section):
+    """The ball in which a stimulus acts, in cm."""
+
     centre: Point
     radius: Length
 
 
 class StimulusSection(Pulses):
+    """An entry of [[stimuli]]: pulses of current in uA/cm^3, within a box, a sphere or some regions."""
+
     type: Literal["transmembrane", "intracellular", "extracellular"] = "transmembrane"
     current: VolumeCurrent
     box: Annotated[list[Point], Field(min_length=2, max_length=2)] | None = None

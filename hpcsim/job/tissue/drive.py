@@ -30,7 +30,7 @@ _FRACTION = re.compile(r"[-1/]|0 ?(?:-|to|\.\.\.?) ?1|a\.? ?u\.?|(?:rel|norm|fra
 
 
 def _fraction_per(unit: str) -> float:
-    """A word that is no unit, as in "drive_target", only describes the column."""
+    """The factor from a drive's unit to a fraction. A word that is no unit, as in "drive_target", gives 1."""
     word = unit.strip().lower()
     if _PERCENT.fullmatch(word):
         return 0.01
@@ -44,6 +44,8 @@ def _fraction_per(unit: str) -> float:
 
 @dataclass(frozen=True, eq=False)  # so that two jobs can be compared
 class _Profile:
+    """A drive as a file lists it: times in ms, and levels from 0 to 1."""
+
     times: Floats
     levels: Floats
 

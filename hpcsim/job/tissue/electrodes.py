@@ -23,6 +23,8 @@ _Side = Annotated[int, Field(ge=1, le=256)]
 
 
 class Grid(Section):
+    """A rectangular grid of surface electrodes, in cm and degrees. `model` names a commercial grid."""
+
     model: str | None = None
     rows: _Side
     columns: _Side
@@ -63,6 +65,8 @@ class Grid(Section):
 
 
 class Needle(Section):
+    """A needle electrode, whose contacts lie `spacing` cm apart from its tip along the shaft."""
+
     tip: Point
     contacts: _Side = 1
     towards: Point | None = None
@@ -78,10 +82,12 @@ class Needle(Section):
 
     @property
     def layout(self) -> Ints:
+        """The channel of each contact, from 0, in the shape of a grid with one column."""
         return np.arange(self.contacts)[None]
 
     @property
     def places(self) -> list[list[float]]:
+        """The position of each contact in cm, from the tip on."""
         if self.towards is None or self.spacing is None:
             return [self.tip]
         shaft = np.subtract(self.towards, self.tip)
@@ -89,6 +95,8 @@ class Needle(Section):
 
 
 class ElectrodesSection(Section):
+    """The table [electrodes]: points, grids and needles in cm, their reference, and the rate in kHz."""
+
     rate: Rate = 10.0
     reference: str = "none"
     points: Annotated[list[Point], at_most(CHANNELS)] = Field(default_factory=list)
@@ -102,7 +110,7 @@ class ElectrodesSection(Section):
     @model_validator(mode="before")
     @classmethod
     def _reads_its_file(cls, given: Any) -> Any:
-        """The file's places follow `points`, and the job as it was run lists them there."""
+        """Appends the file's positions to `points`, where the job that a run stores lists them too."""
         if not isinstance(given, dict) or given.get("file") is None:
             return given
         unit, points = given.get("unit") and UnitOf("cm").read(given["unit"]), given.get("points", [])
@@ -114,6 +122,7 @@ class ElectrodesSection(Section):
 
     @property
     def grids_by_key(self) -> dict[str, Grid]:
+        """The grids by their keys, which are "grid" and "grids.NAME"."""
         first = {} if self.grid is None else {"grid": self.grid}
         return first | {f"grids.{name}": grid for name, grid in self.grids.items()}
 
@@ -124,7 +133,7 @@ class ElectrodesSection(Section):
 
     @property
     def layouts(self) -> dict[str, Ints]:
-        """Each array's, with the channels numbered through the whole job."""
+        """The layout of each grid and needle, with the channels numbered through the whole job."""
         found, first = {}, len(self.points)
         for key, array in self.arrays.items():
             found[key] = np.where(array.layout < 0, -1, first + array.layout)
@@ -133,10 +142,12 @@ class ElectrodesSection(Section):
 
     @property
     def channel_count(self) -> int:
+        """The number of channels of all points, grids and needles."""
         return len(self.points) + sum(int(array.layout.max()) + 1 for array in self.arrays.values())
 
     @property
     def channels(self) -> list[str]:
+        """The channels' names e1, e2, ...: first the points, then the grids, then the needles."""
         return [f"e{number}" for number in range(1, self.channel_count + 1)]
 
     @model_validator(mode="after")
@@ -152,6 +163,8 @@ class ElectrodesSection(Section):
 
 
 class RecordingSection(Section):
+    """The table [recording]: an amplifier's rate and band in kHz, its montage, and its noise in mV."""
+
     rate: Rate = 2.048
     montage: Literal["monopolar", "single-differential", "double-differential", "laplacian"] = "monopolar"
     band: Annotated[list[Rate], Field(min_length=2, max_length=2)] | None = None

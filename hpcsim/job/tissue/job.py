@@ -26,6 +26,8 @@ _DEFAULT_FIELDS = {
 
 
 class TimeSection(Section):
+    """The table [time] of a tissue job: the end and the step in ms, and the time-stepping scheme."""
+
     end: Duration
     step: Duration
     scheme: Literal["strang", "godunov", "theta", "semi-implicit", "quasi-implicit"] = "strang"
@@ -40,6 +42,7 @@ class TimeSection(Section):
 
     @property
     def steps(self) -> int:
+        """The number of time steps in the run."""
         return self.steps_in(self.end)
 
     def steps_in(self, duration: float) -> int:
@@ -62,6 +65,8 @@ class TimeSection(Section):
 
 
 class TissueSolver(SolverSection):
+    """The table [solver] of a tissue job, which chooses the linear solver and its tolerance."""
+
     method: Literal["schur", "monolithic"] = "schur"
     rtol: Annotated[float, Field(gt=0, lt=1)] | None = None
     max_iterations: Count = 2000
@@ -71,6 +76,8 @@ class TissueSolver(SolverSection):
 
 
 class TissueJob(Job):
+    """A checked job of the multidomain, the bidomain or the monodomain, in cm, ms, mV, uA, mS and uF."""
+
     model: Literal["multidomain", "bidomain", "monodomain"]
     coupling: Literal["two-way", "one-way"] = "two-way"
     weighting: Literal["conservative", "source"] = "conservative"
@@ -92,17 +99,21 @@ class TissueJob(Job):
 
     @property
     def unit_count(self) -> int:
+        """The number of motor units: those of [[motor_units]], and then those of the pool."""
         return len(self.motor_units) + (self.pool.units if self.pool else 0)
 
     def fixed_discharges(self) -> list[list[float]]:
-        """Each unit's times by `fires_at`."""
+        """Each motor unit's discharge times in ms that `fires_at` gives."""
         pool, times = self.pool, [unit.fires_at for unit in self.motor_units]
         if pool is not None:
             times += [[time + k * pool.stagger for time in pool.fires_at] for k in range(pool.units)]
         return [sorted(set(own)) for own in times]
 
     def discharges(self) -> list[list[float]]:
-        """With those of the drive and the firing file, up to the end of the last step."""
+        """Each motor unit's discharge times in ms, from `fires_at`, the drive and the firing file.
+
+        Those of the drive and the file stop at the end of the last step.
+        """
         times, end = [set(own) for own in self.fixed_discharges()], self.time.steps * self.time.step
         if self.pool is not None and self.pool.drive is not None:
             driven = self.pool.recruitment.discharges(self.pool.drive, self.pool.units, self.pool.seed, end)
@@ -113,12 +124,13 @@ class TissueJob(Job):
         return list(map(sorted, times))
 
     def thresholds(self) -> list[float | None]:
-        """The drive that recruits each unit, if there is one."""
+        """The drive that recruits each motor unit, or None for a unit without a drive."""
         if self.pool is None or self.pool.drive is None:
             return [None] * self.unit_count
         return [*[None] * len(self.motor_units), *self.pool.recruitment.thresholds(self.pool.units).tolist()]
 
     def drive_facts(self) -> dict[str, list[float]] | None:
+        """The corners of the pool's drive, as a summary stores them, or None without a drive."""
         if self.pool is None or self.pool.drive is None:
             return None
         times, levels = self.pool.drive.corners
@@ -139,6 +151,7 @@ class TissueJob(Job):
 
     @property
     def has_potential(self) -> bool:
+        """Whether the model has an extracellular potential, as all but the monodomain do."""
         return self.model != "monodomain"
 
     @property
@@ -188,7 +201,7 @@ class TissueJob(Job):
         return self
 
     def _fill_capacitances(self) -> None:
-        """Without a Cm, a cell model keeps its own."""
+        """Gives each missing Cm the capacitance of its cell model."""
 
         def own(key: str, cells: Cells) -> float:
             found = {cell.model.own_capacitance for cell in cells.by_region.values()}

@@ -54,6 +54,7 @@ class Listed(Section):
 
     @cached_property
     def content(self) -> object:
+        """What the file holds. It is read once, when the job is checked."""
         raise NotImplementedError
 
 

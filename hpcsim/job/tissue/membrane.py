@@ -65,7 +65,7 @@ def read_cell(value: Any) -> Cell:
 
 
 def _cells(value: Any) -> Cells:
-    """One model, whose parameters may be tables by region."""
+    """Reads one cell model, whose parameters may be tables by region."""
     table = value if isinstance(value, dict) else {"name": value}
     if "file" in table:
         check_keys(
@@ -101,14 +101,14 @@ def _cells(value: Any) -> Cells:
 
 
 def _dotted(model: CellModel, table: dict[str, Any]) -> dict[str, Any]:
-    """TOML reads component.name as a table."""
+    """Flattens the keys component.name, which TOML reads as nested tables."""
     components = {name.partition(".")[0] for name in (*model.parameters, *model.gates) if "." in name}
     flat = {key: value for key, value in table.items() if not (key in components and isinstance(value, dict))}
     return flat | {f"{key}.{name}": x for key in table.keys() - flat.keys() for name, x in table[key].items()}
 
 
 def _refuse_varying(name: str, value: Any, advice: str) -> None:
-    """A formula or a field would be taken for a unit, or for a table with a region called "formula"."""
+    """Refuses a formula or a field, which would be taken for a unit or for a region called "formula"."""
     for entry in [value, *(value.values() if isinstance(value, dict) else [])]:
         kinds = entry.keys() & {"formula", "field"} if isinstance(entry, dict) else set()
         if kinds or (isinstance(entry, str) and _FORMULA.search(entry)):

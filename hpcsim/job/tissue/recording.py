@@ -36,6 +36,8 @@ Column = Annotated[str, AfterValidator(_heads_a_column)]
 
 
 class EcgSection(Section):
+    """The table [ecg]: electrodes in cm, leads, the rate in kHz, and the medium's conductivity in mS/cm."""
+
     rate: Rate = 2.0
     electrodes: Annotated[dict[Column, Point], Field(min_length=1), at_most(PROBES)]
     leads: Annotated[dict[Column, dict[str, float]], Field(min_length=1), at_most(PROBES)] | None = None
@@ -44,7 +46,10 @@ class EcgSection(Section):
 
     @property
     def weights(self) -> dict[str, dict[str, float]]:
-        """Of each lead. With RA, LA and LL they are Einthoven's, Goldberger's and Wilson's by default."""
+        """Each lead's weights of the electrodes.
+
+        With RA, LA and LL, the default leads are Einthoven's, Goldberger's and Wilson's.
+        """
         if self.leads is not None:
             return self.leads
         if _WILSON.keys() <= self.electrodes.keys():
@@ -64,5 +69,7 @@ class EcgSection(Section):
 
 
 class TissueOutput(OutputSection):
+    """The table [output] of a tissue job, with the probes' rate in kHz and the repolarisation level in mV."""
+
     probe_rate: Rate = 10.0
     repolarisation_level: Annotated[float, Quantity("mV", "any")] | None = None

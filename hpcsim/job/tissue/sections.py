@@ -32,7 +32,7 @@ from hpcsim.job.tissue.membrane import CellChoice
 
 @dataclass(frozen=True)
 class Fibres:
-    """With nothing set, the fibres are the mesh's lines."""
+    """The fibres' direction: a vector, a field, from one boundary to another, or else the mesh's lines."""
 
     spelling: Any = "mesh"
     vector: tuple[float, ...] | None = None
@@ -41,6 +41,8 @@ class Fibres:
 
 
 class _FibresRule(Rule):
+    """Reads a direction: "mesh", a vector, { field } or { from, to }."""
+
     def read(self, value: Any) -> Fibres:
         if value == "mesh":
             return Fibres()
@@ -65,6 +67,11 @@ LengthRange = Annotated[list[Length], Field(min_length=2, max_length=2)]
 
 
 class TissueSection(Section):
+    """The table [tissue]: the excitable regions, with their fibres, conductivities and cell model.
+
+    Conductivities are in mS/cm, Am in 1/cm, Cm in uF/cm^2 and Vm in mV.
+    """
+
     regions: Annotated[list[Name], Field(min_length=1)] | None = None
     fibres: Annotated[Fibres, _FibresRule()] = Fibres()
     sheets: Annotated[Fibres, _FibresRule()] | None = None
@@ -80,10 +87,14 @@ class TissueSection(Section):
 
 
 class BodySection(Section):
+    """A table [body.REGION]: the conductivity of a passive region, in mS/cm."""
+
     sigma: Conductivity
 
 
 class Territory(Section):
+    """A motor unit's territory: the shape of its volume fraction across the muscle. Lengths are in cm."""
+
     shape: Literal["parabolic", "gaussian", "uniform", "muscle", "field"] = "parabolic"
     through: Point | None = None
     radius: Length | None = None
@@ -107,6 +118,11 @@ class Territory(Section):
 
 
 class Junction(Section):
+    """A motor unit's neuromuscular junction, and the pulse that each discharge injects there.
+
+    `at` is a fraction of the fibres' length, `width` is in cm, `current` in uA/cm^2 and `duration` in ms.
+    """
+
     at: Annotated[float, Field(ge=0, le=1)] = 0.5
     width: Length = 0.1
     current: CurrentDensity = 400.0
@@ -114,7 +130,7 @@ class Junction(Section):
 
 
 class MotorUnitSection(Section):
-    """What is left out comes from [tissue]."""
+    """An entry of [[motor_units]]. A property that it leaves out comes from [tissue]."""
 
     Am: AreaPerVolume | None = None
     Cm: Capacitance | None = None
@@ -127,6 +143,8 @@ class MotorUnitSection(Section):
 
 
 class PoolSection(Section):
+    """The table [pool], which generates motor units of rising size from a seed. It is in cm and ms."""
+
     units: Count
     seed: Annotated[int, Field(ge=0)] = 0
     fibre_radius: LengthRange = Field(default=[0.004, 0.0055])
@@ -143,6 +161,7 @@ class PoolSection(Section):
 
     @property
     def fibre_counts(self) -> list[int] | None:
+        """Each unit's innervation number, rising exponentially, or None if the pool gives none."""
         if self.innervation is None:
             return None
         first, last = self.innervation
