@@ -1,1 +1,1 @@
-"""Muscle and heart: the multidomain, the bidomain and the monodomain, which are one family."""
+"""Muscle and heart: the multidomain, the bidomain and the monodomain, in cm, ms, mV, uA, mS and uF."""

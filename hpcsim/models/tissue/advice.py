@@ -16,6 +16,7 @@ _WEAK_FEEDBACK = 0.08
 
 
 def advice(job: TissueJob, anatomy: Anatomy, currents: Currents) -> list[str]:
+    """Warnings about a tissue job's resolution, stimulation, coupling and sampling. Collective."""
     units, found = anatomy.units, [warning for cell in job.cells for warning in cell.model.warnings]
     degree = min(anatomy.spaces.inner.degrees[tag] for tag in anatomy.muscle_tags)
     spacing, front = _spacing_along_fibres(job, anatomy), degree * _front_length(anatomy)
@@ -57,7 +58,9 @@ def advice(job: TissueJob, anatomy: Anatomy, currents: Currents) -> list[str]:
 
 
 def feedback(job: TissueJob, anatomy: Anatomy, unit: int) -> float:
-    """f sigma_i / sigma_e along the fibres: about twice the share by which its own phi slows a unit."""
+    """A unit's peak f sigma_i / sigma_e along the fibres, about twice the share by which its own phi slows
+    it.
+    """
     inside, outside = anatomy.units[unit].sigma_i, job.tissue.sigma_e
     constants = inside.along.constant, outside.along.constant if outside else None
     ratio = constants[0] / constants[1] if constants[0] and constants[1] else 1.0
@@ -65,7 +68,9 @@ def feedback(job: TissueJob, anatomy: Anatomy, unit: int) -> float:
 
 
 def _front_length(anatomy: Anatomy) -> float:
-    """The shortest sqrt(sigma_i / (Am g)), with g the upstroke's conductance."""
+    """The length in cm of the shortest wave front, sqrt(sigma_i / (Am g)), with g the upstroke's
+    conductance.
+    """
     lengths = [
         np.sqrt(unit.sigma_i.along.constant / (unit.Am * cell.model.upstroke))
         for unit in anatomy.units
@@ -76,7 +81,7 @@ def _front_length(anatomy: Anatomy) -> float:
 
 
 def _spacing_along_fibres(job: TissueJob, anatomy: Anatomy) -> float:
-    """The mean over the muscle."""
+    """The cells' mean length along the fibres in the muscle, in cm."""
     mesh, sums = anatomy.mesh, np.zeros(2)
     if anatomy.on_lines:
         lengths = mesh.node_fields[LENGTH][mesh.node_fields[INSIDE] > 0]

@@ -53,7 +53,7 @@ class Equations:
         return load(self._anatomy.spaces.outer, cells)
 
     def assemble(self) -> BlockSystem:
-        """Builds the matrices."""
+        """Assembles the matrices of the compartments and of the potential."""
         anatomy, comm, outer = self._anatomy, self._anatomy.mesh.comm, self._anatomy.spaces.outer
         K_phi, levels, stride = self.compartments.assemble(), Levels(), 0.0
         if self._job.has_potential:
@@ -76,7 +76,7 @@ class Equations:
         )
 
     def _conductor(self) -> csr_array:
-        """K_e, of the extracellular space and the body."""
+        """Assembles K_e, the stiffness of the extracellular space and the body."""
         job, anatomy, mesh = self._job, self._anatomy, self._anatomy.mesh
         terms = extracellular(job, anatomy, [Integrand(cells, self.quadrature) for cells in anatomy.muscle])
         for name, body in passive_regions(job, mesh.groups).items():

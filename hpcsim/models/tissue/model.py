@@ -83,7 +83,7 @@ class TissueModel:
             self._maps.note_step(done * self._job.time.step, self._job.time.step)
 
     def fire_only(self, unit: int) -> None:
-        """From here on, the other units' junctions give no current."""
+        """Switches off the junctions of all motor units but this one, counted from 0."""
         self._scheme.junctions.fire_only(unit)
 
     def is_excited(self, unit: int) -> bool:

@@ -28,7 +28,7 @@ _BYTES_PER_MATRIX_ENTRY = 65
 
 
 class TissuePlan:
-    """The `Plan` of a muscle or a heart. Whatever a job may have got wrong is sought before the assembly."""
+    """The `Plan` of a muscle or a heart. It looks for a job's mistakes before the assembly. Collective."""
 
     def __init__(self, job: TissueJob, source: MeshSlice, clock: Stopwatch | None = None) -> None:
         self._job = job

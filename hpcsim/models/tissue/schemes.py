@@ -56,7 +56,7 @@ class Scheme(ABC):
         return None
 
     def _prepare(self) -> None:  # noqa: B027
-        """Whatever else a scheme sets up, once the solvers are there."""
+        """Sets up whatever else a scheme needs, once the solvers are there."""
 
     def step(self, done: int) -> None:
         """Takes the step that follows `done` steps."""
@@ -73,14 +73,18 @@ class Scheme(ABC):
     def _advance(self, done: int) -> None: ...
 
     def potential(self, done: int, remember: bool) -> Floats:
-        """phi in mV after `done` steps, up to a constant. If `remember`, later solves may start from it."""
+        """The potential phi in mV after `done` steps, up to a constant. With `remember`, later solves start
+        from it.
+        """
         phi, is_accurate = self._estimated_potential(done)
         if not is_accurate or self._strategy.output_potential == "solved" or self._currents.drive_phi:
             self.diffusion.static.solve_potential(self.sources(done), phi, remember)
         return phi
 
     def _estimated_potential(self, done: int) -> tuple[Floats, bool]:
-        """From the steps' own potentials, which belong to t + theta dt; and whether that will do."""
+        """Extrapolates phi from the steps' own, which belong to t + theta dt. Also returns whether that is
+        accurate.
+        """
         lately = (done - RECENT) * self._dt, done * self._dt
         # Where a stimulus switches, phi has a kink that no polynomial follows.
         has_kink = self.junctions.switches_within(*lately) or self._currents.switch_within(*lately)
@@ -117,7 +121,7 @@ class Scheme(ABC):
         self.membranes.V += self.membranes.to_values(change)
 
     def _change(self, before: Floats, explicit: float, r: Floats | None, done: int, share: float) -> Floats:
-        """The change up to this share of the step, where the applied currents are taken too."""
+        """The change of V up to this share of the step, at which the applied currents are taken too."""
         loads = self._currents.loads((done + share) * self._dt, (done * self._dt, (done + 1) * self._dt))
         if loads.r is not None:
             r = share / self._theta * loads.r + (0.0 if r is None else r)
@@ -126,7 +130,7 @@ class Scheme(ABC):
 
 
 class Strang(Scheme):
-    """C(dt / 2), T(dt), C(dt / 2). With theta = 1/2 it is of second order."""
+    """Strang splitting: C(dt / 2), T(dt), C(dt / 2). With theta = 1/2 it is of second order."""
 
     def _advance(self, done: int) -> None:
         start, end = done * self._dt, (done + 1) * self._dt
@@ -139,7 +143,7 @@ class Strang(Scheme):
 
 
 class StrangOnCables(Strang):
-    """The same where each cable diffuses by itself, so that units at rest may be left out."""
+    """Strang splitting where each cable diffuses by itself, so that units at rest may be left out."""
 
     def _prepare(self) -> None:
         self._cables = cast(CableSolver, self.diffusion.compartments)
@@ -170,7 +174,7 @@ class StrangOnCables(Strang):
 
 
 class Godunov(Scheme):
-    """C(dt), then T(dt), which solves for V' and phi at the end of the step. It is of first order."""
+    """Godunov splitting, of first order: C(dt), then T(dt), which solves for V' and phi at the step's end."""
 
     def _advance(self, done: int) -> None:
         explicit, r = (1 - self._theta) / self._theta, None

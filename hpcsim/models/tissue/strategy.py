@@ -143,7 +143,9 @@ def _compartment_solver(discretisation: Discretisation, conditioning: Conditioni
 
 
 def _output_potential(job: TissueJob, discretisation: Discretisation) -> Choice:
-    """Where no output is read from the steps' potential, that has to be good only for the membranes."""
+    """How phi is found for output. If none is read from the steps' phi, that need only serve the
+    membranes.
+    """
     if not job.has_potential:
         return Choice("none", "this model has no extracellular potential")
     if job.coupling == "one-way":

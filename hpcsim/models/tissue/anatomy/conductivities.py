@@ -48,7 +48,7 @@ def _conductivity(
 
 
 def in_series(inside: Conductivity, outside: Conductivity) -> Conductivity:
-    """The monodomain's: sigma_i sigma_e / (sigma_i + sigma_e) in each direction."""
+    """The monodomain's conductivity, sigma_i sigma_e / (sigma_i + sigma_e) in each direction."""
     pairs = [(inside.along, outside.along), (inside.across, outside.across), (inside.sheet, outside.sheet)]
     along, across, sheet = (i * e / (i + e) for i, e in pairs)
     return Conductivity(

@@ -48,7 +48,10 @@ def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice
 
 
 def _lay(key: str, grid: Grid, skin: Skin, mesh: Mesh, source: MeshSlice) -> list[tuple[Floats, Floats]]:
-    """The middle column follows the fibres, but for the rotation, and each row leaves it at a right angle."""
+    """Lays a grid on the skin, and returns each channel's points with their weights.
+
+    The middle column follows the fibres, but for the rotation, and each row leaves it at a right angle.
+    """
     wanted = in_3d(grid.centre)
     patch = skin.near(mesh, wanted, grid.spacing * (grid.rows + grid.columns + 2) / 2 + grid.diameter)
     if patch is None or np.linalg.norm(patch.nearest(wanted)[0] - wanted) > grid.spacing * (1 + 1e-9):

@@ -30,6 +30,8 @@ LABEL = "fibre:label"  # constant along a fibre: a line's number, or a point tha
 
 @dataclass
 class FibreMap:
+    """A mesh's slice with the fibres as node fields, and whether they are its lines or are straight."""
+
     source: MeshSlice  # with the fields above
     on_lines: bool  # whether the fibres are the mesh's lines
     is_straight: bool
@@ -64,7 +66,9 @@ def _needs_no_fibres(job: TissueJob) -> bool:
 
 
 def cell_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres, on_lines: bool) -> Floats | None:
-    """As `Conductivity` takes them."""
+    """The fibres' direction in each cell as `Conductivity` takes it: None if they follow a cell's
+    last axis.
+    """
     if on_lines and not cells.kind.is_simplex:
         return None
     if on_lines:  # one edge of each simplex lies on a line
@@ -156,7 +160,7 @@ def _end_nodes(mesh: Mesh, names: tuple[str, str], inside: Bools) -> tuple[Bools
 
 
 def field_directions(key: str, mesh: Mesh, cells: CellBlock, name: str) -> Floats:
-    """Errors are local to a rank."""
+    """Each cell's unit vector, from the mesh's field `name`. Errors are local to a rank."""
     if name not in cells.fields and name not in mesh.node_fields:
         raise missing_field(key, name, mesh.node_fields, cells)
     given = cells.fields[name] if name in cells.fields else mesh.node_fields[name]
@@ -169,7 +173,9 @@ def field_directions(key: str, mesh: Mesh, cells: CellBlock, name: str) -> Float
 
 
 def _mean_axis(cells: CellBlock, on_nodes: Floats) -> Floats:
-    """A fibre has no sign, so vectors that oppose the others in a cell are turned round."""
+    """The sum of each cell's nodal vectors. A fibre has no sign, so those that oppose the others are
+    reversed.
+    """
     summed = on_nodes[cells.nodes[:, 0]].astype(float)
     for corner in cells.nodes.T[1:]:
         vectors = on_nodes[corner]

@@ -15,6 +15,8 @@ from hpcsim.support.arrays import Bools, Ints
 
 @dataclass
 class Grounds:
+    """The grounded facets and unknowns. Without any, phi is floating: fixed only up to a constant."""
+
     facets: list[CellBlock]
     unknowns: Bools  # for each owned one, whether it is held
     free_nodes: Ints  # the owned nodes whose linear functions vanish at all of those

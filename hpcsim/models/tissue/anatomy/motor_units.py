@@ -12,6 +12,8 @@ from hpcsim.support.arrays import Floats
 
 @dataclass
 class MotorUnit:
+    """A motor unit with every property filled in. Am is in 1/cm, Cm in uF/cm^2, and the discharges in ms."""
+
     key: str  # for messages
     in_pool: bool
     Am: float
@@ -33,11 +35,12 @@ class MotorUnit:
         )
 
     def owner_of(self, key: str) -> str:
-        """The table that gave this key."""
+        """The name of the job's table that gave this key, for messages."""
         return "tissue" if getattr(self.section, key) is None else self.key
 
 
 def motor_units(job: TissueJob, outline: Floats | None) -> list[MotorUnit]:
+    """The job's motor units. A pool is drawn within the `outline` of the muscle's mid-section, in cm."""
     pooled = [] if job.pool is None or outline is None else draw_pool(job.pool, outline)
     # The monodomain and the bidomain are one unit that fills the tissue.
     given = job.motor_units if job.unit_count else [MotorUnitSection()]

@@ -81,7 +81,7 @@ def draw_pool(pool: PoolSection, outline: Floats) -> list[MotorUnitSection]:
 
 
 def _integral(section: _Section, centre: Floats, radius: float) -> float:
-    """Of a parabola of height 1, over its part of the section."""
+    """The integral of a parabola of height 1 over its part of the section."""
     if len(centre) == 1:
         raise InputError("pool.innervation: the section of a 2D muscle has no area; give pool.peak")
     low, high = np.maximum(centre - radius, section.low), np.minimum(centre + radius, section.high)
@@ -92,7 +92,7 @@ def _integral(section: _Section, centre: Floats, radius: float) -> float:
 
 
 def _largest_sum(section: _Section, centres: Floats, radii: Floats) -> float:
-    """Of parabolas of height 1, by a search on ever finer grids."""
+    """The largest sum of parabolas of height 1 in the section, by a search on ever finer grids."""
     low, high, best = section.low, section.high, centres
     for _ in range(3):
         grid = np.stack(np.meshgrid(*np.linspace(low, high, _GRID).T), axis=-1).reshape(-1, len(low))

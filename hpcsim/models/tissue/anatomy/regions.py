@@ -16,7 +16,9 @@ def passive_regions(job: TissueJob, groups: Groups) -> dict[str, BodySection]:
 
 
 def muscle_tags(job: TissueJob, regions: dict[str, int], groups: Groups) -> list[int]:
-    """Every region has to be accounted for: a forgotten layer must not turn into muscle."""
+    """The tags of the excitable regions. Every region must be accounted for, lest a forgotten layer be
+    muscle.
+    """
     known, body = [*regions, *groups], passive_regions(job, groups)
     problems = [
         f"{key}: the mesh has no region '{name}'; {suggest(name, known)}"

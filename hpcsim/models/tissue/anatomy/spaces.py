@@ -25,6 +25,8 @@ _SYMMETRY = {"sipg": 1.0, "iipg": 0.0, "nipg": -1.0}
 
 @dataclass
 class Spaces:
+    """The finite element spaces of the membrane potential V and of the extracellular potential phi."""
+
     inner: Space  # of V
     outer: Space  # of phi: the same, or continuous, and in the tissue a subspace
     penalty: Penalty
@@ -36,7 +38,10 @@ class Spaces:
 
 
 def refuse_large_elements(section: SpaceSection, source: MeshSlice, tissue: list[int]) -> None:
-    """Assembly takes 12 bytes for each pair of a cell's unknowns, and the solver several times that."""
+    """Refuses a degree whose matrices cannot fit in memory. Collective.
+
+    Assembly takes 12 bytes for each pair of a cell's unknowns, and the solver several times that.
+    """
     if not section.is_linear:
         degree = min(section.degree.values()) if isinstance(section.degree, dict) else section.degree
         counts = [
@@ -64,7 +69,10 @@ def choose_spaces(section: SpaceSection, mesh: Mesh, tissue: list[int], has_pote
 
 
 def numbered_in_turn(space: Space, subsets: Sequence[Ints]) -> Iterator[tuple[Ints, int]]:
-    """Lays sets of owned unknowns end to end. For each: the local unknowns' rows, and how many in all."""
+    """Numbers sets of owned unknowns end to end. Collective.
+
+    For each set it yields the global row of every local unknown, or -1, and the number of rows in all.
+    """
     ranks = offsets(space.mesh.comm, sum(map(len, subsets)))
     first = int(ranks[space.mesh.comm.rank])
     for subset in subsets:
@@ -75,7 +83,10 @@ def numbered_in_turn(space: Space, subsets: Sequence[Ints]) -> Iterator[tuple[In
 
 
 def levels_of(space: Space, subsets: Sequence[Ints], nodes: Sequence[Ints]) -> Levels:
-    """For sets of unknowns that lie end to end, each with the owned nodes of its linear space."""
+    """The multigrid levels for sets of unknowns that lie end to end. Collective.
+
+    `nodes` holds, for each set, the owned nodes of its linear space.
+    """
     if space.is_linear:
         return Levels()
     linear = Space(space.mesh)

@@ -1,4 +1,7 @@
-"""Fibres on a mesh that does not follow them. Values are given and returned on the owned nodes."""
+"""Fibres on a mesh that does not follow them.
+
+Values are given and returned on the owned nodes. The public functions are collective.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -72,7 +75,7 @@ def fibre_ends(mesh: Mesh, muscle: list[CellBlock], direction: Floats) -> tuple[
 
 
 class Transport:
-    """a . grad s = source in the least-squares sense, with s given where the fibres start."""
+    """Solves a . grad s = source by least squares, with s given where the fibres start. Collective."""
 
     def __init__(self, mesh: Mesh, muscle: list[CellBlock], directions: list[Floats], start: Bools) -> None:
         self._problem = _problem(mesh, muscle, [Conductivity(1.0, _SMOOTHING, a) for a in directions], start)

@@ -52,6 +52,8 @@ def anchors(source: MeshSlice, points: Floats) -> list[Anchor]:
 
 
 class Territories:
+    """Each motor unit's volume fraction as a function of the node fields. Creating it is collective."""
+
     def __init__(self, job: TissueJob, units: list[MotorUnit], fibres: FibreMap) -> None:
         source = fibres.source
         self._rescaling = job.tissue.fractions
@@ -147,7 +149,7 @@ def _shape(unit: MotorUnit, fibres: FibreMap, anchor: Anchor | None) -> Shape:
 
 
 def _field_shape(key: str, name: str, source: MeshSlice) -> Shape:
-    """A field on cells is averaged around the nodes."""
+    """The shape that a field of the mesh gives. A field on cells is averaged around the nodes."""
     if name not in source.node_fields and name not in source.cells[0].fields:
         raise missing_field(f"{key}.territory.field", name, source.node_fields, source.cells[0])
     given = (
@@ -182,7 +184,9 @@ def _tube_of_lines(territory: Territory, source: MeshSlice, through: Floats, anc
 
 
 def _distributed(job: TissueJob, units: list[int], source: MeshSlice) -> list[Shape]:
-    """Each line of the mesh belongs to the unit of the file's nearest fibre. The list of units repeats."""
+    """The shapes of a pool in which a line belongs to the unit of the file's nearest fibre.
+    `units` repeats.
+    """
     path = job.mesh.file
     assert path is not None and job.pool is not None
     fibres = conversion(job.mesh.unit, "cm") * together(source.comm, lambda: read_fibre_file(path))
@@ -205,7 +209,9 @@ def _by_line(source: MeshSlice, values: Floats) -> Shape:
 
 
 def _tube_of_streamlines(territory: Territory, source: MeshSlice, through: Floats, anchor: Anchor) -> Shape:
-    """Near `through`, position is fitted as an affine function of the label and the distance along."""
+    """A tube around the streamline through a point, near which position is fitted as affine in label and
+    distance.
+    """
     fields, comm = source.node_fields, source.comm
     offsets = source.points[fields[INSIDE]] - anchor.place
     squares = (offsets**2).sum(axis=1)

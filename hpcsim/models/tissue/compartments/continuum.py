@@ -90,7 +90,7 @@ class Continuum:
         return self._in_potential_rows(unnumbered) if self._job.has_potential else csr_array((0, 0))
 
     def _in_potential_rows(self, weighted: list[csr_array]) -> csr_array:
-        """R^T K_v R. If phi has a space of its own, the units' terms are assembled anew in that."""
+        """Assembles R^T K_v R. If phi has a space of its own, the units' terms are assembled anew in that."""
         outer, dof_of = self._outer, self.layout.dof_of
         if weighted:
             summed = one_per_row(np.ones(len(dof_of)), dof_of, outer.owned).T.tocsr() @ _stacked(weighted)
@@ -128,7 +128,9 @@ class Continuum:
         return self.layout.dof_of[self.layout.of(unit)]
 
     def _has_nodal_fractions(self, unit: int) -> bool:
-        """A unit that could be cables keeps each line's own f, so that it gives what cables would."""
+        """Whether a unit keeps each line's own f. One that could be cables does, so as to give what cables
+        would.
+        """
         follows_lines = self._quadrature == "nodal" and self._anatomy.territories.follow_lines
         return follows_lines and not self._anatomy.units[unit].conducts_across
 
@@ -200,7 +202,7 @@ class Continuum:
 
 
 def _stacked(parts: list[csr_array]) -> csr_array:
-    """Empties the list, so that its memory is free at once."""
+    """Stacks the matrices and empties the list, so that its memory is free at once."""
     whole = parts[0] if len(parts) == 1 else vstack(parts, format="csr")
     parts.clear()
     return whole

@@ -27,7 +27,7 @@ class MembranePatch(NamedTuple):
 
 @dataclass
 class Layout:
-    """A rank's unknowns: unit by unit, then patch by patch, then in the order of the space."""
+    """The order of a rank's compartment unknowns: by unit, then by patch, then as in the space."""
 
     space: Space
     starts: Ints
@@ -37,9 +37,11 @@ class Layout:
     counts: Ints  # of each unit, on all ranks
 
     def of(self, unit: int) -> slice:
+        """The slice of one motor unit's unknowns."""
         return slice(self.starts[unit], self.starts[unit + 1])
 
     def places(self, which: Ints) -> Floats:
+        """The coordinates in cm of these unknowns."""
         return self.space.interpolated(self.space.mesh.points)[self.dof_of[which]]
 
     def shares(self, unit: int | None = None) -> Floats:
@@ -52,7 +54,10 @@ class Layout:
 
 
 def arrange(anatomy: Anatomy, supports: list[Ints]) -> Layout:
-    """Where regions meet, a shared unknown takes the cell model of the one with the highest tag."""
+    """Orders the unknowns that each unit has, its `supports`, by cell model. Collective.
+
+    Where regions meet, a shared unknown takes the cell model of the one with the highest tag.
+    """
     space, regions = anatomy.spaces.inner, anatomy.mesh.regions
     counts = allreduce(anatomy.mesh.comm, [len(part) for part in supports])
     problems = [

@@ -18,6 +18,8 @@ from hpcsim.support.arrays import Floats
 
 
 class LinearisedCurrent:
+    """The ionic current of the unsplit schemes, as loads in uA. `begin` and `times` are collective."""
+
     def __init__(self, job: TissueJob, anatomy: Anatomy, layout: Layout, membranes: Membranes) -> None:
         self._layout, self._membranes, self._Am, self._dt = layout, membranes, job.tissue.Am, job.time.step
         self._takes_new_u = job.time.scheme == "quasi-implicit"
@@ -51,6 +53,7 @@ class LinearisedCurrent:
         return load[self._layout.dof_of]
 
     def end(self) -> None:
+        """Completes a step: the quasi-implicit scheme updates w from the new V."""
         if self._takes_new_u:
             self._recover()
 

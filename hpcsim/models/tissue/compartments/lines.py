@@ -42,7 +42,7 @@ def cables_on_lines(job: TissueJob, anatomy: Anatomy, capacitances: Floats) -> t
     known: dict[str, Floats] = {}
 
     def conductances(unit: int) -> Floats:
-        """Units mostly share their sigma_i, so the last is kept."""
+        """A unit's axial conductances in mS. Units mostly share their sigma_i, so the last result is kept."""
         if (name := repr(anatomy.units[unit].sigma_i)) not in known:
             known.clear()
             matrix = together(

@@ -22,6 +22,8 @@ _MARGINS = (1.5, 0.015)
 
 
 class Membranes:
+    """The membrane potentials V in mV and the gates of all compartments. Creating it is collective."""
+
     def __init__(self, job: TissueJob, anatomy: Anatomy, layout: Layout) -> None:
         self._job, self._anatomy, self._comm, self._layout = job, anatomy, anatomy.mesh.comm, layout
         self.cells = [
@@ -57,7 +59,9 @@ class Membranes:
         self.substeps = on_root(self._comm, self._stable_substeps)
 
     def _stable_substeps(self) -> list[int]:
-        """A model from a file is tried out by itself, and takes as many steps as it needs."""
+        """Each patch's number of substeps. A model from a file is tried by itself, and takes as many as it
+        needs.
+        """
         time, tried = self._job.time, {}
         part = time.step / 2 if time.scheme == "strang" else time.step
         counts = []
@@ -87,10 +91,13 @@ class Membranes:
                     row[first : first + size] = evaluated(f"tissue.initial_states.{name}", value, patch)
 
     def deviation(self) -> Floats:
-        """The coefficients of V less a resting level. The equations ignore that, so tolerances should."""
+        """The coefficients of V less its resting level, in mV. The equations ignore that level, so tolerances
+        should.
+        """
         return self.to_coefficients(self.V - self._level)
 
     def compile(self) -> None:
+        """Compiles the cell models' kernels, so that this counts as set-up."""
         for name, members in self._members.items():
             self.cells[members[0]].advance(np.empty(0), self.gates[name], 0, np.empty(0), 0.0, 1.0)
 
@@ -102,6 +109,11 @@ class Membranes:
     def advance(
         self, shape: Floats, currents: Floats, time: float, dt: float, patches: list[int] | None = None
     ) -> None:
+        """Steps the cell models of some patches, or of all, from `time` by `dt` ms. Collective.
+
+        The stimulus is each unit's entry of `currents`, in uA/cm^2, times `shape`. A runaway raises a
+        RunError.
+        """
         wild = 0
         for number in self._present if patches is None else patches:
             cell, (unit, _, _, part) = self.cells[number], self._layout.patches[number]
@@ -128,6 +140,7 @@ class Membranes:
         )
 
     def ids(self) -> Ints:
+        """An id for each unknown that is the same on any rank count. Collective."""
         layout = self._layout
         units = np.repeat(np.arange(len(self.rests)), np.diff(layout.starts))
         return (
@@ -136,6 +149,7 @@ class Membranes:
         )
 
     def groups(self) -> dict[str, Group]:
+        """Views of the potentials and the gates, for checkpoints. Collective."""
         ids = self.ids()
         groups = {"compartments": Group(ids, {"V": self.V}, physical=True)}
         for name, members in self._members.items():
@@ -144,7 +158,9 @@ class Membranes:
         return groups
 
     def mean(self, unit: int | None) -> Floats:
-        """One unit's potential, or the mean of all by their fractions. Where there is none, it is at rest."""
+        """One unit's V in mV, or for None the mean of all by their fractions. Where there is no unit, it is
+        at rest.
+        """
         layout, rest = self._layout, self.rests[unit or 0]
         return rest + np.bincount(layout.dof_of, layout.shares(unit) * (self.V - rest), layout.space.owned)
 

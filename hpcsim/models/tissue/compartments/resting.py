@@ -16,7 +16,7 @@ _FLAT, _FLAT_SHARE = 1e-3, 1e-4
 
 
 class Resting:
-    """Each unit has one patch, of the same number."""
+    """Skips the motor units at rest, and steps one cell for each. A unit has one patch, of its own number."""
 
     def __init__(self, membranes: Membranes, layout: Layout) -> None:
         self._membranes, self._comm = membranes, layout.space.mesh.comm
@@ -56,6 +56,7 @@ class Resting:
                 self._states[:rows, unit], self._asleep[unit] = middle, 1
 
     def advance(self, time: float, dt: float) -> None:
+        """Steps the single cells that stand for the units, from `time` by `dt` ms."""
         for run in self._runs:
             V, cell = self._states[0, run], self._membranes.cells[run.start]
             substeps = self._membranes.substeps[run.start]
@@ -68,9 +69,10 @@ class Resting:
             values[:] = state
 
     def update_membranes(self, with_gates: bool) -> None:
-        """Brings the skipped units' own arrays up to date, for a reader."""
+        """Writes the skipped units' states into their own arrays, so that those can be read."""
         for unit in np.flatnonzero(self._asleep).tolist():
             self._spread(unit, with_gates)
 
     def shared(self) -> dict[str, NDArray[Any]]:
+        """Which units are skipped, and their single cells' states, for checkpoints."""
         return {"asleep": self._asleep, "resting_states": self._states}

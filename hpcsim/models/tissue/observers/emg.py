@@ -28,7 +28,7 @@ class Gauge:
             self.weights = volumes / allreduce(self._comm, volumes @ anatomy.spaces.outer.constant())
 
     def __call__(self, phi: Floats) -> float:
-        """In mV. Collective."""
+        """The constant in mV for this phi. Collective."""
         return 0.0 if self.weights is None else float(allreduce(self._comm, self.weights @ phi))
 
 
@@ -40,7 +40,7 @@ class Readout(Protocol):
 
 
 class PotentialReadout:
-    """Interpolates phi at the electrodes."""
+    """A `Readout` that interpolates phi at the electrodes."""
 
     def __init__(self, scheme: Scheme, electrodes: Probes, gauge: Gauge) -> None:
         self._scheme, self._electrodes, self._gauge = scheme, electrodes, gauge
@@ -51,7 +51,9 @@ class PotentialReadout:
 
 
 class LeadFields:
-    """Solves for each channel's lead field once, so that a sample needs no solve. Collective."""
+    """A `Readout` that solves for each channel's lead field once, so that a sample needs no solve.
+    Collective.
+    """
 
     def __init__(self, scheme: Scheme, electrodes: Probes, gauge: Gauge) -> None:
         channels, owned = electrodes.weights.shape

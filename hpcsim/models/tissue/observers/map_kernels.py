@@ -1,4 +1,4 @@
-"""What the maps work out at every unknown in every step."""
+"""The compiled loop that updates the activation and repolarisation maps in every step."""
 
 import numpy as np
 
@@ -17,11 +17,13 @@ def note_crossings(
     dt: float,
     left: float,
 ) -> None:
-    """The rows of `memory` are V at `start`, the peak of a beat under way or else NaN, the two maps, and
-    a row that is NaN unless V has yet to fall below its reset level.
+    """Updates the activation and repolarisation times with the step of `dt` ms from `start`.
 
-    A beat begins where V rises through the threshold after such a fall. It ends where the share `left` of
-    its height above the floor remains.
+    The rows of `memory` are V at `start`, the peak of a beat under way or else NaN, the two maps, and a row
+    that is NaN unless V has yet to fall below its reset level.
+
+    A beat begins where V rises through the threshold after such a fall. It ends where the share `left` of its
+    height above the floor remains.
     """
     before, peaks, activation, repolarisation = memory[0], memory[1], memory[2], memory[3]
     refractory = memory[4]

@@ -20,8 +20,10 @@ def reset_level(rest: Floats, threshold: Floats) -> Floats:
 
 
 class Maps:
+    """The latest activation and repolarisation times of each compartment unknown, in ms."""
+
     def __init__(self, layout: Layout, membranes: Membranes, level: float | None) -> None:
-        """A beat has repolarised at `level`, or without one, most of the way back to rest."""
+        """A beat has repolarised at `level` mV, or without one, 90% of the way back to rest."""
         self._layout, self._V = layout, membranes.V
         floors = membranes.at_each("rest") if level is None else np.full(len(self._V), level)
         thresholds = membranes.at_each("threshold")
@@ -34,11 +36,11 @@ class Maps:
         kernels.note_crossings(self._V, *self._levels, self.memory, start, dt, self._left)
 
     def note_start(self) -> None:
-        """The state may have come from elsewhere."""
+        """Records V before a step, since the state may have come from a checkpoint."""
         self.memory[0] = self._V
 
     def field(self, name: str) -> Floats:
-        """Of several units, the latest."""
+        """A map in ms at the owned points. Where there are several units, it has the latest time."""
         times = np.full(self._layout.space.owned, np.nan)
         np.fmax.at(times, self._layout.dof_of, self.memory[2 + NAMES.index(name)])
         return times

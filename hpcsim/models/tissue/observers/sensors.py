@@ -22,7 +22,7 @@ def _places(named: dict[str, list[float]]) -> Floats:
 
 
 class MembraneProbes:
-    """They read the units' mean, weighted by fraction."""
+    """Reads the motor units' mean, weighted by fraction, at the job's probes. Collective."""
 
     def __init__(self, job: TissueJob, anatomy: Anatomy, equations: Equations) -> None:
         layout, points = equations.layout, _places(job.probes)
@@ -34,12 +34,16 @@ class MembraneProbes:
         self._missing = 1 - allreduce(self._comm, self._weights.sum(axis=1))
 
     def read(self, values: Floats, elsewhere: float) -> Floats:
-        """`elsewhere` stands in where there is no unit."""
+        """The mean of the compartments' `values` at each probe. `elsewhere` stands in where there
+        is no unit.
+        """
         return allreduce(self._comm, self._weights @ values) + self._missing * elsewhere
 
 
 class Leads:
-    """From phi at the electrodes. The monodomain has none, and takes that of a boundless conductor around it:
+    """The ECG leads in mV, from phi at the electrodes. Collective.
+
+    The monodomain has no phi, and takes that of an unbounded conductor around it (the pseudo-ECG):
 
     phi(x) = -1 / (4 pi sigma) integral of sigma_i grad V . grad(1 / |y - x|) dy.
     """

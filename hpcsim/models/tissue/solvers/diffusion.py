@@ -46,7 +46,9 @@ class Diffusion(ABC):
         """What a checkpoint keeps of the solvers."""
 
     def extrapolated(self, done: int, ahead: float) -> Floats:
-        """phi at this share of a step beyond the last one that a step solved for, or else zero."""
+        """Extrapolates phi to `ahead` steps beyond the last that a step solved for. It is zero if steps solve
+        for none.
+        """
         return np.zeros(self._potential_size)
 
     def _right_hand_side(self, before: Floats, explicit: float, r: Floats | None) -> Floats:
@@ -62,7 +64,9 @@ class Diffusion(ABC):
 
 
 class MonodomainDiffusion(Diffusion):
-    """Solves for the change itself, so that the tolerance measures the activity and not the level."""
+    """The monodomain's diffusion. It solves for the change, so that the tolerance measures activity and not
+    level.
+    """
 
     def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:
         super().__init__(system, strategy, varying)
@@ -93,7 +97,9 @@ class MonodomainDiffusion(Diffusion):
 
 
 class OneWayDiffusion(Diffusion):
-    """The compartments by themselves. The solves for the traces' potential count as the outer ones."""
+    """Solves for the compartments without phi. The solves for the traces' potential count as the
+    outer ones.
+    """
 
     def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:
         super().__init__(system, strategy, varying)
@@ -123,7 +129,7 @@ class OneWayDiffusion(Diffusion):
 
 
 class CoupledDiffusion(Diffusion):
-    """The compartments and the potential together."""
+    """Solves for the compartments and the potential together, as two-way coupling needs."""
 
     def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:
         super().__init__(system, strategy, varying)

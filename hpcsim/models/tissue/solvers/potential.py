@@ -25,7 +25,9 @@ _STATIC_RTOL = 1e-5
 
 
 class PotentialBlock:
-    """K_phi with its grounds or its null space, and the preconditioner that the strategy gives it."""
+    """K_phi with its grounds or its null space, and the preconditioner that the strategy gives it.
+    Collective.
+    """
 
     def __init__(self, system: BlockSystem, strategy: Strategy) -> None:
         self._strategy, self._stride = strategy, system.conditioning.line_stride
@@ -45,6 +47,9 @@ class PotentialBlock:
             hold_at_zero(self.approximation, system.grounded, self.ground_diagonal)
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Sets y = K_phi x, with the grounded rows replaced by `ground_diagonal` times those of
+        the identity.
+        """
         # x is zero at grounded nodes throughout, so their columns need no clearing.
         phi, product = x.array_r, self._times(x.array_r, y.array_w)
         if self._shift is not None:
@@ -57,7 +62,7 @@ class PotentialBlock:
         return operator
 
     def preconditioner(self) -> Preconditioner:
-        """Collective."""
+        """The strategy's preconditioner for K_phi: line solves with multigrid, or multigrid alone."""
         if self._strategy.potential_preconditioner == "lines":
             defaults = multigrid(0.5)
             kind = str(defaults.pop("pc_type"))
@@ -100,7 +105,7 @@ class StaticSolver:
 
     @property
     def iterations(self) -> int:
-        """Of all its solves so far."""
+        """The Krylov iterations of all its solves so far."""
         return self._krylov.iterations
 
     def solve_potential(self, b: Floats, phi: Floats, remember: bool) -> None:
@@ -113,7 +118,9 @@ class StaticSolver:
             self.remembered_iterations += iterations
 
     def response(self, load: Floats) -> Floats:
-        """The solution for a load of about 1, closely enough for its second differences."""
+        """The solution for a load of about 1, such as a lead field, accurate enough for its second
+        differences.
+        """
         b, z = _AMPLE * load, np.zeros_like(load)
         b[self._grounded] = 0.0
         self._krylov.solve(b, z, from_zero=True, margin=min(1.0, _RESPONSE_RTOL / self._rtol))

@@ -28,7 +28,7 @@ Term = Callable[[Floats], Floats]
 
 
 class Transfer:
-    """R, which takes phi's unknowns to the compartments' unknowns. Its methods are collective.
+    """The map R from phi's unknowns to the compartments' unknowns. Its methods are collective.
 
     R is a sparse `interpolation` to this rank's sites, followed by the choice of a site for each unknown.
     Without an interpolation the sites are phi's `owned` unknowns, so R only selects, and needs no messages.
@@ -42,7 +42,7 @@ class Transfer:
         self.sites = owned if interpolation is None else interpolation.shape[0]
 
     def at_sites(self, phi: Floats) -> Floats:
-        """phi at the sites."""
+        """Interpolates phi to the sites."""
         return phi if self.interpolation is None else self.interpolation(phi)
 
     def from_sites(self, loads: Floats) -> Floats:
@@ -50,16 +50,18 @@ class Transfer:
         return loads if self.interpolation is None else self.interpolation.transposed(loads)
 
     def times(self, phi: Floats) -> Floats:
-        """R phi."""
+        """Returns R phi."""
         return self.at_sites(phi)[self.site_of]
 
     def transposed(self, u: Floats) -> Floats:
-        """R^T u."""
+        """Returns R^T u."""
         return self.from_sites(np.bincount(self.site_of, u, minlength=self.sites).astype(float, copy=False))
 
 
 class CompartmentMatrices(NamedTuple):
-    """This rank's rows, with global columns. K_own is K_v itself where the two are equal."""
+    """This rank's rows of D, K_own and K_v, with global columns. K_own is K_v itself where the
+    two are equal.
+    """
 
     D: csr_array
     K_own: csr_array
@@ -74,13 +76,13 @@ class CompartmentSolver(Protocol):
         """The Krylov iterations of all its solves so far."""
 
     def mass_times(self, u: Floats) -> Floats:
-        """D u."""
+        """Returns D u."""
 
     def stiffness_times(self, u: Floats) -> Floats:
-        """K_own u."""
+        """Returns K_own u."""
 
     def add_coupling(self, u: Floats, target: Floats, factor: float = 1.0) -> None:
-        """target += factor R^T K_v u."""
+        """Adds factor R^T K_v u to `target`."""
 
     def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
         """Returns the u with A u = r - K_own R phi. None stands for zero."""
@@ -90,10 +92,10 @@ class CableSolver(CompartmentSolver, Protocol):
     """A solver that can also work on some motor units alone. Each of the `parts` holds whole units."""
 
     def relax(self, u: Floats, share: float, parts: list[slice]) -> None:
-        """u -= share A^-1 K_own u, in place."""
+        """Subtracts share A^-1 K_own u from u in these parts, in place."""
 
     def add_coupling_of(self, parts: list[slice], u: Floats, target: Floats, factor: float) -> None:
-        """As `add_coupling`, when u is uniform outside these parts."""
+        """Does what `add_coupling` does, for a u that is uniform outside these parts."""
 
 
 class Compartments(Protocol):
@@ -118,7 +120,7 @@ class Compartments(Protocol):
         """The sparse matrices, for a solver of the whole system."""
 
     def solver(self, strategy: Strategy, varying: Term | None) -> CompartmentSolver:
-        """`varying` is a further term of A, which may change from solve to solve."""
+        """Builds the solver of A. `varying` is a further term of A, which may change from solve to solve."""
 
     def release(self) -> None:
         """Frees the matrices, once the solvers have their own copies."""
@@ -139,7 +141,7 @@ class BlockSystem:
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether the whole system is."""
+        """Whether the whole block system is symmetric."""
         return self.compartments.has_one_stiffness and not self.is_skewed
 
     def release(self) -> None:
@@ -165,4 +167,4 @@ class BlockSolver(Protocol):
         """Returns u and the outer iterations. phi comes in as the last solution, and is overwritten."""
 
     def history(self) -> History:
-        """What a checkpoint keeps of it."""
+        """What a checkpoint keeps of the solver."""

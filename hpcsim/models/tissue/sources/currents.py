@@ -42,6 +42,8 @@ class Loads(NamedTuple):
 
 @dataclass
 class _Source:
+    """One stimulus or boundary current: where it enters, when it flows, and its loads at a time in ms."""
+
     target: str  # as a stimulus's type
     train: Train
     at: Callable[[float], Loads]
@@ -49,6 +51,8 @@ class _Source:
 
 
 class Currents:
+    """A job's stimuli and boundary currents as loads in uA. Creating it and `loads` are collective."""
+
     def __init__(self, job: TissueJob, anatomy: Anatomy, equations: Equations) -> None:
         self._job, self._anatomy, self._comm = job, anatomy, anatomy.mesh.comm
         self._layout, self._transfer = equations.layout, equations.compartments.transfer
@@ -81,7 +85,9 @@ class Currents:
         return any(1e-9 < source.train.share(start, end) < 1 - 1e-9 for source in self._sources)
 
     def loads(self, time: float, during: tuple[float, float] | None = None) -> Loads:
-        """A pulse is averaged `during` a step, so its charge is exact."""
+        """The loads at a time in ms. With `during`, a pulse is averaged over that interval, so its charge is
+        exact.
+        """
         try:
             return self._sum(time, during)
         except InputError as error:
@@ -182,7 +188,9 @@ class Currents:
         )
 
     def _placed(self, target: str, load: Floats) -> Loads:
-        """Each compartment takes its fraction of a current into the cells."""
+        """Puts a load into the block system. Each compartment takes its fraction of a current
+        into the cells.
+        """
         if target == "extracellular":
             return Loads(None, load)
         plain = load[self._layout.dof_of]

@@ -18,6 +18,12 @@ _SILENT = 0.05
 
 
 class Junctions:
+    """The stimuli of the motor units' discharges, and which of those started an action potential.
+
+    Times are in ms, and currents in uA/cm^2. Creating it, `share_answers` and `failed_discharges` are
+    collective.
+    """
+
     def __init__(
         self, units: list[MotorUnit], layout: Layout, positions: Callable[[int], tuple[Floats, Floats]]
     ) -> None:
@@ -57,11 +63,14 @@ class Junctions:
         return (part.start + np.flatnonzero(node_ids == chosen)).tolist()
 
     def currents(self, start: float, end: float) -> Floats:
-        """Each unit's mean over an interval, so that a pulse has the same charge for any time step."""
+        """Each unit's mean current over an interval, so that a pulse has the same charge for any
+        time step.
+        """
         overlaps = np.maximum(0, np.minimum(end, self._ends) - np.maximum(start, self._starts))
         return self._currents * np.bincount(self._unit_of, overlaps, len(self._units)) / (end - start)
 
     def fire_only(self, chosen: int) -> None:
+        """Sets the current of every unit but the chosen one to zero."""
         self._currents[:] = [unit.junction.current * (k == chosen) for k, unit in enumerate(self._units)]
 
     def switches_within(self, start: float, end: float) -> bool:
@@ -72,7 +81,7 @@ class Junctions:
         return V[self._sentinels] >= thresholds[self._watched_units]
 
     def credit(self, newly_excited: Bools, time: float) -> None:
-        """An arriving action potential answers its unit's latest firing."""
+        """Marks the latest discharge of each unit whose action potential has just arrived as answered."""
         for unit in self._watched_units[newly_excited]:
             earlier = np.flatnonzero((self._unit_of == unit) & (self._starts < time))
             self.answered[earlier[np.argsort(self._starts[earlier])[-1:]]] = 1
@@ -83,7 +92,9 @@ class Junctions:
     def failed_discharges(
         self, V: Floats, rests: Floats, thresholds: Floats, time: float
     ) -> list[tuple[int, float]]:
-        """The unit and the time of the firings that are known by now to have started no action potential."""
+        """The unit and the time of each discharge that is known by `time` to have started no action
+        potential.
+        """
         self.share_answers()
         highest = allreduce_max(
             self._comm, [V[self._layout.of(k)].max(initial=-np.inf) for k in range(len(rests))]

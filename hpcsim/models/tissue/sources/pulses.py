@@ -8,6 +8,8 @@ _ROUND_OFF = 1e-9  # ms
 
 
 class Train:
+    """The timing of a train of rectangular pulses, in ms."""
+
     def __init__(self, section: Pulses, end: float) -> None:
         self.start, self._duration = section.start or 0.0, section.duration or math.inf
         self._period = section.period
@@ -29,7 +31,7 @@ class Train:
         return 0 <= self._latest(time + _ROUND_OFF)[1] < self._duration
 
     def share(self, start: float, end: float) -> float:
-        """Of an interval, during which it is on."""
+        """The fraction of an interval during which a pulse is on."""
         (first, since_first), (last, since_last) = self._latest(start), self._latest(end)
         whole = (last - first) * self._duration if last > first else 0.0
         parts = min(max(since_last, 0), self._duration) - min(max(since_first, 0), self._duration)
