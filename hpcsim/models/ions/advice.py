@@ -12,7 +12,9 @@ from hpcsim.parallel.collective import allreduce
 
 
 def advice(job: IonsJob, equations: Equations) -> list[str]:
-    """Collective."""
+    """Warnings about transport, about transfer coefficients, and about cells too coarse for a layer.
+    Collective.
+    """
     found = [*equations.transport.warnings, *_transfer_coefficients(job)]
     for electrode in equations.electrodes:
         volume = allreduce(
@@ -33,7 +35,7 @@ def _length(metres: float) -> str:
 
 
 def _transfer_coefficients(job: IonsJob) -> Iterator[str]:
-    """At equilibrium, V - E is Nernst's divided by alpha_ox + alpha_red."""
+    """Warns unless alpha_ox + alpha_red = 1, since at equilibrium V - E is Nernst's divided by that sum."""
     for name, electrode in job.electrodes.items():
         for number, reaction in enumerate(electrode.reactions, start=1):
             both = reaction.alpha_ox + reaction.alpha_red
@@ -73,7 +75,7 @@ def _layers(job: IonsJob, equations: Equations, electrode: Electrode) -> Iterato
 
 
 def _time_scale(job: IonsJob, electrode: Electrode, f: float) -> float:
-    """In s: the run's length, or for a sweep the time in which the potential moves by RT / F."""
+    """The run's length in s, or for a sweep the time in which the potential moves by RT / F."""
     control = electrode.control
     if (control.kind, control.unit) != ("sweep", "V"):
         return job.end / 1e3

@@ -14,7 +14,7 @@ _QUICK = 5  # iterations, after which the stride doubles
 
 @dataclass
 class Point:
-    """A state, with each electrode's potential and current density."""
+    """A state x, with each electrode's potential V in volts and its mean current density in A/m^2."""
 
     x: Floats
     V: Floats
@@ -22,10 +22,12 @@ class Point:
 
 
 class NewtonError(Exception):
-    """Says how it failed, and where the electrodes were."""
+    """Newton's method has failed. The message says how, and at which potentials of the electrodes."""
 
 
 class Continuation:
+    """Solves for new targets of the electrodes, in stages if Newton's method needs them. Collective."""
+
     def __init__(self, equations: Equations, newton: Newton) -> None:
         self.equations, self._newton = equations, newton
         self._is_driven = np.array(
@@ -33,7 +35,9 @@ class Continuation:
         )
 
     def reach(self, start: Point, targets: Floats, patience: int) -> Point:
-        """It gives up at the failure after `patience` others."""
+        """Goes from `start` to the targets, in V or A/m^2. Raises NewtonError after `patience` +
+        1 failures.
+        """
         equations, solution = self.equations, self.equations.solution
         first = np.where(self._is_driven, start.currents, start.V)
         # Without U, a potential only sets rate constants.

@@ -24,7 +24,9 @@ _NO_STERN_LAYER = 1e5
 
 
 class Sources(NamedTuple):
-    """At an electrode's nodes: for each field's equation, and then for the current density."""
+    """An electrode's terms at its nodes, with their derivatives: for each field, and last for the current
+    density.
+    """
 
     values: Floats  # (fields + 1, nodes)
     by_c: Floats  # (fields + 1, species, nodes)
@@ -33,6 +35,10 @@ class Sources(NamedTuple):
 
 
 class Electrode:
+    """An electrode's part of the boundary, with its kinetics and its double layer. Creating it is
+    collective.
+    """
+
     def __init__(
         self, name: str, section: IonBoundary, pattern: Pattern, solution: Solution, transport: Transport
     ) -> None:
@@ -72,11 +78,11 @@ class Electrode:
         self.equations = sorted({*self.kinetics.reacting, *layered})  # those that eta acts on
 
     def target(self, value: float) -> float:
-        """A value of its control, in V or A/m^2."""
+        """Converts a value of its waveform to V or A/m^2, dividing a current by the area."""
         return value / self.area if self.control.unit == "A" else value
 
     def integrated(self, at_nodes: NDArray[Any]) -> NDArray[Any]:
-        """Against each owned node's test function."""
+        """Integrates values at the electrode's nodes against each owned node's test function."""
         sums = np.zeros((len(at_nodes), self._owned), dtype=at_nodes.dtype)
         np.add.at(sums.T, self._rows, (self.entries * at_nodes[:, self.columns]).T)
         return sums
@@ -85,7 +91,7 @@ class Electrode:
         return V - local[-1, self.nodes] if self._solution.has_potential else np.full(len(self.nodes), V)
 
     def sources(self, local: Floats, V: float, eta_rate: Floats, alpha: complex) -> Sources:
-        """`alpha` is the derivative of eta's rate by eta."""
+        """The electrode's terms at the potential V. `alpha` is the derivative of eta's rate by eta."""
         count, eta = self._solution.count, self.eta(local, V)
         into = np.eye(len(local) + 1, count) * (np.arange(len(local) + 1) < count)[:, None]
         into[-1] = FARADAY * self._solution.z

@@ -26,7 +26,7 @@ _TRACE = 1e-6
 
 @dataclass
 class Rates:
-    """The change in time of a state x and of the electrodes' V: alpha x + of_x, and alpha V + of_V."""
+    """The time derivatives of a state x and of the electrodes' V, as alpha x + of_x and alpha V + of_V."""
 
     alpha: float
     of_x: Floats
@@ -34,6 +34,8 @@ class Rates:
 
 
 class Equations:
+    """The `Problem` that Newton's method solves for an electrochemical cell, in SI units. Collective."""
+
     def __init__(
         self, pattern: Pattern, solution: Solution, transport: Transport, electrodes: list[Electrode]
     ) -> None:
@@ -54,7 +56,7 @@ class Equations:
         self.set_rates(None)
 
     def set_rates(self, rates: Rates | None) -> None:
-        """None is for a steady state."""
+        """Sets the time derivatives for the next solve. None asks for a steady state."""
         self._rates = rates or Rates(
             0.0, np.zeros_like(self.solution.initial), np.zeros(len(self.electrodes))
         )
@@ -104,7 +106,9 @@ class Equations:
         return self.linearised_for(x, self.potentials(s), self._rates.alpha, self.driven)
 
     def linearised_for(self, x: Floats, V: Floats, alpha: complex, driven: list[int]) -> Linearisation:
-        """With alpha = i omega, it is that of a small oscillation."""
+        """The Jacobian, in which alpha is the derivative of a rate. alpha = i omega gives that of a small
+        oscillation.
+        """
         solution, local, count = self.solution, self.local(x), self.solution.count
         blocks, kind = self.transport.jacobian(local), type(alpha)
         columns, rows = np.zeros((2, len(driven), *x.shape), dtype=kind)
@@ -149,7 +153,7 @@ class Equations:
         return {(solution.balancing, j): np.full(self._mesh.owned, z[j]) for j in np.flatnonzero(z).tolist()}
 
     def _hold(self, blocks: Blocks, columns: NDArray[Any]) -> None:
-        """A held unknown's row keeps only its diagonal. Its residual is zero, so it never changes."""
+        """Leaves only the diagonal in a held unknown's row. Its residual is zero, so it never changes."""
         columns[:, self.solution.is_held] = 0.0
         for (i, j), values in blocks.items():
             values[self._held_slots[i]] = 0.0
@@ -157,7 +161,9 @@ class Equations:
                 values[self.pattern.diagonal[self.solution.is_held[i]]] = 0.0
 
     def _screened(self, blocks: Blocks, x: Floats) -> Blocks:
-        """For a field split: Poisson's block once the ions have followed U by Boltzmann's law."""
+        """Poisson's block once the ions have followed U by Boltzmann's law, for a field split's
+        preconditioner.
+        """
         solution, U = self.solution, self.solution.count
         if solution.is_neutral or not solution.has_potential:
             return {}
@@ -189,7 +195,11 @@ class Equations:
         return float(size), 1 / float(allreduce_max(self._mesh.comm, max([1.0, *strides])))
 
     def currents(self, x: Floats, V: Floats) -> Floats:
-        """Mean densities, from the volume's residual, for a fast rate is the difference of huge terms."""
+        """Each electrode's mean current density in A/m^2.
+
+        It is taken from the volume's residual, because a fast reaction's rate is the difference of huge
+        terms.
+        """
         solution, local, found = self.solution, self.local(x), []
         volume = self.transport.residual(local)[: solution.count]
         if self._rates.alpha and not solution.is_neutral:
@@ -202,7 +212,7 @@ class Equations:
         return allreduce(self._mesh.comm, np.array(found, dtype=float))
 
     def charges(self, x: Floats, V: Floats) -> Floats:
-        """The mean charge density of each double layer, on the electrode's side."""
+        """The mean charge density of each double layer in C/m^2, on the electrode's side."""
         local = self.local(x)
         means = [
             e.capacitance * e.weights @ (e.eta(local, V[k]) - e.zero_charge)

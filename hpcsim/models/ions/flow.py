@@ -27,13 +27,17 @@ _LEAK = 0.1
 
 @dataclass
 class Flow:
+    """The convection matrix of a velocity field, the cells with their upwinded test functions,
+    and warnings.
+    """
+
     blocks: list[Cells]  # with their test functions
     convection: Floats
     warnings: list[str]
 
 
 def flow_of(job: IonsJob, pattern: Pattern, blocks: list[Cells], slowest: list[Floats]) -> Flow:
-    """`slowest` is the least diffusivity in each cell."""
+    """Assembles the job's convection. `slowest` is the least diffusivity in each cell. Collective."""
     mesh, given, warnings = pattern.mesh, job.electrolyte.velocity, []
     assert given is not None
     velocities = together(mesh.comm, lambda: [_velocity(given, mesh, cells) for cells in mesh.cells])
@@ -65,7 +69,7 @@ def flow_of(job: IonsJob, pattern: Pattern, blocks: list[Cells], slowest: list[F
 
 
 def _velocity(given: Velocity, mesh: Mesh, cells: CellBlock) -> Floats:
-    """(cells, corners, 3)."""
+    """The velocity in m/s at the cells' corners, as (cells, corners, 3)."""
     key, values = "electrolyte.velocity", np.zeros((*cells.nodes.shape, 3))
     if given.field is None:
         if len(given.components) < mesh.dimension:
@@ -98,7 +102,7 @@ def _by_column(pattern: Pattern, blocks: list[Cells], velocities: list[Floats]) 
 def _potential_part(
     pattern: Pattern, blocks: list[Cells], velocities: list[Floats], sources: Floats
 ) -> Floats:
-    """psi, such that v - grad psi has no sources and crosses no wall, as the elements see it.
+    """The potential psi for which v - grad psi has no sources and crosses no wall, as the elements see it.
 
     Interpolation gives any velocity small sources, and a closed cell would not conserve its species.
     """

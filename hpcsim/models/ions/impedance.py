@@ -23,6 +23,8 @@ def frequencies_of(section: ImpedanceSection) -> Floats:
 
 
 class Impedance:
+    """The linear solver for one electrode's impedance. Collective."""
+
     def __init__(self, section: ImpedanceSection, equations: Equations, is_direct: bool) -> None:
         self._equations, solution = equations, equations.solution
         self.electrode = [electrode.name for electrode in equations.electrodes].index(section.electrode)
@@ -44,10 +46,11 @@ class Impedance:
 
     @property
     def iterations(self) -> int:
+        """The Krylov iterations of all its solves so far."""
         return self._system.krylov.iterations
 
     def at(self, point: Point, frequency: float) -> complex:
-        """In ohm m^2."""
+        """The impedance in ohm m^2 about a steady state, at a frequency in Hz."""
         system, place = self._system, self._driven.index(self.electrode)
         system.update(
             _as_real(self._equations.linearised_for(point.x, point.V, 2j * np.pi * frequency, self._driven))
@@ -61,7 +64,7 @@ class Impedance:
 
 
 def _as_real(given: Linearisation) -> Linearisation:
-    """The real parts of the unknowns, and then the imaginary ones. A field split sees Re + Im for each."""
+    """The real system for the real and then the imaginary parts. A field split sees Re + Im for each."""
     fields = given.rows.shape[1]
     blocks: Blocks = {}
     rough: Blocks = {}

@@ -19,6 +19,8 @@ _NO_CURRENT, _WIDEST = 1e-6, 5.0
 
 
 class _Direction(NamedTuple):
+    """One direction of a reaction, with the rate constant exp(slope (eta - offset)) prod c^orders."""
+
     constant: float
     slope: float  # of the exponent, per volt
     offset: float
@@ -27,6 +29,8 @@ class _Direction(NamedTuple):
 
 
 class Kinetics:
+    """The Butler-Volmer reactions of one electrode."""
+
     def __init__(self, reactions: list[ElectrodeReaction], solution: Solution) -> None:
         self._solution, self._directions = solution, []
         for reaction in reactions:
@@ -60,7 +64,9 @@ class Kinetics:
         )
 
     def fluxes(self, c: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        """Into the solution, as (species, nodes); and their derivatives by each species, and by eta."""
+        """The fluxes into the solution in mol/(m^2 s), as (species, nodes), and their derivatives by c and by
+        eta.
+        """
         flux, by_c, by_eta = np.zeros_like(c), np.zeros((len(c), *c.shape)), np.zeros_like(c)
         for constant, slope, offset, orders, gains in self._directions:
             factor = constant * np.exp(np.minimum(slope * (eta - offset), _LARGEST_EXPONENT))
@@ -75,7 +81,9 @@ class Kinetics:
         return flux, by_c, by_eta
 
     def resting_potential(self, preferred: float) -> float:
-        """Of those at which the initial solution gives no current, the nearest to `preferred`."""
+        """Of the potentials in V at which the initial solution gives no current, the nearest to
+        `preferred`.
+        """
 
         def current(eta: float) -> float:
             flux = self.fluxes(self._solution.means[:, None], np.array([eta]))[0]

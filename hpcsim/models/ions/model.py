@@ -24,6 +24,8 @@ from hpcsim.support.errors import format_point
 
 
 class IonsModel:
+    """The `Model` of an electrochemical cell, in SI units. Collective."""
+
     def __init__(
         self, job: IonsJob, equations: Equations, probes: Probes, facts: dict[str, Any], clock: Stopwatch
     ) -> None:
@@ -140,7 +142,9 @@ class IonsModel:
         return State(groups, {**self._stepper.shared, "currents": point.currents, "lowest": self._lowest})
 
     def notices(self, _done: int) -> list[str]:
-        """A concentration may be negative by the share of its largest value that the tolerances allow."""
+        """Warns of concentrations that fell below zero by more than the tolerances' share of their largest
+        value.
+        """
         job, c = self._job, self._point.x[: self._solution.count]
         tolerance = max(job.solver.tolerance, 0.0 if job.time.steady else job.time.tolerance)
         scales = np.maximum(

@@ -35,6 +35,8 @@ _BYTES_PER_ENTRY = 170
 
 
 class IonsPlan:
+    """The `Plan` of an ion-transport job. It takes a mesh in cm, and assembles in m. Collective."""
+
     def __init__(self, job: IonsJob, source: MeshSlice) -> None:
         self._job = job
         _check_geometry(job, source)

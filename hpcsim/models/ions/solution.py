@@ -17,7 +17,10 @@ VACUUM_PERMITTIVITY = 8.8541878128e-12
 
 
 class Solution:
-    """A state is an array (fields, owned nodes): the concentrations, and then U if there is one."""
+    """The species' charges, scales, initial values and reservoirs. Creating it is collective.
+
+    A state is an array (fields, owned nodes): the concentrations in mol/m^3, and then U in V if there is one.
+    """
 
     def __init__(self, job: IonsJob, mesh: Mesh) -> None:
         self.names, self.count = list(job.species), len(job.species)
@@ -63,7 +66,9 @@ class Solution:
             )
 
     def _set_reservoirs(self, job: IonsJob, mesh: Mesh) -> None:
-        """An electrode keeps the nodes that it shares with one, for it would drain that without limit."""
+        """Holds the nodes of the bulk and the inlets, except an electrode's, which would drain them without
+        limit.
+        """
 
         def nodes_of(name: str) -> Bools:
             return mesh.touched_by(mesh.boundary(name))[: mesh.owned]

@@ -19,7 +19,7 @@ _MOST_STEPS, _FIRST_STEP, _GROWTH = 14, 10.0, 5.0
 
 
 class Steady:
-    """A step of the run is one state, or one frequency."""
+    """Steps through steady states, and is their `Progress`. A step is one state, or one frequency."""
 
     def __init__(self, job: IonsJob, continuation: Continuation) -> None:
         self._job, self._continuation, self._equations = job, continuation, continuation.equations
@@ -43,10 +43,11 @@ class Steady:
         return f"steady state {self.time(done):g}" + ("" if frequency is None else f" at {frequency:.4g} Hz")
 
     def frequency(self, done: int) -> float | None:
-        """Of the step that follows, if that is no steady state."""
+        """The frequency in Hz of the step that follows, or None if that step is a steady state."""
         return float(self.frequencies[done % self._stride - 1]) if done % self._stride else None
 
     def advance(self, start: Point, done: int) -> Point:
+        """Solves for the steady state that follows `done` steps, from the one before. Collective."""
         point = done // self._stride
         values = [
             e.target(e.control.values[min(point, len(e.control.values) - 1)])
@@ -60,7 +61,9 @@ class Steady:
             raise RunError(f"{error}; {self._continuation.advice}") from None
 
     def _settle(self, point: Point, targets: Floats) -> Point:
-        """A closed cell's state depends on what it holds, which only steps in time keep."""
+        """Reaches a closed cell's steady state by ever longer time steps, since only those conserve its
+        contents.
+        """
         equations, mesh = self._equations, self._equations.pattern.mesh
         extent = allreduce(
             mesh.comm,

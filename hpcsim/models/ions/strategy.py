@@ -8,7 +8,7 @@ _MOST_DIRECT = {2: 300_000, 3: 20_000}
 
 
 def choose_strategy(job: IonsJob, unknowns: int, dimension: int) -> dict[str, Choice]:
-    """The choices by name. They are the same on all ranks."""
+    """Chooses the mass, the time scheme and the linear solver. The choices are the same on all ranks."""
     scheme = Choice("adaptive BDF2" if job.time.adaptive else "BDF2", "time.adaptive says so")
     return {
         "mass": Choice(job.space.mass, "space.mass says so"),

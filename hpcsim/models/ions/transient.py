@@ -24,6 +24,8 @@ _NOW, _NEXT_STEP, _SINCE_CORNER, _STEPS = 0, 1, 2, slice(3, 5)
 
 
 class Transient:
+    """Steps an electrochemical cell through time by BDF2, and is the run's `Progress`."""
+
     def __init__(self, job: IonsJob, continuation: Continuation) -> None:
         self._time, self._continuation, self._equations = job.time, continuation, continuation.equations
         self._end, controls = job.end / 1e3, [electrode.control for electrode in self._equations.electrodes]
@@ -49,6 +51,7 @@ class Transient:
 
     @property
     def seconds(self) -> float:
+        """The simulated time in s."""
         return float(self._clock[_NOW])
 
     def time(self, _done: int) -> float:
@@ -67,6 +70,7 @@ class Transient:
         return None
 
     def advance(self, start: Point, _done: int) -> Point:
+        """Takes one step, which is retried with a shorter length if it fails or is inaccurate. Collective."""
         clock, now, is_adaptive = self._clock, self.seconds, self._time.adaptive
         corner, stop = (
             times[np.searchsorted(times, now * (1 + 1e-12), "right")]

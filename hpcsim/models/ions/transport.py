@@ -25,7 +25,7 @@ from hpcsim.support.arrays import Floats
 
 
 def add_block(blocks: Blocks, key: tuple[int, int], values: NDArray[Any]) -> None:
-    """In place where it can. The blocks take over the values."""
+    """Adds values to a block, in place if it can. The blocks may keep the array and change it later."""
     if key in blocks and blocks[key].dtype == np.result_type(blocks[key], values):
         blocks[key] += values
     else:
@@ -34,6 +34,8 @@ def add_block(blocks: Blocks, key: tuple[int, int], values: NDArray[Any]) -> Non
 
 @dataclass
 class _Bimolecular:
+    """A reaction in the solution between two molecules, at the rate k a b."""
+
     partners: list[int]
     gains: Floats  # of each species
     terms: list[tuple[Cells, Floats]]  # with the rate constant
@@ -41,6 +43,8 @@ class _Bimolecular:
 
 
 class Transport:
+    """The volume's terms of diffusion, migration, convection and reaction. Creating it is collective."""
+
     def __init__(self, job: IonsJob, pattern: Pattern, solution: Solution) -> None:
         self._pattern, self._mesh, self._solution = pattern, pattern.mesh, solution
         self._blocks = blocks = [pattern.cells(block) for block in self._mesh.cells]
@@ -98,7 +102,7 @@ class Transport:
         return self._pattern.stiffness(self._blocks, coefficients)
 
     def _add_diffusion(self, job: IonsJob) -> list[list[Floats]]:
-        """Returns each species' own D in each block."""
+        """Assembles the diffusion, and returns each species' own D in each block."""
         plain, own = functools.cache(lambda: self._stiffness(ones(self._blocks))), []
         for i, (name, species) in enumerate(job.species.items()):
             for other, D in [*species.cross_diffusion.items(), (name, species.D)]:
@@ -140,7 +144,9 @@ class Transport:
                         self._made[i] += gains[i] * pattern.row_sums(rates)
 
     def residual(self, local: Floats) -> Floats:
-        """Without the change in time. `local` is a state with its ghosts."""
+        """The residual of the volume's terms, without the time derivative. `local` is a state with its
+        ghosts.
+        """
         pattern, owned, residual = self._pattern, self._mesh.owned, -self._made
         for (i, j), values in self._spreading.items():
             kernels.add_differences(residual[i], pattern.pointers, pattern.nodes, values, local[j])
@@ -154,7 +160,7 @@ class Transport:
         return residual
 
     def jacobian(self, local: Floats) -> Blocks:
-        """Arrays that the caller may change."""
+        """The derivatives of `residual`, as new arrays that the caller may change."""
         blocks: Blocks = {}
         slopes = self._pattern.zeros(2, len(self._charged))
         self._drift(local, slopes)
