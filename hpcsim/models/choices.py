@@ -20,7 +20,7 @@ def describe(**groups: Mapping[str, Choice]) -> dict[str, dict[str, dict[str, An
 
 
 def as_lines(described: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> list[str]:
-    """What `describe` returns, as text with a line for each choice."""
+    """Turns what `describe` returns into text, with a line for each choice."""
     lines = []
     for group, choices in described.items():
         lines.append(f"strategy for {group}:")

@@ -1,4 +1,4 @@
-"""What a model offers the time loop. Every method is collective."""
+"""The interfaces between a model and the time loop: `Plan`, `Model`, and the state and tables they offer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,9 @@ from hpcsim.support.clock import Stopwatch
 
 @dataclass
 class Group:
-    """Arrays whose last axis runs over unknowns with these ids, which are the same on any rank count."""
+    """Arrays of a state whose last axis runs over unknowns with these ids, which do not depend on
+    the ranks.
+    """
 
     ids: Ints
     arrays: dict[str, Floats]
@@ -31,7 +33,7 @@ class State:
 
 @dataclass
 class Trace:
-    """A few numbers that are sampled at a rate, into NAME.csv."""
+    """A few numbers that are sampled at a fixed rate and written to NAME.csv. `read` is collective."""
 
     name: str
     channels: list[str]
@@ -55,7 +57,7 @@ class Crossings:
 
 @dataclass
 class Rows:
-    """NAME.csv gains the rows that each step yields."""
+    """A table NAME.csv to which each step adds the rows that `read` returns."""
 
     name: str
     header: list[str]
@@ -63,22 +65,26 @@ class Rows:
 
 
 class Progress(Protocol):
-    """How far a run has come after `done` steps. Only for the present step need it know that."""
+    """How far a run has come after `done` steps. It need know that only for the present step."""
 
     def time(self, done: int) -> float:
-        """In ms. Steady states count as 1, 2, ... instead."""
+        """The simulated time in ms. Steady states count as 1, 2, ... instead."""
 
     def fraction(self, done: int) -> float:
-        """Fraction of the run that is complete; exactly 1 at the end."""
+        """The fraction of the run that is complete, which is exactly 1 at the end."""
 
     def count(self, done: int) -> str:
-        """The steps, out of how many if that is known."""
+        """The number of steps as text, such as "12/400" if their total is known."""
 
-    def where(self, done: int) -> str: ...
+    def where(self, done: int) -> str:
+        """The point that the run has reached as text, such as "t = 1.5 ms"."""
+        ...
 
 
 @dataclass
 class EvenSteps:
+    """The `Progress` of a run with a fixed number of `steps`, each `dt` ms long."""
+
     dt: float
     steps: int
 
@@ -96,6 +102,8 @@ class EvenSteps:
 
 
 class Model(Protocol):
+    """A simulation as the time loop sees it. Its methods are collective."""
+
     mesh: Mesh
     progress: Progress
     display: Display
@@ -110,26 +118,38 @@ class Model(Protocol):
         """Takes the step that follows `done` steps."""
 
     def field(self, name: str, done: int) -> Floats:
-        """The values at the display's owned points. This leaves the state as it is."""
+        """A field's values at the display's owned points, in `field_units`. This leaves the state
+        as it is.
+        """
 
-    def state(self) -> State: ...
+    def state(self) -> State:
+        """Views of the state, which a checkpoint saves and a restart overwrites."""
+        ...
 
     def notices(self, done: int) -> list[str]:
-        """What a user should know about the run so far."""
+        """Warnings about the run so far."""
 
 
 class Plan(Protocol):
-    """A job that has been checked against its mesh. No solver has been built yet."""
+    """A job that has been checked against its mesh, before any solver is built. Its methods are
+    collective.
+    """
 
     mesh: Mesh
     facts: dict[str, Any]  # for summary.json; `unknowns` is one
 
-    def warnings(self) -> list[str]: ...
+    def warnings(self) -> list[str]:
+        """Warnings about a job that will run, but may not give what its user wants."""
+        ...
 
     def check_values(self) -> list[str]:
-        """Raises what `build` would for a bad value, without building a solver. Says how large the run is."""
+        """Raises what `build` would for a bad value, without building a solver. Returns lines on the run's
+        size.
+        """
 
-    def build(self, clock: Stopwatch) -> Model: ...
+    def build(self, clock: Stopwatch) -> Model:
+        """Builds the solvers, and returns the model in its initial state."""
+        ...
 
     def static_fields(self) -> dict[str, Floats]:
-        """What does not change with time, at the display's owned points."""
+        """The fields that do not change with time, at the display's owned points."""

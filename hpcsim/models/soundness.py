@@ -31,7 +31,7 @@ def checked(job: Job, source: MeshSlice) -> MeshSlice:
 
 
 def sheet_of_muscle(job: Job, source: MeshSlice) -> str | None:
-    """The sentence on a muscle whose mesh is a curved surface, if that is so. Collective."""
+    """A warning if a muscle's mesh is a curved surface, and otherwise None. Collective."""
     if job.model != "multidomain" or not _is_curved(source):
         return None
     return (
@@ -49,7 +49,9 @@ def _is_curved(source: MeshSlice) -> bool:
 
 
 def _of_a_surface(job: Job, source: MeshSlice, is_closed: bool) -> list[str]:
-    """The monodomain and the bidomain are at home on surfaces, such as the atria."""
+    """Refuses or warns of a mesh that is only a surface. That suits the monodomain and the bidomain, as of
+    atria.
+    """
     closed = f"{job.mesh.file} is a closed surface without volume cells"
     if source.dimension == 2 and is_closed:
         if job.model == "multidomain":
@@ -65,7 +67,9 @@ def _of_a_surface(job: Job, source: MeshSlice, is_closed: bool) -> list[str]:
 
 
 def _refuse_floating_pieces(job: Job, source: MeshSlice, findings: Findings, gaps: str) -> None:
-    """One piece may float as a whole, but nothing relates the potentials of two."""
+    """Refuses pieces without a fixed potential. One piece may float, but nothing relates the potentials of
+    two.
+    """
     if not isinstance(job, TissueJob | IonsJob) or not job.has_potential:
         return
     if isinstance(job, TissueJob):

@@ -15,7 +15,7 @@ from hpcsim.support.errors import InputError, format_point, suggest
 
 
 def at_points(key: str, value: Varying, points: Floats, time: float = 0.0) -> Floats:
-    """For a formula."""
+    """Evaluates a formula at points in cm and a time in ms, and checks the values' sign."""
     variables = dict(zip("xyz", points.T / value.length_scale, strict=True)) | {"t": time / value.time_scale}
     numbers = np.broadcast_to(value.scale * evaluate(value.formula or "", variables), len(points))
     return _checked(key, value, numbers, points)
@@ -36,7 +36,7 @@ def on_cells(key: str, value: Varying, mesh: Mesh, cells: CellBlock) -> Floats |
 
 
 def at_corners(key: str, value: Varying, mesh: Mesh, cells: CellBlock) -> Floats:
-    """(cells, corners), or for a constant one row."""
+    """The values at the cells' corners, as (cells, corners), or for a constant as one row."""
     if value.formula is not None:
         return at_points(key, value, mesh.points)[cells.nodes]
     if value.field in mesh.node_fields:
@@ -47,7 +47,9 @@ def at_corners(key: str, value: Varying, mesh: Mesh, cells: CellBlock) -> Floats
 
 
 def on_unknowns(key: str, value: Varying, space: Space, blocks: list[CellBlock], dofs: Ints) -> Floats:
-    """At the points of owned unknowns of these cells. What is given by cell is averaged where cells meet."""
+    """The values at the owned unknowns `dofs` of these cells. One given by cell is averaged where
+    cells meet.
+    """
     mesh = space.mesh
     if value.formula is not None:
         return at_points(key, value, space.interpolated(mesh.points)[dofs])
@@ -68,6 +70,7 @@ def check_regions(
     needed: Collection[str] = (),
     whose: str = "mesh",
 ) -> None:
+    """Raises an InputError if one of `names` is no region, or a `needed` region is not among them."""
     for name in names:
         if name not in regions:
             raise InputError(f"{key}: the {whose} has no region '{name}'; {suggest(name, regions)}")
@@ -77,17 +80,20 @@ def check_regions(
 
 
 def check_boundary(key: str, name: str, boundaries: dict[str, int]) -> None:
+    """Raises an InputError if the mesh has no boundary of this name."""
     if name not in boundaries:
         raise InputError(f"{key}: the mesh has no boundary '{name}'; {suggest(name, boundaries)}")
 
 
 def refuse_flat_points(points: Mapping[str, list[float] | None], dimension: int) -> None:
+    """Raises an InputError for points that have only two coordinates in a 3D mesh."""
     flat = [key for key, point in points.items() if point is not None and len(point) < dimension]
     if flat:
         raise InputError("\n".join(f"{key}: a point in a 3D mesh needs three coordinates" for key in flat))
 
 
 def missing_field(key: str, name: str, node_fields: dict[str, Floats], cells: CellBlock) -> InputError:
+    """The error for a field that the mesh lacks, with a suggestion."""
     names = [known for known in (*node_fields, *cells.fields) if ":" not in known]
     return InputError(f"{key}: the mesh has no field '{name}'; {suggest(name, names)}")
 
