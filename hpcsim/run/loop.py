@@ -12,7 +12,7 @@ class Observer(Protocol):
     """Something that looks at the model after every step, and leaves its state as it is."""
 
     def observe(self, done: int, /) -> None:
-        """Called after `done` steps. Collective."""
+        """Looks at the model after `done` steps. Collective."""
 
 
 def time_steps(

@@ -28,7 +28,7 @@ from hpcsim.support.files import refuse_input_as_output
 def _open(
     comm: Comm, path: Path, tags: str | None, extra: list[Path], changes: list[str]
 ) -> tuple[MeshSlice, bool, str]:
-    """The mesh, whether it is known to be in cm, and the job that made it."""
+    """Returns the mesh, whether it is known to be in cm, and the text of the job that made it."""
     for file in (path, *extra):
         if not on_root(comm, file.is_file):
             raise InputError(f"the file {file} does not exist")
@@ -52,7 +52,9 @@ def _inputs(path: Path, extra: list[Path], changes: list[str]) -> list[Path]:
 
 
 def _merge_distance(text: str, cm_per_unit: float | None) -> float:
-    """In the file's unit, from a bare number in that unit, or from a length if the unit is known."""
+    """The distance of --merge in the file's unit, from a bare number, or from a length if the
+    unit is known.
+    """
     try:
         distance = float(text)
     except ValueError:

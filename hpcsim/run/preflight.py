@@ -31,7 +31,10 @@ class Preflight:
 
 
 def preflight(comm: Comm, job: Job, origin: restart.Origin | None, out: Path, clock: Stopwatch) -> Preflight:
-    """`origin` is the checkpoint that gives the first state, and `out` the run directory. Collective."""
+    """Builds the mesh and the plan, and checks the size of the output. Collective.
+
+    `origin` is the checkpoint that gives the first state, and `out` the run directory.
+    """
     FRAMES.enforce(job.frame_count, "output.every")
     OUTPUT_TERABYTES.enforce(1e-12 * _output_bytes(job, 0), "time.end")
     with clock("mesh"):

@@ -80,7 +80,7 @@ class Recorder:
         return {name: record for name, record in records.items() if not changed[name]}
 
     def run(self, deadline: float | None) -> str | None:
-        """Returns the reason if it stops before the end."""
+        """Steps to the end and returns None, or stops with a checkpoint and returns the reason."""
         progress, stop = self.progress, None
         wall = WallClock(self._comm, deadline, self._job.checkpoint.every_wall)
         self._reporter.begin(progress.fraction(self.done))

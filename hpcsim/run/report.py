@@ -17,7 +17,7 @@ _LINES_PER_RUN = 10
 
 
 class Reporter:
-    """Ranks other than 0 stay silent."""
+    """Prints and logs a run's messages, warnings and progress. Ranks other than 0 stay silent."""
 
     def __init__(self, is_root: bool, quiet: bool = False) -> None:
         self._is_root, self._quiet = is_root, quiet
@@ -39,6 +39,7 @@ class Reporter:
                 self._unlogged.clear()
 
     def say(self, text: str, is_warning: bool = False) -> None:
+        """Logs a line and prints it. A quiet reporter prints only warnings."""
         self.log(text)
         if self._is_root and (is_warning or not self._quiet):
             with contextlib.suppress(OSError):  # a closed terminal must not end the run
@@ -48,12 +49,13 @@ class Reporter:
                     print(text, file=sys.stderr if is_warning else sys.stdout, flush=True)
 
     def warn(self, text: str) -> None:
+        """Prints and logs a warning, once, and keeps it for the summary."""
         if text not in self.warnings:
             self.warnings.append(text)
             self.say(f"warning: {text}", is_warning=True)
 
     def begin(self, share: float, item: str = "step") -> None:
-        """Shares are of the whole run."""
+        """Begins to report progress, from this fraction of the whole run. `item` names what is counted."""
         self._first = self._share = share
         self._item = item
         self._began = self._spoke = time.monotonic()
@@ -69,6 +71,7 @@ class Reporter:
             self._bar.start()
 
     def progress(self, share: float, count: str, where: str) -> None:
+        """Reports the fraction that is done and the time left: in the bar, and now and then as a line."""
         now = time.monotonic()
         left = (now - self._began) / max(share - self._first, 1e-4) * (1 - share)
         status = f"{int(100 * share + 1e-9)}%  {where}  {format_duration(left)} left"
@@ -83,6 +86,7 @@ class Reporter:
                 self._bar.update(self._task, completed=share, description=status, refresh=True)
 
     def end(self) -> None:
+        """Removes the progress bar."""
         if self._bar is not None:
             with contextlib.suppress(OSError):
                 self._bar.stop()

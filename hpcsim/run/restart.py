@@ -30,6 +30,8 @@ _FREE_TABLES = ("output.", "checkpoint.", "solver.", "electrodes.", "recording."
 
 @dataclass
 class Origin:
+    """The checkpoint that a run starts from, with the job that wrote it."""
+
     path: Path
     header: Header
     job: Job
@@ -37,7 +39,7 @@ class Origin:
 
 
 def changed_table(old: Job, new: Job, name: str) -> str | None:
-    """The table, if a change to it keeps NAME.csv from being continued."""
+    """The name of the job's table whose change keeps NAME.csv from being continued, or None."""
     table = TABLE_OF[name]
     changed = differences(old, new).keys() - {"electrodes.rate", "ecg.rate"}
     return table if any(key.startswith(f"{table}.") for key in changed) else None
@@ -58,7 +60,9 @@ def refuse_changed_physics(old: Job, new: Job, directory: Path) -> None:
 
 
 def refuse_earlier_end(origin: Origin, job: Job, directory: Path) -> None:
-    """Even steps may pass the end by less than one of them."""
+    """Refuses an end that the checkpoint has passed. A run of fixed steps may pass it by less
+    than one step.
+    """
     reached = origin.header.step * job.step if job.step else origin.header.progress["time_ms"]
     if job.end and reached - (job.step or 0.0) * (1 - 1e-6) > job.end * (1 + 1e-12):
         raise InputError(f"time.end: the run in {directory} has reached {reached:g} ms already")
@@ -112,7 +116,10 @@ def is_finished(directory: RunDirectory, job: Job, reporter: Reporter) -> bool:
 
 
 def newest_sound(comm: Comm, folder: Path, reporter: Reporter, outputs: Path | None) -> Origin | None:
-    """None if there never was a checkpoint. If `outputs` is given, its traces have to be intact too."""
+    """The newest checkpoint that is intact, or None if there never was one. Collective.
+
+    If `outputs` is given, the traces in that directory have to be intact too.
+    """
     candidates = on_root(comm, lambda: checkpoints_in(folder))
     for index, path in enumerate(candidates):
         origin = _open(comm, path, outputs)
@@ -127,7 +134,7 @@ def newest_sound(comm: Comm, folder: Path, reporter: Reporter, outputs: Path | N
 
 
 def other_run(comm: Comm, path: Path, reporter: Reporter) -> Origin:
-    """What `start_from` names: a run directory, or one checkpoint."""
+    """The checkpoint that `start_from` names, as a run directory or as one file. Collective."""
     origin: Origin | str | None
     if on_root(comm, path.is_file):
         origin = _open(comm, path, None)
@@ -139,7 +146,7 @@ def other_run(comm: Comm, path: Path, reporter: Reporter) -> Origin:
 
 
 def _open(comm: Comm, path: Path, outputs: Path | None) -> Origin | str:
-    """Or else the reason why not."""
+    """Opens a checkpoint, or returns the reason why it cannot be used. Collective."""
     try:
         if not is_intact(comm, path):
             return "it is damaged (its checksum does not match)"

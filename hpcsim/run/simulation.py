@@ -30,6 +30,8 @@ from hpcsim.support.errors import InputError, RunError
 
 @dataclass
 class Request:
+    """What a user has asked to run: the job, its directory, and the options of `hpcsim run`."""
+
     job: Job
     out: Path
     restart: bool
@@ -40,6 +42,8 @@ class Request:
 
 
 class Simulation:
+    """Carries out a `Request`: claims the directory, sets the model up, steps it, and writes the summary."""
+
     def __init__(self, comm: Comm, request: Request, reporter: Reporter) -> None:
         self._comm, self._request, self._job, self._reporter = comm, request, request.job, reporter
         self._directory, self._clock = RunDirectory(request.out), Stopwatch()
@@ -48,6 +52,7 @@ class Simulation:
         self._origin: restart.Origin | None = None
 
     def run(self) -> None:
+        """Runs the job until it ends or is stopped. Collective."""
         request, directory = self._request, self._directory
         petsc_options = options.parse_options(self._job.solver.petsc_options, self._job.solver_prefix)
         for warning in on_root(
@@ -67,7 +72,9 @@ class Simulation:
             directory.release()
 
     def _check_mesh_files(self) -> None:
-        """For a finished run. The job's keys do not tell whether these are still the same."""
+        """Checks a finished run's mesh files against its checkpoint, since the job's keys cannot show a
+        change.
+        """
         if self._job.mesh.file is not None:
             last = restart.newest_sound(self._comm, self._directory.checkpoints, self._reporter, None)
             if last is not None:

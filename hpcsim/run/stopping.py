@@ -14,7 +14,9 @@ _CLOSING = 1.0
 
 
 class WallClock:
-    """Times are those of time.monotonic."""
+    """Watches the deadline, the signals and the interval of checkpoints. Times are those of
+    time.monotonic.
+    """
 
     def __init__(self, comm: Comm, deadline: float | None, every: float) -> None:
         self._comm, self._deadline, self._every = comm, deadline, every
@@ -23,7 +25,7 @@ class WallClock:
         self._checkpoint_cost: float | None = None
 
     def poll(self) -> tuple[str | None, bool]:
-        """After a step: the reason to stop, if any, and whether a checkpoint is due."""
+        """Returns, after a step, the reason to stop or None, and whether a checkpoint is due. Collective."""
         now = time.monotonic()
         self._steps, self._slowest_step = self._steps + 1, max(self._slowest_step, now - self._asked)
         self._asked = now

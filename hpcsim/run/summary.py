@@ -18,7 +18,9 @@ _PHASES = ("setup", "stepping", "output", "total")
 
 
 def resources(comm: Comm, seconds: dict[str, float], idle_mb: float) -> dict[str, Any]:
-    """A phase's time is that of its slowest rank."""
+    """The summary's entries on time, memory and versions. A phase's time is its slowest rank's.
+    Collective.
+    """
     times, peaks = zip(*comm.allgather((dict(seconds), peak_mb())), strict=True)
     phases = dict.fromkeys([*_PHASES, *seconds])
     return {

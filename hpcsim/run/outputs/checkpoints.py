@@ -24,6 +24,10 @@ VERSION = 1
 
 @dataclass
 class Header:
+    """What a checkpoint holds besides the state: its step, its job's text, its mesh, and the outputs'
+    progress.
+    """
+
     step: int
     job: str
     mesh: list[float]  # its fingerprint
@@ -31,7 +35,7 @@ class Header:
 
 
 def checkpoints_in(folder: Path) -> list[Path]:
-    """The newest first."""
+    """The checkpoint files in a folder, the newest first."""
     return by_step(folder)[::-1]
 
 
@@ -74,7 +78,10 @@ def read_header(path: Path) -> Header:
 
 
 def load_state(comm: Comm, path: Path, state: State, physical_only: bool = False) -> None:
-    """A solver's history that the file lacks, because another solver wrote it, stays empty."""
+    """Reads a checkpoint into a model's state, on any rank count. Collective.
+
+    A solver's history that the file lacks, because another solver wrote it, stays empty.
+    """
     with together(comm, lambda: h5py.File(path, "r")) as file:
         for name, group in state.groups.items():
             if group.physical or not physical_only:

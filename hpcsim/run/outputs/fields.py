@@ -30,6 +30,8 @@ def write_mesh(path: Path, source: MeshSlice, plan: Plan, display: Display, job_
 
 
 class FieldWriter:
+    """Writes the frames in fields/ and their index, fields.xdmf. Collective."""
+
     def __init__(self, directory: RunDirectory, model: Model, job_text: str) -> None:
         self._run, self._directory = directory, directory.path
         self._model, self._job_text = model, job_text
@@ -37,7 +39,9 @@ class FieldWriter:
         self._index: Index | None = None
 
     def start(self, done: int) -> None:
-        """Keeps the frames up to this step. The index never names a file that is gone."""
+        """Keeps the frames up to this step and removes later ones. The index never names a file
+        that is gone.
+        """
 
         def cut_back() -> None:
             steps = [int(path.stem) for path in by_step(self._directory / "fields")]
@@ -59,6 +63,7 @@ class FieldWriter:
         on_root(self._comm, cut_back)
 
     def write(self, done: int) -> None:
+        """Writes the frame after `done` steps, unless the job asks for no fields."""
         model = self._model
         if not model.field_units:
             return

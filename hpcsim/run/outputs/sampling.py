@@ -25,7 +25,9 @@ class Sampler:
         self._readings = np.zeros((2, len(trace.channels)))  # a step ago, and now
 
     def start(self, done: int, record: dict[str, Any] | None = None) -> list[tuple[float, Floats]]:
-        """`record` is from the checkpoint, if the trace is being continued."""
+        """Begins sampling after `done` steps. `record` is from the checkpoint, if the trace is being
+        continued.
+        """
         if record is None:
             self._next_sample = math.ceil((done - _ROUND_OFF) / self._steps_per_sample)
         else:
@@ -37,7 +39,7 @@ class Sampler:
         return self._due(done)
 
     def after(self, done: int) -> list[tuple[float, Floats]]:
-        """Has to be called after every step."""
+        """Returns the samples that are due after `done` steps. It has to be called after every step."""
         self._readings[0] = self._readings[1]
         if self._next_sample * self._steps_per_sample >= done + 1 - _ROUND_OFF:
             return []

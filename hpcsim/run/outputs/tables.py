@@ -37,19 +37,19 @@ def cut_back(path: Path, record: dict[str, Any], step: int, target: Path) -> Non
 
 
 def count_rows(path: Path) -> int:
-    """The whole rows below the header."""
+    """The number of complete rows below the header."""
     with path.open("rb") as file:
         return sum(chunk.count(b"\n") for chunk in iter(lambda: file.read(1 << 24), b"")) - 1
 
 
 class GrowingTable:
-    """All ranks give the same rows, and rank 0 writes them."""
+    """A CSV file that a run appends to. All ranks give the same rows, and rank 0 writes them. Collective."""
 
     def __init__(self, comm: Comm, path: Path) -> None:
         self._comm, self._path, self._bytes, self._checksum = comm, path, 0, 0
 
     def start(self, header: list[str], record: dict[str, Any] | None) -> None:
-        """`record` is from the checkpoint, if the file is being continued."""
+        """Begins the file with its header, or continues it from a checkpoint's `record`."""
         if record is None:
             on_root(self._comm, lambda: self._path.write_bytes(b""))
             self.append([header])
@@ -57,6 +57,7 @@ class GrowingTable:
             self._bytes, self._checksum = record["bytes"], record["crc32"]
 
     def append(self, rows: list[list[str]]) -> None:
+        """Appends rows to the file."""
         if rows:
             self._write("".join(",".join(row) + "\n" for row in rows))
 

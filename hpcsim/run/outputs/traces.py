@@ -17,7 +17,7 @@ from hpcsim.support.arrays import Floats
 
 
 class TraceWriter:
-    """A row for each sample of a trace."""
+    """An `Observer` that writes a row for each sample of a trace."""
 
     def __init__(self, comm: Comm, directory: Path, trace: Trace, dt: float, end: float) -> None:
         self.name, self._header, self._sampler = (
@@ -28,7 +28,7 @@ class TraceWriter:
         self._table = GrowingTable(comm, directory / f"{trace.name}.csv")
 
     def start(self, done: int, record: dict[str, Any] | None) -> None:
-        """`record` is from the checkpoint, if the file is being continued."""
+        """Begins the file, or continues it from a checkpoint's `record`."""
         self._table.start(self._header, record)
         self._write(self._sampler.start(done, record))
 
@@ -46,7 +46,7 @@ class TraceWriter:
 
 
 class CrossingWriter:
-    """A row for each upward crossing, in the order of time."""
+    """An `Observer` that writes a row for each upward crossing, in the order of time."""
 
     def __init__(self, comm: Comm, directory: Path, crossings: Crossings, dt: float) -> None:
         self.name = crossings.name
@@ -78,6 +78,8 @@ class CrossingWriter:
 
 
 class RowWriter:
+    """An `Observer` that writes the rows that each step yields."""
+
     def __init__(self, comm: Comm, directory: Path, rows: Rows) -> None:
         self.name, self._rows, self._table = (
             rows.name,

@@ -22,7 +22,9 @@ _TOPOLOGIES = {
 
 
 def topology(blocks: list[CellBlock]) -> dict[str, NDArray[Any]]:
-    """XDMF wants cells of several kinds in one list, each led by its kind's number."""
+    """The cells' nodes and tags for XDMF, which wants mixed cells in one list, each led by its
+    kind's number.
+    """
     nodes = blocks[0].nodes
     if len(blocks) > 1:
         led = [np.insert(block.nodes, 0, _TOPOLOGIES[block.kind.name][1], axis=1) for block in blocks]
@@ -51,6 +53,8 @@ def _attribute(parent: ElementTree.Element, name: str, centre: str, is_vector: b
 
 
 class Index:
+    """The text of fields.xdmf, which grows by a frame at a time."""
+
     def __init__(self, directory: Path) -> None:
         self._mesh = ElementTree.Element("Grid")
         self._frames: list[str] = []

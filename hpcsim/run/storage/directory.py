@@ -31,10 +31,13 @@ class RunDirectory:
 
     @cached_property
     def manifest(self) -> Manifest:
+        """The list of the files that hpcsim has written here."""
         return Manifest(self.path)
 
     def run_files(self) -> list[str]:
-        """The run's files that exist. Checkpoints come early: `clear` leaves none without its outputs."""
+        """The run's files that exist. Checkpoints come early, so that `clear` leaves none without its
+        outputs.
+        """
         found = [name for name in self.manifest.listed if not name.endswith(_BATCH_FILES)]
         found.sort(
             key=lambda name: (name != names.SUMMARY, "checkpoints/" not in name, name == names.JOB, name)
@@ -42,7 +45,7 @@ class RunDirectory:
         return [name for name in found if os.path.lexists(self.path / name)]
 
     def read_summary(self) -> dict[str, Any]:
-        """Empty if there is none, or it is damaged."""
+        """The content of summary.json, which is empty if the file is missing or damaged."""
         try:
             return dict(json.loads(self.summary.read_text(encoding="utf-8-sig")))
         except (OSError, ValueError, TypeError):
@@ -84,7 +87,7 @@ class RunDirectory:
             )
 
     def release(self) -> None:
-        """Also removes the directory if this job made it and wrote nothing."""
+        """Unlocks the directory, and removes it if this job made it and wrote nothing."""
         if self._lock is not None:
             self._lock.release()
             self._lock = None
@@ -100,7 +103,9 @@ class RunDirectory:
         self.manifest.remove(present + absent)
 
     def prepare(self, job_text: str) -> None:
-        """From here on the directory holds an unfinished run."""
+        """Writes the job and removes any summary, so that from here on the directory holds an
+        unfinished run.
+        """
         self._remove_leftovers()
         self.manifest.remove([names.SUMMARY])
         for folder in (self.checkpoints, self.fields):
@@ -109,20 +114,24 @@ class RunDirectory:
         self.manifest.claim(names.LOG)
 
     def _remove_leftovers(self) -> None:
-        """These are the files that a killed job had begun, and the report, which is about to be outdated."""
+        """Removes the files that a killed job had begun, and the report, which is about to be outdated."""
         for name in self.manifest.listed:
             partial_path(self.path / name).unlink(missing_ok=True)
         if names.has_mark(self.path / names.REPORT, names.REPORT_MARK):
             (self.path / names.REPORT).unlink()
 
     def write_job(self, job_text: str) -> None:
+        """Writes job.toml, with the first line that marks it as a run's."""
         write_whole(self.manifest.claim(names.JOB), names.RUN_MARK + job_text)
 
     def write_summary(self, content: dict[str, Any]) -> None:
+        """Writes summary.json."""
         write_whole(self.manifest.claim(names.SUMMARY), json.dumps(content, indent=2) + "\n")
 
     def remove_old_checkpoints(self, keep: int) -> None:
-        """Their names stay listed, so that a copy may be put back."""
+        """Removes all but the newest `keep` checkpoints. Their names stay listed, so that a copy may be put
+        back.
+        """
         ours = [
             path for path in by_step(self.checkpoints) if f"checkpoints/{path.name}" in self.manifest.listed
         ]
@@ -137,7 +146,7 @@ def claim(directory: RunDirectory, job: Job, restart: bool, overwrite: bool) -> 
 
 
 def refuse_unless_free(paths: list[Path], job: Job, restart: bool, overwrite: bool) -> None:
-    """For runs that start later. Each clears its own directory, once its set-up has succeeded."""
+    """Refuses directories that later runs could not claim. Each run clears its own, after its set-up."""
     for directory in map(RunDirectory, paths):
         claim(directory, job, restart, overwrite)
         directory.release()

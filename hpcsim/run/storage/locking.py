@@ -36,7 +36,9 @@ class DirectoryLock:
             os.write(self._descriptor, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
 
     def _acquire(self, directory: Path) -> bool:
-        """Returns whether the file system has locks. Without them, only a job on this node is noticed."""
+        """Takes the lock, and returns whether the file system has locks. If not, only a job on this node is
+        noticed.
+        """
         deadline = time.monotonic() + _PATIENCE
         while True:
             answer = lock(self._descriptor, wait=False)
@@ -53,6 +55,7 @@ class DirectoryLock:
             time.sleep(0.05)
 
     def release(self) -> None:
+        """Removes the lock's file and frees the directory."""
         self._path.unlink(missing_ok=True)
         os.close(self._descriptor)
         _held.discard(self._path)

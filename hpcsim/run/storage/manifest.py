@@ -23,7 +23,9 @@ def unlisted_file(path: Path) -> InputError:
 
 
 class Manifest:
-    """A name is listed before its file is written, so a job that is killed leaves no file unlisted."""
+    """A directory's hpcsim-manifest.txt. A file is listed before it is written, so a kill leaves none
+    unlisted.
+    """
 
     def __init__(self, directory: Path) -> None:
         self._directory, self.path = directory, directory / FILE

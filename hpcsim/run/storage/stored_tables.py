@@ -49,7 +49,7 @@ def read_numbers(
 
 
 def _refuse_early_end(path: Path, times: Floats, heading: str, reached: float, job: dict[str, Any]) -> None:
-    """For the summaries of version 0.1.0, which count no rows."""
+    """Refuses a table that ends before the run did. It serves the summaries of 0.1.0, which count no rows."""
     if heading == "time_ms":
         given = job["output"]["probe_rate"] if path.stem == "probes" else job[TABLE_OF[path.stem]]["rate"]
         rate, end = parse_quantity(given, "kHz"), parse_quantity(job["time"]["end"], "ms")

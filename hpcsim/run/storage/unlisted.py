@@ -15,7 +15,7 @@ _NUMBERED = re.compile(r"fields/\d{6,}\.h5|checkpoints/\d{10}\.h5")
 
 
 def recognised_files(directory: Path) -> list[str]:
-    """A marked job.toml is not enough to make a run, for users copy it to folders of their own."""
+    """The names of hpcsim's files here. A marked job.toml alone makes no run, since users copy that file."""
     is_run = has_mark(directory / names.JOB, names.RUN_MARK) and (
         _LOG_LINE.search(beginning(directory / names.LOG))
         or _has_summary(directory)
@@ -35,7 +35,9 @@ def _has_summary(directory: Path) -> bool:
 
 
 def _was_submitted(directory: Path) -> bool:
-    """A script that a user has saved from a dry run has no log of SLURM's beside it yet."""
+    """Whether job.sbatch was submitted. One that a user saved from a dry run has no SLURM log
+    beside it yet.
+    """
     script = beginning(directory / "job.sbatch", 1 << 24)
     named = re.match(r"#!/bin/bash\n#SBATCH --job-name=([\w.-]+)\n#SBATCH --output=%x-", script)
     return bool(named and " -P -m hpcsim " in script and any(directory.glob(f"{named[1]}-[0-9]*.out")))
