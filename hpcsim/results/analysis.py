@@ -16,7 +16,7 @@ _ALIKE, _OF_THE_BEST = 0.6, 0.9
 
 
 def grid_key(layouts: dict[str, Ints], name: str | None) -> str:
-    """Of a grid or a needle by its name, or else of the first."""
+    """The key of the grid or needle with this name, or for None of the first."""
     keys = [key for key in layouts if name in (None, key, key.partition(".")[2])]
     if not keys:
         known = [key.partition(".")[2] or key for key in layouts]
@@ -38,7 +38,10 @@ def amplitude_map(recording: Recording, key: str) -> Floats:
 
 
 def spectrum(recording: Recording) -> tuple[Floats, Floats]:
-    """A recording shorter than one segment is taken whole, without a window."""
+    """Frequencies in Hz, and each channel's power spectral density in mV^2/Hz by Welch's method.
+
+    A recording shorter than one segment is taken whole, without a window.
+    """
     length, count = round(_SEGMENT_S * recording.rate_hz), len(recording.samples)
     window = "hann" if count > length else "boxcar"
     return scipy.signal.welch(
@@ -54,9 +57,9 @@ def median_frequency(frequencies: Floats, densities: Floats) -> Floats:
 
 
 def conduction_velocity(recording: Recording, key: str, advance_mm: float) -> float:
-    """The median over neighbours in a column that see one wave, or else NaN.
+    """The conduction velocity in m/s, from the median delay between neighbours in a column that see one wave.
 
-    `advance_mm` is how far a row lies beyond the last, along the fibres.
+    It is NaN if no two do. `advance_mm` is how far a row lies beyond the last, along the fibres.
     """
     fft, layout = scipy.fft, recording.layouts[key]
     pairs = np.stack([layout[:, :-1].ravel(), layout[:, 1:].ravel()])

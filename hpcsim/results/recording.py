@@ -25,6 +25,8 @@ _FINEST_RATIO = 50_000
 
 @dataclass
 class Recording:
+    """EMG as an amplifier would have recorded it, in mV."""
+
     samples: Floats  # (samples, channels), in mV
     channels: list[str]
     rate_hz: float
@@ -35,7 +37,7 @@ class Recording:
     start_ms: float = 0.0  # later, if the electrodes were changed at a restart
 
     def offsets_ms(self, times_ms: Floats) -> Floats:
-        """Those of these times of the run that lie within the recording, from its start."""
+        """The offsets from the recording's start of those times of the run that do not precede it, in ms."""
         return times_ms[times_ms >= self.start_ms] - self.start_ms
 
     @property
@@ -46,7 +48,10 @@ class Recording:
 def record(
     emg: Floats, electrodes: ElectrodesSection, settings: RecordingSection, times_ms: Floats | None = None
 ) -> Recording:
-    """`emg` is (samples, electrodes) in mV, at `times_ms` or else at electrodes.rate from time 0."""
+    """Applies [recording] to `emg`, which is (samples, electrodes) in mV.
+
+    The samples are at `times_ms`, or else at electrodes.rate from time 0.
+    """
     warnings, start, slowest = [], 0.0, electrodes.rate
     if times_ms is not None:
         emg, start = _evenly_sampled(emg, times_ms, electrodes.rate)
@@ -79,7 +84,10 @@ def record(
 
 
 def montage(electrodes: ElectrodesSection, name: str) -> tuple[Floats, list[str], dict[str, Ints]]:
-    """Channels follow the order of their electrodes. Single points have no neighbours, and stay monopolar."""
+    """A montage's weights (channels, electrodes), its channels' names, and their layouts.
+
+    Channels follow the order of their electrodes. Single points have no neighbours, and stay monopolar.
+    """
     (stencil, label), given = _STENCILS[name], electrodes.channels
     terms = [{point: 1} for point in range(len(electrodes.points))]
     names, layouts = given[: len(terms)], {}
@@ -109,7 +117,7 @@ def _evenly_sampled(emg: Floats, times_ms: Floats, rate: float) -> tuple[Floats,
 
 
 def _resampled(emg: Floats, rate: float, wanted: float) -> Floats:
-    """The instants 0, 1 / wanted, ... before the end."""
+    """Resamples the EMG at the instants 0, 1 / wanted, ... before its end, filtered against aliasing."""
     ratio = Fraction(wanted / rate).limit_denominator(_FINEST_RATIO)
     up, down = ratio.as_integer_ratio()
     if not math.isclose(ratio, wanted / rate, rel_tol=1e-9) or up > min(_FINEST_RATIO, 10 * down):

@@ -38,7 +38,7 @@ _MOST_WARNINGS = 30
 
 
 def write_report(result: Result | str | Path) -> Path:
-    """Writes report.html into the run's directory."""
+    """Writes report.html into the run's directory, and returns its path."""
     result = result if isinstance(result, Result) else open_result(result)
     path, name = result.directory / "report.html", escape(result.job["name"])
     if path.exists() and not has_mark(path, REPORT_MARK):

@@ -28,7 +28,9 @@ _SUMMARY_KEYS = {"status", "model", "steps", "time_ms", "seconds", "warnings", "
 
 
 class Result:
-    """Files are read when first asked for. Lengths are in cm. Other units are those of the files."""
+    """A run's results. Files are read when first asked for. Lengths are in cm, and other units are the
+    files'.
+    """
 
     def __init__(self, directory: Path, summary: dict[str, Any]) -> None:
         self.directory, self.summary = directory, summary
@@ -60,26 +62,31 @@ class Result:
 
     @property
     def channels(self) -> list[str]:
+        """The names of the EMG's channels: e1, e2, ..."""
         return [f"e{number}" for number in range(1, self.emg.shape[1] + 1)]
 
     @property
     def time_ms(self) -> Floats:
+        """The time of each sample of the EMG, in ms."""
         return self._emg[0]
 
     @property
     def emg(self) -> Floats:
-        """(samples, channels)."""
+        """The electrodes' potentials in mV, as (samples, channels)."""
         return self._emg[1]
 
     @cached_property
     def electrodes(self) -> ElectrodesSection:
+        """The job's table [electrodes], with the layouts of its grids and needles."""
         return checked_table(
             ElectrodesSection, f"{self.directory / names.JOB}: electrodes", self.job.get("electrodes", {})
         )
 
     @cached_property
     def discharges(self) -> dict[int, Floats]:
-        """Each motor unit's times, by its number. Firings that started no action potential are left out."""
+        """Each motor unit's discharge times in ms, by its number, without those that started no action
+        potential.
+        """
         if not self.summary:
             raise InputError(
                 f"the run in {self.directory} is under way, or was killed; --restart continues it"
@@ -106,15 +113,18 @@ class Result:
         )
 
     def spectrum(self, **changes: Any) -> tuple[Floats, Floats]:
-        """Frequencies in Hz, and (frequencies, channels) in mV^2/Hz."""
+        """Frequencies in Hz, and the power spectral densities in mV^2/Hz as (frequencies, channels)."""
         return analysis.spectrum(self.recording(**changes))
 
     def median_frequency(self, **changes: Any) -> Floats:
-        """Of each channel, in Hz."""
+        """Each channel's median frequency, in Hz."""
         return analysis.median_frequency(*self.spectrum(**changes))
 
     def conduction_velocity(self, grid: str | None = None, **changes: Any) -> float:
-        """In m/s, from the delays between double differentials; NaN if no wave travels along the grid."""
+        """The conduction velocity in m/s, from the delays between double differentials.
+
+        It is NaN if no wave travels along the grid.
+        """
         key = analysis.grid_key(self.electrodes.layouts, grid)
         own = self.electrodes.grids_by_key.get(key)
         if own is None or own.rows < 4:
@@ -127,7 +137,9 @@ class Result:
     def spike_triggered_average(
         self, unit: int, length_ms: float = 40.0, **changes: Any
     ) -> tuple[Floats, Floats]:
-        """Times from a discharge of this unit in ms, and the mean (samples, channels) over all of them."""
+        """The times in ms after a discharge, and the mean (samples, channels) in mV over this unit's
+        discharges.
+        """
         if unit not in self.discharges:
             raise InputError(f"there is no motor unit {unit}; they count from 1 to {len(self.discharges)}")
         return analysis.triggered_average(self.recording(**changes), self.discharges[unit], length_ms)
@@ -138,28 +150,36 @@ class Result:
 
     @cached_property
     def ecg(self) -> dict[str, Floats]:
-        """The columns of ecg.csv by name. The next four are the same for their files."""
+        """The columns of ecg.csv by name: time_ms, and each lead in mV."""
         return self._columns("ecg")
 
     @cached_property
     def probes(self) -> dict[str, Floats]:
+        """The columns of probes.csv by name: the time, and each probe's Vm in mV, or its concentrations and
+        U.
+        """
         return self._columns("probes")
 
     @cached_property
     def currents(self) -> dict[str, Floats]:
+        """The columns of currents.csv by name: time_s, and each electrode's potential and current density."""
         return self._columns("currents")
 
     @cached_property
     def totals(self) -> dict[str, Floats]:
+        """The columns of totals.csv by name: time_s, each species' amount, and each double layer's charge."""
         return self._columns("totals")
 
     @cached_property
     def impedance(self) -> dict[str, Floats]:
+        """The columns of impedance.csv by name: the potential, the frequency, and the impedance
+        in ohm m^2.
+        """
         return self._columns("impedance")
 
     @cached_property
     def activation(self) -> dict[str, Floats]:
-        """The times of each probe's beats."""
+        """The activation times of each probe's beats, in ms."""
         rows = read_rows(self.directory, "activation", self.summary)[1]
         return {
             name: np.array([float(row[2]) for row in rows if row[0] == name]) for name in self.job["probes"]
@@ -167,7 +187,9 @@ class Result:
 
     @property
     def points(self) -> Floats:
-        """Where the fields have their values, as (points, 3). For linear continuous elements: the nodes."""
+        """The places in cm where the fields have values, as (points, 3): for linear CG elements,
+        the nodes.
+        """
         space = self.job["space"]
         is_linear = (space.get("family", "cg"), space.get("degree", 1)) == ("cg", 1)
         return self._read(self.directory / "mesh.h5", "points" if is_linear else "display/points")
@@ -179,6 +201,7 @@ class Result:
 
     @property
     def field_times_ms(self) -> Floats:
+        """The time of each frame of fields, in ms."""
         times = []
         for path in self.frames:
             with opened(path) as file:
@@ -186,7 +209,7 @@ class Result:
         return np.array(times, dtype=float)
 
     def field(self, name: str, frame: int = -1) -> Floats:
-        """One value for each of `points`. Frames count as `field_times_ms` does."""
+        """A field's value at each of `points`. `frame` is an index into `field_times_ms`."""
         if not self.frames:
             raise InputError(f"{self.directory} has no fields; see output.fields")
         return self._read(self.frames[frame], name)
@@ -202,7 +225,7 @@ class Result:
 
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[h5py.File]:
-    """One of a run's HDF5 files, for reading. Whatever is wrong with it gets a message with its name."""
+    """Opens one of a run's HDF5 files for reading. Whatever is wrong with it gets a message with its name."""
     try:
         with h5py.File(path, "r") as file:
             _refuse_newer(path, file.attrs["version"])
@@ -217,7 +240,7 @@ def _refuse_newer(path: Path, version: int) -> None:
 
 
 def open_result(directory: str | Path) -> Result:
-    """A run that is under way, or was killed, has an empty summary."""
+    """Opens a run directory. A run that is under way, or was killed, has an empty summary."""
     directory = Path(directory)
     if names.has_mark(directory / names.JOB, names.LIBRARY_MARK):
         raise InputError(

@@ -14,9 +14,10 @@ _PHASES = ("setup", "stepping", "membrane", "solver", "output", "total")
 
 
 def scaling_table(summaries: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Speed-up is the rate in unknowns times steps per second, relative to the first run's.
+    """A row for each run of a scaling study, with its timings, speed-up and efficiency.
 
-    That serves strong and weak studies alike, also where a mesh cannot grow by the exact factor.
+    Speed-up is the rate in unknowns times steps per second, relative to the first run's. That serves strong
+    and weak studies alike, also where a mesh cannot grow by the exact factor.
     """
     rows: list[dict[str, Any]] = []
     for summary in summaries:
@@ -48,6 +49,7 @@ def scaling_table(summaries: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def write_study(directory: Path, title: str, rows: list[dict[str, Any]]) -> None:
+    """Writes scaling.csv and scaling.png from the rows of `scaling_table`."""
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
     table.writerow(rows[0])

@@ -57,13 +57,15 @@ def write_bids(result: Result, recording: Recording, root: Path) -> None:
 
 
 def task_label(name: str) -> str:
-    """A BIDS label has only ASCII letters and digits, so accents are taken off and the rest is left out."""
+    """Makes a name a BIDS label, which has only ASCII letters and digits. Accents and other signs are
+    dropped.
+    """
     plain = "".join(map(_unaccented, unicodedata.normalize("NFKD", name)))
     return re.sub(r"[^A-Za-z0-9]", "", plain)[:60] or "simulation"
 
 
 def _unaccented(character: str) -> str:
-    """For letters such as O WITH STROKE, which Unicode does not decompose."""
+    """The plain form of a letter such as O WITH STROKE, which Unicode does not decompose."""
     named = re.match(
         r"LATIN (SMALL|CAPITAL) (?:LETTER|LIGATURE) (.+?)(?: WITH .*)?$", unicodedata.name(character, "")
     )
@@ -79,7 +81,10 @@ def discharge_samples(times_ms: Floats, recording: Recording) -> list[int]:
 
 
 def _record_length(count: int, rate: float) -> int:
-    """BDF holds whole records, whose duration it gives in 8 characters. This one needs the least padding."""
+    """The samples in a BDF record that need the least padding.
+
+    BDF holds whole records, and gives their duration in 8 characters.
+    """
     exact = [
         n for n in range(1, int(10 * rate) + 2) if len(repr(n / rate)) <= 8 and "e" not in repr(n / rate)
     ]
@@ -194,7 +199,9 @@ def _unit_rows(result: Result) -> Iterable[list[Any]]:
 
 
 def _cell(value: Any) -> str:
-    """A name from a job must not break a row, and never starts a cell, where it could be a formula."""
+    """A value as a TSV cell. A job's name must not break a row, and never starts a cell, where it could be a
+    formula.
+    """
     if isinstance(value, float):
         return f"{value:.11g}"
     return "n/a" if value is None else re.sub(r'[\s"\x00-\x1f]+', " ", str(value)).strip()

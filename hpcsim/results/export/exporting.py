@@ -25,7 +25,9 @@ _BIDS_FILES = {"README", "code", "dataset_description.json", "derivatives", "par
 
 
 def _write_openhdemg(result: Result, recording: Recording, path: Path) -> None:
-    """Microvolts, the drive in percent, and each unit's discharges as samples from 0."""
+    """Writes openhdemg's CSV: microvolts, the drive in percent, and each unit's discharges as
+    samples from 0.
+    """
     header = [f"RAW_SIGNAL ({k})" for k in range(1, len(recording.channels) + 1)]
     table = 1e3 * recording.samples
     if (corners := result.summary.get("drive")) is not None:
@@ -48,7 +50,7 @@ _WRITERS = {"bids": write_bids, "openhdemg": _write_openhdemg}
 
 
 def _checksums(root: Path) -> list[str]:
-    """A line for each file of an export."""
+    """A line with the SHA-256 of each file of an export."""
     lines = []
     for path in sorted(path for path in root.rglob("*") if not path.is_dir() and path != root / _CHECKSUMS):
         digest = ""
@@ -60,7 +62,10 @@ def _checksums(root: Path) -> list[str]:
 
 
 def _refuse_to_replace(out: Path, overwrite: bool) -> Path | None:
-    """An export without checksums may have been edited. It is kept, at the path that is returned."""
+    """Refuses an `out` that exists without `overwrite`, or is a directory with more than an earlier export.
+
+    An export without checksums may have been edited, so it is kept, at the path that is returned.
+    """
     if not os.path.lexists(out) or (out.is_dir() and not any(out.iterdir())):
         return None
     if not overwrite:
@@ -85,7 +90,9 @@ def _refuse_to_replace(out: Path, overwrite: bool) -> Path | None:
 def export(
     result: Result | str | Path, format: str, out: str | Path, *, overwrite: bool = False, **recording: Any
 ) -> list[str]:
-    """Writes "bids" or "openhdemg", with any keys of [recording] changed. Returns warnings."""
+    """Exports a run's EMG as "bids" or "openhdemg", with any keys of [recording] changed. Returns
+    warnings.
+    """
     result, out = result if isinstance(result, Result) else open_result(result), Path(out).resolve()
     if format.lower() not in _WRITERS:
         raise InputError(f"there is no format '{format}'; {suggest(format, _WRITERS)}")

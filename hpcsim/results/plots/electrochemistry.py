@@ -53,7 +53,9 @@ def currents_figure(result: Result) -> Any:
 
 
 def _leave_out_spikes(axes: Any, times: Any, currents: Any) -> None:
-    """A potential step's current has no bound. What lasts under half a percent of the run sets no limits."""
+    """Scales the axis without what lasts under 0.5% of the run, since a potential step's current has no
+    bound.
+    """
     sizes, lengths = np.abs(currents).max(axis=0), np.diff(times, prepend=0)
     order = np.argsort(-sizes)
     usual = sizes[order][np.searchsorted(np.cumsum(lengths[order]), 0.005 * times[-1])]
@@ -64,7 +66,7 @@ def _leave_out_spikes(axes: Any, times: Any, currents: Any) -> None:
 
 
 def impedance_figure(result: Result) -> Any:
-    """Nyquist and Bode."""
+    """The Nyquist and Bode plots of the impedance."""
     if "impedance" not in result.job:
         return None
     table, figure = result.impedance, new_figure(11, 4.8)

@@ -124,7 +124,7 @@ def amplitude_and_spectrum(result: Result, recording: Recording) -> Any:
 
 
 def skin_film(result: Result) -> bytes | None:
-    """A GIF: of phi on the electrodes' side if the run has kept it, and otherwise under the first grid."""
+    """A GIF of phi on the electrodes' side if the run has kept it, and otherwise of the first grid's EMG."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.colors import CenteredNorm
     from PIL import Image

@@ -9,13 +9,14 @@ from hpcsim.support.files import drafted
 
 
 def new_figure(width: float, height: float) -> Any:
-    """Without pyplot, which would look for a display."""
+    """A matplotlib figure of this size in inches, made without pyplot, which would look for a display."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")
 
 
 def png_of(figure: Any) -> bytes:
+    """The figure as the bytes of a PNG file."""
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a user's name may be in any script

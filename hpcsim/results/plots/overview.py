@@ -43,7 +43,9 @@ def overview(result: Result, traces: dict[str, dict[str, Floats]]) -> Any:
 
 
 def _last_frame(result: Result) -> tuple[Floats, dict[str, tuple[Floats, str]], float]:
-    """Without the fields that have no value yet."""
+    """The points, the fields and the time in ms of the last frame, without the fields that have
+    no value yet.
+    """
     if not (result.job["output"]["fields"] and result.frames):
         return np.empty((0, 3)), {}, 0.0
     with opened(result.directory / MESH) as mesh:

@@ -19,6 +19,8 @@ _STRETCH_MS = 100.0  # of a long recording, the loudest is drawn
 
 
 class _Panel(NamedTuple):
+    """One panel of the EMG figure: stacked traces in mV, with a label for each."""
+
     title: str
     labels: list[str]
     traces: Floats  # (samples, channels)
@@ -26,13 +28,14 @@ class _Panel(NamedTuple):
 
 
 def draw_main_result(directory: RunDirectory, summary: dict[str, Any]) -> Path | None:
+    """Saves a finished run's figures in its directory, and returns the path of the last, if there is one."""
     figures = main_figures(Result(directory.path, summary), everything=False)
     drawn = [save_figure(figure, directory.manifest.claim(f"{name}.png")) for name, figure in figures.items()]
     return drawn[-1] if drawn else None
 
 
 def main_figures(result: Result, everything: bool) -> dict[str, Any]:
-    """By name. Unless `everything` is wanted, EMG stands for the fields too."""
+    """A run's figures by name. Unless `everything` is wanted, a run with EMG gets no figure of its fields."""
     if result.job["model"] == "ions":
         fields = overview(result, {}) if result.job["output"]["fields"] else None
         figures = {

@@ -13,10 +13,12 @@ _UNITS = ((0.3, "cm", 1.0), (0.05, "mm", 10.0), (5e-5, "µm", 1e4), (0.0, "nm", 
 
 
 class View:
-    """A pixel shows the point nearest to it on the body's near side. On a grid, it is interpolated."""
+    """Maps points to pixels. A pixel shows the nearest point on the body's near side, or
+    interpolates a grid.
+    """
 
     def __init__(self, points: Floats, shown: Floats, is_box: bool, depth: int | None = None) -> None:
-        """It covers the box around `shown`, and looks down the axis `depth`."""
+        """The view covers the box around `shown`, and looks down the axis `depth`."""
         depth = int(np.argsort(-np.ptp(points, axis=0), kind="stable")[-1]) if depth is None else depth
         self._axes = [axis for axis in range(3) if axis != depth]
         flat, self._box = (
@@ -56,6 +58,7 @@ class View:
         self._nearest = KDTree(lifted).query(np.dstack([self._pixels, np.zeros(gaps.shape)]))[1]
 
     def image(self, values: Floats) -> Floats:
+        """The image of one value for each point, with NaN outside the body."""
         if not self._is_grid:
             return np.where(self._is_outside, np.nan, values[self._nearest])
         grid = np.zeros(list(map(len, self._levels)))
