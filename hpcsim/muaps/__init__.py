@@ -1,1 +1,1 @@
-"""Each motor unit's action potential at the electrodes, and long recordings made of them."""
+"""Each motor unit's action potential (MUAP) at the electrodes, and long recordings made of them."""

@@ -1,4 +1,4 @@
-"""Fires each unit by itself, in a muscle at rest, and keeps what the electrodes read."""
+"""Computes MUAPs: fires each motor unit by itself in a muscle at rest, and keeps what the electrodes read."""
 
 import gc
 import math
@@ -42,6 +42,8 @@ _CLOSING = 2.0  # seconds
 
 @dataclass
 class _Task:
+    """What a computation of MUAPs was asked to do. `deadline` is a value of time.monotonic()."""
+
     job: TissueJob
     library: Library
     overwrite: bool
@@ -61,7 +63,7 @@ def compute_muaps(
     quiet: bool = False,
     comm: Comm | None = None,
 ) -> bool:
-    """As `hpcsim muaps`; every rank of `comm` has to call it. Returns False if it was stopped early."""
+    """Computes a job's MUAPs, as `hpcsim muaps` does. Returns False if it was stopped early. Collective."""
     began, comm = time.monotonic(), comm or MPI.COMM_WORLD
     refuse_split_launch(MPI.COMM_WORLD)
     with signals.listening(), all_or_nothing(comm):
@@ -108,7 +110,7 @@ def _all_firing_once(job: TissueJob) -> TissueJob:
 
 
 def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int]) -> None:
-    """Each group of ranks holds the whole muscle, and takes its turn of the units."""
+    """Deals the units out to groups of ranks, each of which holds the whole muscle, and computes them."""
     mine, clock = units[comm.rank // group.size :: comm.size // group.size], Stopwatch()
     job = on_root(comm, lambda: _all_firing_once(task.job))
     source = together(comm, lambda: mesh_for(group, job) if mine else None)
@@ -165,7 +167,7 @@ def _samples(job: TissueJob, model: TissueModel) -> Iterator[tuple[float, Floats
 
 
 def _potential(task: _Task, model: TissueModel, unit: int) -> tuple[Floats, list[str]] | None:
-    """One unit's MUAP with any warnings; or None, if it is told to stop."""
+    """One unit's MUAP in mV with any warnings, or None if a signal or the deadline stopped it."""
     model.fire_only(unit)
     samples, has_fired, peak, last_seen, before, warnings = [], False, 0.0, 0.0, 0.0, []
     for now, sample in _samples(task.job, model):

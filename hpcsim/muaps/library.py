@@ -1,4 +1,4 @@
-"""A directory of action potentials: a file for each unit, which any number of jobs may fill together."""
+"""A directory of MUAPs, with a file for each motor unit, which any number of jobs may fill together."""
 
 import json
 import os
@@ -34,15 +34,19 @@ _FREE_KEYS = re.compile(
 
 @dataclass
 class Potential:
+    """One motor unit's action potential (MUAP) at the electrodes."""
+
     samples: Floats  # (samples, channels) in mV, at electrodes.rate from the discharge on
     facts: dict[str, Any]  # of the run that gave it, with this unit's as `unit`
 
 
 def default_directory(job: Job) -> Path:
+    """The directory runs/NAME-muaps, where a job's MUAPs go by default."""
     return Path("runs", f"{job.name}-muaps")
 
 
 def refuse_unless_muscle(job: Job) -> TissueJob:
+    """Returns the job if it has motor units and electrodes and starts at rest, and otherwise refuses it."""
     if not isinstance(job, TissueJob) or not job.unit_count or not job.electrodes.channels:
         raise InputError("action potentials need model = 'multidomain', and [electrodes]")
     disturbances = {
@@ -64,6 +68,8 @@ def lasting_differences(old: TissueJob, new: TissueJob) -> list[str]:
 
 
 class Library:
+    """The files of one MUAP library. Its methods are not collective, and count motor units from 0."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.job_file, self.picture = path, path / "job.toml", path / "muaps.png"
 
@@ -71,9 +77,11 @@ class Library:
         return self.path / "units" / f"{unit + 1:04}.h5"
 
     def exists(self) -> bool:
+        """Whether the directory holds a library, complete or not."""
         return has_mark(self.job_file, LIBRARY_MARK)
 
     def job(self, changes: dict[str, Any] | None = None) -> TissueJob:
+        """The library's own job, with any dotted keys changed."""
         if not self.exists():
             raise InputError(f"{self.path} holds no action potentials; `hpcsim muaps JOB` computes them")
         job = stored_job(read_text(self.job_file, JOB_MEGABYTES), self.job_file, changes)
@@ -84,6 +92,9 @@ class Library:
         return [unit for unit in range(job.unit_count) if not self.file_of(unit).is_file()]
 
     def refuse_unless_open_to(self, job: TissueJob, restart: bool, overwrite: bool) -> None:
+        """Raises an InputError unless this job may write here: into a free directory, or to add
+        or replace.
+        """
         if restart and overwrite:
             raise InputError("--restart continues and --overwrite replaces; give only one")
         if not self.exists():
@@ -111,10 +122,11 @@ class Library:
             refuse_input_as_output(own, job.files)
 
     def _own_files(self) -> set[Path]:
-        """The library's job is its manifest: each of its units has a file."""
+        """The files that the library may replace: its picture, and one for each unit of its own job."""
         return {self.picture, *map(self.file_of, range(self.job().unit_count))}
 
     def prepare(self, job: TissueJob, overwrite: bool) -> None:
+        """Creates the directory and stores the job. With `overwrite`, it first removes the earlier MUAPs."""
         if overwrite and self.exists():
             for file in (*self._own_files(), *self.path.glob("units/[0-9]*.h5.*.partial")):
                 file.unlink(missing_ok=True)
@@ -124,7 +136,9 @@ class Library:
         )
 
     def put(self, path: Path, write: Callable[[Path], Any]) -> None:
-        """The draft's name is this process's own, so jobs need no lock."""
+        """Writes a file that appears whole or not at all. The draft's name is unique, so jobs
+        need no lock.
+        """
         draft = path.with_name(f"{path.name}.{uuid.uuid4().hex[:12]}.partial")
         try:
             write(draft)
@@ -134,6 +148,8 @@ class Library:
             draft.unlink(missing_ok=True)
 
     def store(self, unit: int, job: TissueJob, potential: Potential) -> None:
+        """Writes one motor unit's file."""
+
         def write(draft: Path) -> None:
             with h5py.File(draft, "w") as file:
                 file.attrs.update(
@@ -145,7 +161,7 @@ class Library:
         self.put(self.file_of(unit), write)
 
     def load(self, job: TissueJob) -> list[Potential]:
-        """All of them."""
+        """Reads the MUAPs of all units, and refuses a file that is missing, damaged or another job's."""
         if missing := self.missing(job):
             raise InputError(
                 f"{self.path} lacks {len(missing)} of {job.unit_count} units, such as unit {missing[0] + 1}; "

@@ -12,7 +12,7 @@ _MOST_UNITS, _MOST_CHANNELS = 6, 16
 
 
 def potentials_figure(job: TissueJob, potentials: list[Potential]) -> Any:
-    """Some units, along the middle column of the first grid or needle, or else at the points."""
+    """Plots some units' MUAPs along the middle column of the first grid or needle, or else at the points."""
     layout = next(iter(job.electrodes.layouts.values()), np.arange(len(job.electrodes.points))[None])
     channels = [k for k in layout[len(layout) // 2] if k >= 0][:_MOST_CHANNELS]
     units = np.unique(np.linspace(0, len(potentials) - 1, _MOST_UNITS).round().astype(int))

@@ -37,7 +37,10 @@ def synthesize(
     *,
     overwrite: bool = False,
 ) -> Result:
-    """As `hpcsim synthesize`. `changes` maps dotted keys to values; its paths are relative to here."""
+    """Sums a library's MUAPs to a recording, as `hpcsim synthesize` does, and returns the result.
+
+    `changes` maps dotted keys to values. Paths among them are relative to the working directory.
+    """
     began, library = time.monotonic(), Library(Path(muaps))
     job = _with_other_discharges(library, dict(changes or {}))
     potentials, discharges = library.load(job), job.discharges()
@@ -68,7 +71,10 @@ def synthesize(
 
 
 def _with_other_discharges(library: Library, changes: dict[str, Any]) -> TissueJob:
-    """A file of discharges replaces the job's drive, and a drive its file, unless both are given."""
+    """The library's job with changes. A file of discharges replaces its drive, and a drive its file.
+
+    If the changes give both, both stay.
+    """
     has_file, has_drive = (
         any(f"{key}.".startswith(table) for key in changes) for table in ("firing.", "pool.drive.")
     )
@@ -93,7 +99,9 @@ def _with_other_discharges(library: Library, changes: dict[str, Any]) -> TissueJ
 
 
 def _cubic_weights(delays: Floats) -> Floats:
-    """Lagrange's, for the samples 2 and 1 before, at, and 1 after each place, to read it `delays` earlier."""
+    """Lagrange weights of the samples 2 and 1 before, at, and 1 after a place, to read it
+    `delays` earlier.
+    """
     d = delays[:, None]
     return (
         np.hstack(
@@ -126,7 +134,7 @@ def _write(path: Path, job: TissueJob, potentials: list[Potential], discharges: 
 
 
 def _add(emg: NDArray[np.float32], potential: Floats, places: Floats) -> None:
-    """`places` count samples, and need not be whole."""
+    """Adds a MUAP to the EMG at each of `places`, which count samples and need not be whole."""
     if len(places):
         padded = np.pad(potential.astype(emg.dtype), ((2, 1), (0, 0)))
         shifts = np.stack([padded[k : k + len(potential)].ravel() for k in range(4)])
