@@ -12,7 +12,9 @@ HPCSIM = [sys.executable, "-P", "-m", "hpcsim"]  # -P: a folder named hpcsim in 
 
 
 def mpi_command(ranks: int) -> list[str]:
-    """The environment's own mpiexec comes first, for it matches the MPI library."""
+    """The command that starts the ranks. It prefers the environment's mpiexec, which matches the
+    MPI library.
+    """
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if mpiexec is None:
         raise InputError("-n needs mpiexec, which is not on the PATH; under srun, leave -n out")
@@ -20,7 +22,7 @@ def mpi_command(ranks: int) -> list[str]:
 
 
 def mpi_environment(ranks: int) -> dict[str, str]:
-    """Open MPI, unlike MPICH, refuses more ranks than cores unless it is told otherwise."""
+    """The environment for mpiexec. Open MPI, unlike MPICH, must be allowed to start more ranks than cores."""
     crowded = {
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",

@@ -11,6 +11,7 @@ from hpcsim.support.errors import InputError, RunError
 
 
 def parse_ranks(text: str) -> list[int]:
+    """The sorted, distinct rank counts in a text such as "1,2,4"."""
     parts = [part.strip() for part in text.split(",")]
     if not all(part.isdecimal() and int(part) > 0 for part in parts):
         raise InputError(f"--ranks takes rank counts such as 1,2,4, not '{text}'")
@@ -20,6 +21,7 @@ def parse_ranks(text: str) -> list[int]:
 def study_runs(
     job: Job, is_weak: bool, ranks: list[int], home: Path, changes: list[str], overwrite: bool
 ) -> dict[int, Run]:
+    """The run for each rank count. In a weak study the mesh grows with the ranks."""
     return {
         count: Run(
             home / f"ranks-{count}",
@@ -51,6 +53,7 @@ def _refined(job: Job, factor: float) -> str:
 
 
 def run_here(job: Path, ranks: int, run: Run, petsc_options: list[str]) -> None:
+    """Runs a job under mpiexec on this machine and waits for it. Raises an error unless it finishes."""
     flags = [
         f"--out={run.out}",
         "--overwrite" if run.overwrite else "--restart",

@@ -19,6 +19,8 @@ Line = Annotated[str, Field(pattern=r"^[^\n\r]+$")]
 
 
 class Site(Section):
+    """A site profile, as its TOML file gives it. docs/cluster.md describes the keys."""
+
     format: Literal[1] = 1
     partition: Word | None = None
     account: Word | None = None
@@ -49,7 +51,7 @@ class Site(Section):
 
 
 def load_site(name: str | None, time: str | None = None) -> Site:
-    """`name` is a file or a shipped profile. `time` replaces the profile's limit."""
+    """Reads the site profile `name`, which is a file or a shipped profile. `time` replaces its time limit."""
     settings = {}
     if name is not None:
         profiles = {path.stem: path for path in sorted((shipped("slurm") / "sites").glob("*.toml"))}

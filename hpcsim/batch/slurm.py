@@ -24,6 +24,8 @@ SCRIPT = "job.sbatch"
 
 @dataclass
 class Run:
+    """One run of a job: its directory, its `--set` changes, whether it overwrites, and further flags."""
+
     out: Path
     changes: list[str]
     overwrite: bool
@@ -40,6 +42,9 @@ def job_script(
     is_array: bool = False,
     command: str = "run",
 ) -> str:
+    """The sbatch script of one run, or of several as a job array. It requeues itself until the
+    run is done.
+    """
     limit = 60 * math.ceil(parse_wall_time("time", site.time) / 60)  # SLURM counts whole minutes
     margin = math.ceil(
         parse_wall_time("margin", site.margin) if site.margin else min(limit / 10, _LONGEST_MARGIN)
@@ -79,7 +84,9 @@ def job_script(
 
 
 def longest_array() -> int:
-    """The most tasks in one job array here. Their numbers start at 1, and stay below MaxArraySize."""
+    """The most tasks that this SLURM allows in a job array. They count from 1, and stay below
+    MaxArraySize.
+    """
     try:
         asked = subprocess.run(
             ["scontrol", "show", "config"],
@@ -99,13 +106,13 @@ def longest_array() -> int:
 
 
 def in_arrays(runs: list[Run], longest: int) -> dict[str, list[Run]]:
-    """Splits the runs into job arrays of at most `longest` tasks, by the names of their scripts."""
+    """Splits the runs into job arrays of at most `longest` tasks, keyed by the names of their scripts."""
     parts = [runs[first : first + longest] for first in range(0, len(runs), longest)]
     return {f"job-{k}.sbatch" if k > 1 else SCRIPT: part for k, part in enumerate(parts, start=1)}
 
 
 def follow_up_script(site: Site, name: str, after: list[str], arguments: list[str]) -> str:
-    """Runs one short hpcsim command once some jobs have ended."""
+    """The sbatch script that runs one short hpcsim command once the jobs `after` have ended."""
     directives = ["--ntasks=1", "--time=0:05:00", f"--dependency=afterany:{':'.join(after)}"]
     return _filled(
         "follow-up.sbatch",
@@ -152,6 +159,7 @@ def _filled(template: str, **values: str) -> str:
 
 
 def require_sbatch() -> str:
+    """Returns the path of sbatch, or raises a RunError if it is not on the PATH."""
     sbatch = shutil.which("sbatch")
     if sbatch is None:
         raise RunError(
@@ -161,7 +169,9 @@ def require_sbatch() -> str:
 
 
 def sbatch(script: str, directory: Path, name: str = SCRIPT) -> str:
-    """Keeps the script in a run's directory, where SLURM's log goes too. Returns the job's id."""
+    """Saves a script in a run's directory, where SLURM's log goes too, submits it, and returns
+    the job's id.
+    """
     command = [require_sbatch(), "--parsable", name]
     directory.mkdir(parents=True, exist_ok=True)
     write_whole(Manifest(directory).claim(name), script)

@@ -13,7 +13,7 @@ TABLE = "sweep.csv"
 
 
 def combinations(sweeps: list[str]) -> list[list[str]]:
-    """From KEY=A,B,C arguments to the KEY=VALUE changes of each run. The last key varies fastest."""
+    """Expands KEY=A,B,C arguments into the KEY=VALUE changes of each run. The last key varies fastest."""
     axes: dict[str, list[str]] = {}
     for sweep in sweeps:
         key, _, text = (part.strip() for part in sweep.partition("="))
@@ -28,6 +28,7 @@ def combinations(sweeps: list[str]) -> list[list[str]]:
 
 
 def sweep_table(names: list[str], swept: list[list[str]]) -> str:
+    """The text of sweep.csv, with a row for each run and a column for each swept key."""
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
     table.writerow(["run", *(change.partition("=")[0] for change in swept[0])])
@@ -37,7 +38,10 @@ def sweep_table(names: list[str], swept: list[list[str]]) -> str:
 
 
 def refuse_other_sweep(path: Path, table: str, restart: bool) -> None:
-    """Runs that are still queued have no files, so only the table shows that their numbers are taken."""
+    """Refuses a directory that holds a sweep already, unless a restart continues the same sweep.
+
+    Runs that are still queued have no files, so only the table shows that their numbers are taken.
+    """
     if path.exists() and not (restart and table.startswith(path.read_text(encoding="utf-8"))):
         raise InputError(
             f"{path} lists a sweep already; --restart continues it if its runs keep their values, "
@@ -46,7 +50,7 @@ def refuse_other_sweep(path: Path, table: str, restart: bool) -> None:
 
 
 def _split(text: str) -> list[str]:
-    """At the commas outside brackets and quotes."""
+    """Splits a text at the commas that lie outside brackets and quotes."""
     values, depth, quote = [""], 0, None
     for character in text:
         if quote is not None:
