@@ -1,4 +1,4 @@
-"""`hpcsim cell`."""
+"""The command `hpcsim cell`, which simulates one beat of a single cell."""
 
 import sys
 from pathlib import Path

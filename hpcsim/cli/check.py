@@ -1,4 +1,4 @@
-"""`hpcsim check`."""
+"""The command `hpcsim check`, which checks and sizes a job without running it."""
 
 from typing import Any
 

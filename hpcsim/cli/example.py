@@ -1,4 +1,4 @@
-"""`hpcsim example`."""
+"""The command `hpcsim example`, which lists or copies the shipped jobs."""
 
 import os
 import tomllib

@@ -1,4 +1,4 @@
-"""`hpcsim muaps`, `synthesize`, `export` and `report`."""
+"""The commands `hpcsim muaps`, `synthesize`, `export` and `report`."""
 
 import re
 import sys
@@ -36,7 +36,7 @@ def muaps(
     overwrite: Overwrite = False,
     max_wall: MaxWall = None,
 ) -> None:
-    """Compute each motor unit's action potential at the electrodes."""
+    """Compute each motor unit's action potential (MUAP) at the electrodes."""
     share = re.fullmatch(r"(\d{1,9})/(\d{1,9})", part or "1/1")
     if share is None:
         raise InputError(f"--part takes K/N, such as 3/10, not '{part}'")
@@ -77,7 +77,7 @@ def synthesize(
     changes: Changes = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Add up action potentials to a recording of any length."""
+    """Add up MUAPs to an EMG recording of any length."""
     from hpcsim.job.loading import parse_changes
     from hpcsim.muaps import synthesis
 

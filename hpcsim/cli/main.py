@@ -59,6 +59,7 @@ def _fail(message: str, code: int) -> None:
 
 
 def main() -> None:
+    """Runs the command line, and turns the expected errors into a message and an exit code."""
     # Searching the libraries' objects for garbage, as they load and at the exit, would take half a second.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -1,4 +1,4 @@
-"""`hpcsim mesh info` and `hpcsim mesh convert`."""
+"""The commands `hpcsim mesh info` and `hpcsim mesh convert`."""
 
 import json
 import sys
@@ -61,7 +61,7 @@ def convert(
     changes: Changes = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a mesh in the format that ranks read in slices."""
+    """Write a mesh in hpcsim's HDF5 format, which the ranks read in parallel."""
     from mpi4py import MPI
 
     from hpcsim.parallel.failure import all_or_nothing

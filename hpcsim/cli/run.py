@@ -1,4 +1,4 @@
-"""`hpcsim run`."""
+"""The command `hpcsim run`, and how a command starts its own ranks."""
 
 import os
 import shutil
@@ -72,7 +72,7 @@ def launch_if_asked(
     petsc_options: list[str] | None,
     flags: Mapping[str, object],
 ) -> None:
-    """With several ranks, this does not return."""
+    """Replaces this process with mpiexec if `-n` asks for several ranks. In that case it does not return."""
     if ranks is not None and launched_rank()[1] > 1:
         raise InputError("-n starts the ranks itself; under mpiexec or srun leave it out")
     if ranks is not None and ranks > 1:

@@ -1,4 +1,4 @@
-"""`hpcsim scale`."""
+"""The command `hpcsim scale`, which runs a scaling study."""
 
 import enum
 import sys
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class Kind(enum.StrEnum):
+    """The kind of a scaling study: strong keeps the mesh, and weak grows it with the ranks."""
+
     STRONG = "strong"
     WEAK = "weak"
 

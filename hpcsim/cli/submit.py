@@ -1,4 +1,4 @@
-"""`hpcsim submit`."""
+"""The command `hpcsim submit`, which sends a job or a sweep to SLURM."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`hpcsim verify`."""
+"""The command `hpcsim verify`, which runs the cases with known answers."""
 
 import json
 import math
@@ -83,7 +83,7 @@ def _as_text(report: dict[str, Any]) -> str:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN."""
+    """Replaces NaN and infinity, which JSON cannot hold, with None."""
     if isinstance(value, dict):
         return {key: _finite(entry) for key, entry in value.items()}
     if isinstance(value, list):
