@@ -1,4 +1,4 @@
-"""`python -m hpcsim`."""
+"""The entry point of `python -m hpcsim`."""
 
 from hpcsim.cli.main import main
 

@@ -29,7 +29,7 @@ def run_job(
     quiet: bool = False,
     comm: Comm | None = None,
 ) -> Result:
-    """Runs a job or a job file, as `hpcsim run` does. Every rank of `comm` has to call it."""
+    """Runs a job or a job file, as `hpcsim run` does, and returns its result. Collective over `comm`."""
     return run_since(time.monotonic(), job, out, restart, overwrite, max_wall, quiet, comm or MPI.COMM_WORLD)
 
 
@@ -43,7 +43,10 @@ def run_since(
     quiet: bool,
     comm: Comm,
 ) -> Result:
-    """`began` is when the wall clock started, which for a command is before its imports."""
+    """Runs a job as `run_job` does, with the wall clock started at `began`. Collective.
+
+    `began` is a value of time.monotonic(), which a command takes before its imports.
+    """
     refuse_split_launch(MPI.COMM_WORLD)
     with signals.listening(), all_or_nothing(comm):
         checked = job if isinstance(job, Job) else on_root(comm, lambda: load_job(job))
