@@ -12,8 +12,9 @@ HPCSIM = [sys.executable, "-P", "-m", "hpcsim"]  # -P: a folder named hpcsim in 
 
 
 def mpi_command(ranks: int) -> list[str]:
-    """The command that starts the ranks. It prefers the environment's mpiexec, which matches the
-    MPI library.
+    """The command that starts the ranks.
+
+    It prefers the environment's mpiexec, which matches the MPI library.
     """
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if mpiexec is None:

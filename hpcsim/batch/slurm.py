@@ -42,8 +42,9 @@ def job_script(
     is_array: bool = False,
     command: str = "run",
 ) -> str:
-    """The sbatch script of one run, or of several as a job array. It requeues itself until the
-    run is done.
+    """The sbatch script of one run, or of several as a job array.
+
+    It requeues itself until the run is done.
     """
     limit = 60 * math.ceil(parse_wall_time("time", site.time) / 60)  # SLURM counts whole minutes
     margin = math.ceil(
@@ -84,8 +85,9 @@ def job_script(
 
 
 def longest_array() -> int:
-    """The most tasks that this SLURM allows in a job array. They count from 1, and stay below
-    MaxArraySize.
+    """The most tasks that this SLURM allows in a job array.
+
+    They count from 1, and stay below MaxArraySize.
     """
     try:
         asked = subprocess.run(

@@ -33,8 +33,9 @@ class Samples:
         return self.shapes @ self.space.mesh.points[self.corners]
 
     def values(self, local: Floats) -> Floats:
-        """The values of the function with these local coefficients. All rows must share their reference
-        points.
+        """The values of the function with these local coefficients.
+
+        All rows must share their reference points.
         """
         return local[self.dofs] @ self.basis.T
 
@@ -60,8 +61,9 @@ def in_cells(space: Space, blocks: Sequence[CellBlock], spare: int = 0) -> Itera
 
 
 def on_facets(space: Space, facets: Sequence[CellBlock], blocks: Sequence[CellBlock]) -> Iterator[Samples]:
-    """Yields samples on those facets that are faces of these cells. One between two cells gives
-    half to each.
+    """Yields samples on those facets that are faces of these cells.
+
+    One between two cells gives half to each.
     """
     mesh, parts = space.mesh, list(space.parts(blocks))
     for block in facets:

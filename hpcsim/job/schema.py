@@ -34,8 +34,9 @@ class OutputSection(Section):
     fields: list[str] = Field(default_factory=list)
 
     def default_to(self, fields: list[str]) -> None:
-        """Sets the fields unless the job gives them. A job's validator calls it, as they depend
-        on the model.
+        """Sets the fields unless the job gives them.
+
+        A job's validator calls it, as they depend on the model.
         """
         if "fields" not in self.model_fields_set:
             self.fields.extend(fields)

@@ -131,8 +131,9 @@ class Bordered:
             self._matrices[key] = to_petsc(self.comm, self._pattern.global_matrix(values))
 
     def _create(self, diagonals: Blocks) -> None:
-        """Builds the nested matrices and their preconditioner. The blocks in `diagonals` never change
-        afterwards.
+        """Builds the nested matrices and their preconditioner.
+
+        The blocks in `diagonals` never change afterwards.
         """
         mesh, fields = self._pattern.mesh, range(len(self._names))
         for (i, j), values in diagonals.items():

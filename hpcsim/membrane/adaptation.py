@@ -170,8 +170,9 @@ def _convert(model: Equations, variable: Variable, unit: str) -> list[str]:
 
 
 def _mark_capacitance(model: Equations, rates: Any, name: str | None) -> None:
-    """Marks the capacitance, a constant per area that divides dV/dt. Without one, currents are per
-    capacitance.
+    """Marks the capacitance, a constant per area that divides dV/dt.
+
+    Without one, currents are per capacitance.
     """
     myokit, acting = import_myokit(), set(walk(model.rates[:1]))
     wanted = myokit.parse_unit("uF/cm^2")

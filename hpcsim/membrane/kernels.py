@@ -106,7 +106,8 @@ def where(condition: bool, then: float, otherwise: float) -> float:
 
 @njit(fastmath=False, error_model="numpy")
 def divide(a: float, b: float) -> float:
-    """Divides exactly. Other divisions may become products with 1 / b, which would make floor(49
-    / 49) zero.
+    """Divides exactly.
+
+    Other divisions may become products with 1 / b, which would make floor(49 / 49) zero.
     """
     return a / b

@@ -32,8 +32,9 @@ def face_keys(node_ids: Ints, block: CellBlock) -> Keys:
 
 
 def shared_faces(node_ids: Ints, blocks: Sequence[CellBlock]) -> Iterator[tuple[Sides, Sides]]:
-    """Yields each face between two of these cells, from both sides. The corners of a pair lie on
-    one another.
+    """Yields each face between two of these cells, from both sides.
+
+    The corners of a pair lie on one another.
     """
     keys = [face_keys(node_ids, block) for block in blocks]
     starts = np.cumsum([0, *(part.size for part in keys)])

@@ -14,8 +14,9 @@ from hpcsim.support.errors import RunError
 
 
 def is_exported(name: str) -> bool:
-    """Whether a C function can be called. A library that PETSc has linked statically may hide its
-    functions.
+    """Whether a C function can be called.
+
+    A library that PETSc has linked statically may hide its functions.
     """
     return hasattr(ctypes.CDLL(PETSc.__file__), name)
 

@@ -1,5 +1,6 @@
-"""Gives all cells one orientation. Tools order corners either way, and FEniCS mixes both; only a fold is a
-fault.
+"""Gives all cells one orientation.
+
+Tools order corners either way, and FEniCS mixes both; only a fold is a fault.
 """
 
 import numpy as np

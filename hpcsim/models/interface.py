@@ -118,8 +118,9 @@ class Model(Protocol):
         """Takes the step that follows `done` steps."""
 
     def field(self, name: str, done: int) -> Floats:
-        """A field's values at the display's owned points, in `field_units`. This leaves the state
-        as it is.
+        """A field's values at the display's owned points, in `field_units`.
+
+        This leaves the state as it is.
         """
 
     def state(self) -> State:
@@ -131,8 +132,9 @@ class Model(Protocol):
 
 
 class Plan(Protocol):
-    """A job that has been checked against its mesh, before any solver is built. Its methods are
-    collective.
+    """A job that has been checked against its mesh, before any solver is built.
+
+    Its methods are collective.
     """
 
     mesh: Mesh
@@ -143,8 +145,9 @@ class Plan(Protocol):
         ...
 
     def check_values(self) -> list[str]:
-        """Raises what `build` would for a bad value, without building a solver. Returns lines on the run's
-        size.
+        """Raises what `build` would for a bad value, without building a solver.
+
+        Returns lines on the run's size.
         """
 
     def build(self, clock: Stopwatch) -> Model:

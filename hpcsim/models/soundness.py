@@ -49,8 +49,9 @@ def _is_curved(source: MeshSlice) -> bool:
 
 
 def _of_a_surface(job: Job, source: MeshSlice, is_closed: bool) -> list[str]:
-    """Refuses or warns of a mesh that is only a surface. That suits the monodomain and the bidomain, as of
-    atria.
+    """Refuses or warns of a mesh that is only a surface.
+
+    That suits the monodomain and the bidomain, as of atria.
     """
     closed = f"{job.mesh.file} is a closed surface without volume cells"
     if source.dimension == 2 and is_closed:
@@ -67,8 +68,9 @@ def _of_a_surface(job: Job, source: MeshSlice, is_closed: bool) -> list[str]:
 
 
 def _refuse_floating_pieces(job: Job, source: MeshSlice, findings: Findings, gaps: str) -> None:
-    """Refuses pieces without a fixed potential. One piece may float, but nothing relates the potentials of
-    two.
+    """Refuses pieces without a fixed potential.
+
+    One piece may float, but nothing relates the potentials of two.
     """
     if not isinstance(job, TissueJob | IonsJob) or not job.has_potential:
         return

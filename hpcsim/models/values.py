@@ -47,8 +47,9 @@ def at_corners(key: str, value: Varying, mesh: Mesh, cells: CellBlock) -> Floats
 
 
 def on_unknowns(key: str, value: Varying, space: Space, blocks: list[CellBlock], dofs: Ints) -> Floats:
-    """The values at the owned unknowns `dofs` of these cells. One given by cell is averaged where
-    cells meet.
+    """The values at the owned unknowns `dofs` of these cells.
+
+    One given by cell is averaged where cells meet.
     """
     mesh = space.mesh
     if value.formula is not None:

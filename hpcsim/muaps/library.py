@@ -136,8 +136,9 @@ class Library:
         )
 
     def put(self, path: Path, write: Callable[[Path], Any]) -> None:
-        """Writes a file that appears whole or not at all. The draft's name is unique, so jobs
-        need no lock.
+        """Writes a file that appears whole or not at all.
+
+        The draft's name is unique, so jobs need no lock.
         """
         draft = path.with_name(f"{path.name}.{uuid.uuid4().hex[:12]}.partial")
         try:

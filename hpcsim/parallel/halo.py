@@ -15,8 +15,9 @@ from hpcsim.support.arrays import Ints
 
 @functools.cache
 def _row_type(size: int) -> MPI.Datatype:
-    """The MPI type for rows of so many bytes. PetscSF copies doubles faster than bytes, and looks
-    at neither.
+    """The MPI type for rows of so many bytes.
+
+    PetscSF copies doubles faster than bytes, and looks at neither.
     """
     unit, count = (MPI.BYTE, size) if size % 8 else (MPI.DOUBLE, size // 8)
     return unit if count == 1 else unit.Create_contiguous(count).Commit()

@@ -44,8 +44,9 @@ def peak_mb() -> float:
 
 
 def return_free_memory() -> None:
-    """Returns the heap's holes to the system. glibc would keep them, and a solver's large arrays cannot use
-    them.
+    """Returns the heap's holes to the system.
+
+    glibc would keep them, and a solver's large arrays cannot use them.
     """
     with contextlib.suppress(AttributeError):  # other C libraries lack this
         ctypes.CDLL(None).malloc_trim(0)

@@ -28,8 +28,9 @@ _SUMMARY_KEYS = {"status", "model", "steps", "time_ms", "seconds", "warnings", "
 
 
 class Result:
-    """A run's results. Files are read when first asked for. Lengths are in cm, and other units are the
-    files'.
+    """A run's results.
+
+    Files are read when first asked for. Lengths are in cm, and other units are the files'.
     """
 
     def __init__(self, directory: Path, summary: dict[str, Any]) -> None:

@@ -14,8 +14,9 @@ class IterationCounts:
         self._setup = 0
 
     def start(self, done: int, record: dict[str, Any] | None) -> None:
-        """Begins counting, from a checkpoint's `record` if given. Release 0.1 recorded only the outer
-        iterations.
+        """Begins counting, from a checkpoint's `record` if given.
+
+        Release 0.1 recorded only the outer iterations.
         """
         self._before = self._model.iterations
         self._setup = sum(self._before.values())

@@ -60,8 +60,9 @@ def refuse_changed_physics(old: Job, new: Job, directory: Path) -> None:
 
 
 def refuse_earlier_end(origin: Origin, job: Job, directory: Path) -> None:
-    """Refuses an end that the checkpoint has passed. A run of fixed steps may pass it by less
-    than one step.
+    """Refuses an end that the checkpoint has passed.
+
+    A run of fixed steps may pass it by less than one step.
     """
     reached = origin.header.step * job.step if job.step else origin.header.progress["time_ms"]
     if job.end and reached - (job.step or 0.0) * (1 - 1e-6) > job.end * (1 + 1e-12):

@@ -14,8 +14,9 @@ _CLOSING = 1.0
 
 
 class WallClock:
-    """Watches the deadline, the signals and the interval of checkpoints. Times are those of
-    time.monotonic.
+    """Watches the deadline, the signals and the interval of checkpoints.
+
+    Times are those of time.monotonic.
     """
 
     def __init__(self, comm: Comm, deadline: float | None, every: float) -> None:

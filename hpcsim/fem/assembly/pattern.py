@@ -60,8 +60,9 @@ class Pattern:
         return Cells(self._points, block.nodes, slots, table, self._is_axisymmetric, NONE)
 
     def zeros(self, *leading: int) -> Floats:
-        """Zero values for a kernel to add to. A spare one at the end takes the entries of other
-        ranks' rows.
+        """Zero values for a kernel to add to.
+
+        A spare one at the end takes the entries of other ranks' rows.
         """
         return np.zeros((*leading, self.size + 1))
 
@@ -109,8 +110,9 @@ class Pattern:
         return self.matrix(values) @ np.ones(len(self.mesh.points))
 
     def matrix(self, values: Floats) -> csr_array:
-        """The matrix with columns for local nodes. It shares the pattern's arrays, so use it only in
-        products.
+        """The matrix with columns for local nodes.
+
+        It shares the pattern's arrays, so use it only in products.
         """
         return csr_array((values, self.nodes, self.pointers), shape=(self.mesh.owned, len(self.mesh.points)))
 

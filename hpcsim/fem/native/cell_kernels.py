@@ -115,8 +115,9 @@ def add_stiffness(
     factor: Floats,
     is_nodal: bool,
 ) -> None:
-    """Adds K_ij = integral of factor grad N_i . sigma grad N_j. `factor` is (cells, points), or
-    empty for 1.
+    """Adds K_ij = integral of factor grad N_i .
+
+    sigma grad N_j. `factor` is (cells, points), or empty for 1.
     """
     size, active = dofs.shape[1], basis.active.shape[1]
     local, currents = np.empty((size, size)), np.empty((active, 3))
@@ -170,8 +171,9 @@ def _normal_fluxes(points: Floats, side: Any, face: int, q: int, fluxes: Floats)
 
 @kernel
 def add_face_terms(rows: Any, points: Floats, mine: Any, theirs: Any, symmetry: float, is_wall: bool) -> None:
-    """Adds the face terms of interior_penalty.py to the rows of the cells `mine`. Beyond a wall,
-    u is zero.
+    """Adds the face terms of interior_penalty.py to the rows of the cells `mine`.
+
+    Beyond a wall, u is zero.
     """
     size, other_size = mine.dofs.shape[1], 0 if is_wall else theirs.dofs.shape[1]
     local = np.empty((size, size + other_size))

@@ -129,8 +129,9 @@ def _with_phrases(words: list[str], columns: Sequence[Column]) -> list[str]:
 
 
 def _complete(text: TableText, header: Header, columns: Sequence[Column]) -> bool:
-    """Completes a header from the rows below it. Returns False for a sentence that only mentions
-    the columns.
+    """Completes a header from the rows below it.
+
+    Returns False for a sentence that only mentions the columns.
     """
     number, row = first_row(text, header.line)
     is_words = header.separator == " "

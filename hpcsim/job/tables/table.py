@@ -34,8 +34,9 @@ class Table:
 def read_table(
     text: TableText, header: Header, columns: Sequence[Column], decimal: str | None, most: Limit = TABLE_ROWS
 ) -> Table:
-    """Reads the columns. Raises an InputError, with the line, for anything that is no number or
-    is ambiguous.
+    """Reads the columns.
+
+    Raises an InputError, with the line, for anything that is no number or is ambiguous.
     """
     TABLE_ROWS.enforce(text.line_count - header.line, text.path)
     rows = _Rows(text, header, [column for column in columns if column.name in header.places])
@@ -114,8 +115,9 @@ class _Rows:
                     raise self._text.error(number, _SUMS_UP)
 
     def _check_widths(self, numbers: Ints, rows: list[list[str]]) -> None:
-        """Refuses rows that do not fit the header. A row may end early, or have empty cells
-        beyond the last.
+        """Refuses rows that do not fit the header.
+
+        A row may end early, or have empty cells beyond the last.
         """
         header, lengths = self._header, set(map(len, rows))
         width = len(header.headings)
@@ -159,8 +161,9 @@ class _Rows:
         return Table(lines, values, scales)
 
     def _scale(self, column: Column, cells: Numerals, lines: Ints) -> Floats | float:
-        """The factor to hpcsim's unit. The heading, a row of units, the job and the cells have to agree on
-        it.
+        """The factor to hpcsim's unit.
+
+        The heading, a row of units, the job and the cells have to agree on it.
         """
         text, name = self._text, column.name
 

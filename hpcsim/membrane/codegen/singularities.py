@@ -108,8 +108,9 @@ def _sign(term: Term, signs: list[int]) -> int:
 
 
 def _scanned_sign(values: np.ndarray) -> int:
-    """The sign that all samples have, or 0. A zero between two shows as a change of sign, or as a
-    sharp dip.
+    """The sign that all samples have, or 0.
+
+    A zero between two shows as a change of sign, or as a sharp dip.
     """
     size = np.abs(values)
     left, middle, right = size[:-2], size[1:-1], size[2:]

@@ -97,8 +97,9 @@ def starting_source(model: Equations) -> str:
 
 
 def starting_values(source: str, parameters: Floats) -> Floats:
-    """The starting states and then the threshold. A 0/0 is replaced by its limit, if both sides
-    agree on it.
+    """The starting states and then the threshold.
+
+    A 0/0 is replaced by its limit, if both sides agree on it.
     """
     evaluate = interpreted(source)
     values = np.array(evaluate(parameters), dtype=float)

@@ -45,8 +45,9 @@ def parse_cellml(path: Path) -> tuple[Equations, list[Path], list[str]]:
 
 
 def _parsed(document: Document) -> tuple[Any, list[str]]:
-    """Returns myokit's model and warnings. Its `rate_factor`, if any, converts the derivatives to its time
-    unit.
+    """Returns myokit's model and warnings.
+
+    Its `rate_factor`, if any, converts the derivatives to its time unit.
     """
     from myokit.formats import mathml
     from myokit.formats.cellml import v1, v2

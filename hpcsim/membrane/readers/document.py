@@ -105,8 +105,9 @@ class Document:
         return (self.path.parent / unquote(href)).resolve()
 
     def _take(self, element: Any, other: "Document", prefix: str) -> None:
-        """Copies in the components and units that an import names. The other file's own units get
-        a prefix.
+        """Copies in the components and units that an import names.
+
+        The other file's own units get a prefix.
         """
         if other.is_second != self.is_second:
             raise InputError(f"{self.path} imports {other.path}, which has another version of CellML")

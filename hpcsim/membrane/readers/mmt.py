@@ -45,8 +45,9 @@ def _refuse_excess(text: str) -> None:
 
 
 def _level(events: list[Any], time: Term) -> Term:
-    """The term for a protocol's level. As in myokit, the event that began last sets it, and 0 once it is
-    over.
+    """The term for a protocol's level.
+
+    As in myokit, the event that began last sets it, and 0 once it is over.
     """
     level, latest = number(0), number(-float("inf"))
     for event in events:

@@ -22,8 +22,9 @@ class Focus(NamedTuple):
 
 
 def graded_levels(side: float, spacing: float, foci: Sequence[Focus]) -> Floats:
-    """The node coordinates along one side. Between two foci, cells take equal shares of the integral of dx /
-    h(x).
+    """The node coordinates along one side.
+
+    Between two foci, cells take equal shares of the integral of dx / h(x).
     """
     if not foci:
         return np.linspace(0, side, intervals(side, spacing) + 1)

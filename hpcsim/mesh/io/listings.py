@@ -34,8 +34,9 @@ def whole_numbers(path: Path, numbers: Floats) -> Ints:
 
 
 def counted_lines(path: Path) -> tuple[list[int], list[str]]:
-    """A file's header and its rows, which the header's first number must count. That number allocates
-    nothing.
+    """A file's header and its rows, which the header's first number must count.
+
+    That number allocates nothing.
     """
     head, *rows = _lines(path)
     words = list(itertools.takewhile(str.isdecimal, head.split()))

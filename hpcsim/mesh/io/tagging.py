@@ -62,8 +62,9 @@ def tagged_blocks(mesh: RawMesh, dimension: int, choices: Sequence[str]) -> list
 
 
 def _joined(parts: list[RawBlock], name: str, keys: Any) -> Floats:
-    """Joins a field of the parts, with NaN where one lacks it. With `keys`, a repeat of the cell fills the
-    gap.
+    """Joins a field of the parts, with NaN where one lacks it.
+
+    With `keys`, a repeat of the cell fills the gap.
     """
     given = [as_field(part.fields[name]) if name in part.fields else None for part in parts]
     shape = next((values.shape[1:] for values in given if values is not None), ())
@@ -82,8 +83,9 @@ def _joined(parts: list[RawBlock], name: str, keys: Any) -> Floats:
 
 
 def tag_names(mesh: RawMesh, blocks: Sequence[CellBlock]) -> dict[str, int]:
-    """The tags by name. A tag without a name goes by its number, and a name that is taken has the number
-    added.
+    """The tags by name.
+
+    A tag without a name goes by its number, and a name that is taken has the number added.
     """
     present = sorted(
         {(block.kind.dimension, tag) for block in blocks for tag in np.unique(block.tags).tolist()}
@@ -97,8 +99,9 @@ def tag_names(mesh: RawMesh, blocks: Sequence[CellBlock]) -> dict[str, int]:
 
 
 def find_regions(mesh: RawMesh, listed: list[tuple[CellBlock, Bools]]) -> Regions:
-    """Gives each cell one region. A cell that is listed with several tags goes to the one with the fewest
-    cells.
+    """Gives each cell one region.
+
+    A cell that is listed with several tags goes to the one with the fewest cells.
     """
     blocks, repeats = [block for block, _ in listed], np.concatenate([own for _, own in listed])
     keys, tags = (

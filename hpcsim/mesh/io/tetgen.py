@@ -47,8 +47,9 @@ class _Listing:
         return numbers[index] if index < len(numbers) else default
 
     def rows(self, least: int, layouts: Sequence[Layout]) -> Floats:
-        """The rows with their running number. A binary file has the first of the layouts that fits its
-        length.
+        """The rows with their running number.
+
+        A binary file has the first of the layouts that fits its length.
         """
         if self.binary is None:
             return numbers_in(self.path, self._text[1], 1 + least)
@@ -68,8 +69,9 @@ class _Listing:
 
 
 def read_tetgen(path: Path) -> RawMesh:
-    """Reads a mesh from all its files. A cell's attribute becomes a field, and a face's marker
-    its boundary.
+    """Reads a mesh from all its files.
+
+    A cell's attribute becomes a field, and a face's marker its boundary.
     """
     of_nodes, of_cells = _Listing(path.with_suffix(".node")), _Listing(path.with_suffix(".ele"))
     dimension = of_nodes.header(1, 3)

@@ -44,8 +44,9 @@ def _data(path: Path, holder: Any) -> Any:
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    """Reads an XDMF file, of a time series the first grid. A grid without geometry or topology takes the
-    first's.
+    """Reads an XDMF file, of a time series the first grid.
+
+    A grid without geometry or topology takes the first's.
     """
     root, grids = ElementTree.parse(path).getroot(), []
     waiting = [grid for domain in _children(root, "domain") for grid in _children(domain, "grid")]

@@ -35,8 +35,9 @@ class Continuation:
         )
 
     def reach(self, start: Point, targets: Floats, patience: int) -> Point:
-        """Goes from `start` to the targets, in V or A/m^2. Raises NewtonError after `patience` +
-        1 failures.
+        """Goes from `start` to the targets, in V or A/m^2.
+
+        Raises NewtonError after `patience` + 1 failures.
         """
         equations, solution = self.equations, self.equations.solution
         first = np.where(self._is_driven, start.currents, start.V)

@@ -35,8 +35,9 @@ class Sources(NamedTuple):
 
 
 class Electrode:
-    """An electrode's part of the boundary, with its kinetics and its double layer. Creating it is
-    collective.
+    """An electrode's part of the boundary, with its kinetics and its double layer.
+
+    Creating it is collective.
     """
 
     def __init__(

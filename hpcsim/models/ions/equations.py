@@ -106,8 +106,9 @@ class Equations:
         return self.linearised_for(x, self.potentials(s), self._rates.alpha, self.driven)
 
     def linearised_for(self, x: Floats, V: Floats, alpha: complex, driven: list[int]) -> Linearisation:
-        """The Jacobian, in which alpha is the derivative of a rate. alpha = i omega gives that of a small
-        oscillation.
+        """The Jacobian, in which alpha is the derivative of a rate.
+
+        alpha = i omega gives that of a small oscillation.
         """
         solution, local, count = self.solution, self.local(x), self.solution.count
         blocks, kind = self.transport.jacobian(local), type(alpha)

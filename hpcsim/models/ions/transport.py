@@ -144,8 +144,9 @@ class Transport:
                         self._made[i] += gains[i] * pattern.row_sums(rates)
 
     def residual(self, local: Floats) -> Floats:
-        """The residual of the volume's terms, without the time derivative. `local` is a state with its
-        ghosts.
+        """The residual of the volume's terms, without the time derivative.
+
+        `local` is a state with its ghosts.
         """
         pattern, owned, residual = self._pattern, self._mesh.owned, -self._made
         for (i, j), values in self._spreading.items():

@@ -73,8 +73,9 @@ class Scheme(ABC):
     def _advance(self, done: int) -> None: ...
 
     def potential(self, done: int, remember: bool) -> Floats:
-        """The potential phi in mV after `done` steps, up to a constant. With `remember`, later solves start
-        from it.
+        """The potential phi in mV after `done` steps, up to a constant.
+
+        With `remember`, later solves start from it.
         """
         phi, is_accurate = self._estimated_potential(done)
         if not is_accurate or self._strategy.output_potential == "solved" or self._currents.drive_phi:
@@ -82,8 +83,9 @@ class Scheme(ABC):
         return phi
 
     def _estimated_potential(self, done: int) -> tuple[Floats, bool]:
-        """Extrapolates phi from the steps' own, which belong to t + theta dt. Also returns whether that is
-        accurate.
+        """Extrapolates phi from the steps' own, which belong to t + theta dt.
+
+        Also returns whether that is accurate.
         """
         lately = (done - RECENT) * self._dt, done * self._dt
         # Where a stimulus switches, phi has a kink that no polynomial follows.

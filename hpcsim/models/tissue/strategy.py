@@ -143,8 +143,9 @@ def _compartment_solver(discretisation: Discretisation, conditioning: Conditioni
 
 
 def _output_potential(job: TissueJob, discretisation: Discretisation) -> Choice:
-    """How phi is found for output. If none is read from the steps' phi, that need only serve the
-    membranes.
+    """How phi is found for output.
+
+    If none is read from the steps' phi, that need only serve the membranes.
     """
     if not job.has_potential:
         return Choice("none", "this model has no extracellular potential")

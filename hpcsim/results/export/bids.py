@@ -57,8 +57,9 @@ def write_bids(result: Result, recording: Recording, root: Path) -> None:
 
 
 def task_label(name: str) -> str:
-    """Makes a name a BIDS label, which has only ASCII letters and digits. Accents and other signs are
-    dropped.
+    """Makes a name a BIDS label, which has only ASCII letters and digits.
+
+    Accents and other signs are dropped.
     """
     plain = "".join(map(_unaccented, unicodedata.normalize("NFKD", name)))
     return re.sub(r"[^A-Za-z0-9]", "", plain)[:60] or "simulation"
@@ -199,8 +200,9 @@ def _unit_rows(result: Result) -> Iterable[list[Any]]:
 
 
 def _cell(value: Any) -> str:
-    """A value as a TSV cell. A job's name must not break a row, and never starts a cell, where it could be a
-    formula.
+    """A value as a TSV cell.
+
+    A job's name must not break a row, and never starts a cell, where it could be a formula.
     """
     if isinstance(value, float):
         return f"{value:.11g}"

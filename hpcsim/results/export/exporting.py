@@ -90,8 +90,9 @@ def _refuse_to_replace(out: Path, overwrite: bool) -> Path | None:
 def export(
     result: Result | str | Path, format: str, out: str | Path, *, overwrite: bool = False, **recording: Any
 ) -> list[str]:
-    """Exports a run's EMG as "bids" or "openhdemg", with any keys of [recording] changed. Returns
-    warnings.
+    """Exports a run's EMG as "bids" or "openhdemg", with any keys of [recording] changed.
+
+    Returns warnings.
     """
     result, out = result if isinstance(result, Result) else open_result(result), Path(out).resolve()
     if format.lower() not in _WRITERS:

@@ -13,8 +13,9 @@ _UNITS = ((0.3, "cm", 1.0), (0.05, "mm", 10.0), (5e-5, "µm", 1e4), (0.0, "nm", 
 
 
 class View:
-    """Maps points to pixels. A pixel shows the nearest point on the body's near side, or
-    interpolates a grid.
+    """Maps points to pixels.
+
+    A pixel shows the nearest point on the body's near side, or interpolates a grid.
     """
 
     def __init__(self, points: Floats, shown: Floats, is_box: bool, depth: int | None = None) -> None:

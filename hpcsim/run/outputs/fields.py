@@ -39,8 +39,9 @@ class FieldWriter:
         self._index: Index | None = None
 
     def start(self, done: int) -> None:
-        """Keeps the frames up to this step and removes later ones. The index never names a file
-        that is gone.
+        """Keeps the frames up to this step and removes later ones.
+
+        The index never names a file that is gone.
         """
 
         def cut_back() -> None:

@@ -25,8 +25,9 @@ class Sampler:
         self._readings = np.zeros((2, len(trace.channels)))  # a step ago, and now
 
     def start(self, done: int, record: dict[str, Any] | None = None) -> list[tuple[float, Floats]]:
-        """Begins sampling after `done` steps. `record` is from the checkpoint, if the trace is being
-        continued.
+        """Begins sampling after `done` steps.
+
+        `record` is from the checkpoint, if the trace is being continued.
         """
         if record is None:
             self._next_sample = math.ceil((done - _ROUND_OFF) / self._steps_per_sample)

@@ -35,8 +35,9 @@ class RunDirectory:
         return Manifest(self.path)
 
     def run_files(self) -> list[str]:
-        """The run's files that exist. Checkpoints come early, so that `clear` leaves none without its
-        outputs.
+        """The run's files that exist.
+
+        Checkpoints come early, so that `clear` leaves none without its outputs.
         """
         found = [name for name in self.manifest.listed if not name.endswith(_BATCH_FILES)]
         found.sort(
@@ -129,8 +130,9 @@ class RunDirectory:
         write_whole(self.manifest.claim(names.SUMMARY), json.dumps(content, indent=2) + "\n")
 
     def remove_old_checkpoints(self, keep: int) -> None:
-        """Removes all but the newest `keep` checkpoints. Their names stay listed, so that a copy may be put
-        back.
+        """Removes all but the newest `keep` checkpoints.
+
+        Their names stay listed, so that a copy may be put back.
         """
         ours = [
             path for path in by_step(self.checkpoints) if f"checkpoints/{path.name}" in self.manifest.listed

@@ -36,8 +36,9 @@ class DirectoryLock:
             os.write(self._descriptor, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
 
     def _acquire(self, directory: Path) -> bool:
-        """Takes the lock, and returns whether the file system has locks. If not, only a job on this node is
-        noticed.
+        """Takes the lock, and returns whether the file system has locks.
+
+        If not, only a job on this node is noticed.
         """
         deadline = time.monotonic() + _PATIENCE
         while True:

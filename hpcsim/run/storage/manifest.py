@@ -23,8 +23,9 @@ def unlisted_file(path: Path) -> InputError:
 
 
 class Manifest:
-    """A directory's hpcsim-manifest.txt. A file is listed before it is written, so a kill leaves none
-    unlisted.
+    """A directory's hpcsim-manifest.txt.
+
+    A file is listed before it is written, so a kill leaves none unlisted.
     """
 
     def __init__(self, directory: Path) -> None:

@@ -35,8 +35,9 @@ def _has_summary(directory: Path) -> bool:
 
 
 def _was_submitted(directory: Path) -> bool:
-    """Whether job.sbatch was submitted. One that a user saved from a dry run has no SLURM log
-    beside it yet.
+    """Whether job.sbatch was submitted.
+
+    One that a user saved from a dry run has no SLURM log beside it yet.
     """
     script = beginning(directory / "job.sbatch", 1 << 24)
     named = re.match(r"#!/bin/bash\n#SBATCH --job-name=([\w.-]+)\n#SBATCH --output=%x-", script)

@@ -86,8 +86,9 @@ def _open(path: Path) -> tuple[float, list[Section]]:
 
 
 def _number_anew_if_unsound(runs: list[Elements]) -> None:
-    """Numbers the elements in their order if a writer counted from 0, or anew in each run. Its data then
-    follow.
+    """Numbers the elements in their order if a writer counted from 0, or anew in each run.
+
+    Its data then follow.
     """
     numbers = np.sort(np.concatenate([[0], *(run.numbers for run in runs if not run.is_repeat)]))
     if not np.diff(numbers).all():

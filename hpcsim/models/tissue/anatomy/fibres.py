@@ -173,8 +173,9 @@ def field_directions(key: str, mesh: Mesh, cells: CellBlock, name: str) -> Float
 
 
 def _mean_axis(cells: CellBlock, on_nodes: Floats) -> Floats:
-    """The sum of each cell's nodal vectors. A fibre has no sign, so those that oppose the others are
-    reversed.
+    """The sum of each cell's nodal vectors.
+
+    A fibre has no sign, so those that oppose the others are reversed.
     """
     summed = on_nodes[cells.nodes[:, 0]].astype(float)
     for corner in cells.nodes.T[1:]:

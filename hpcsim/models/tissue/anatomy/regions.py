@@ -16,8 +16,9 @@ def passive_regions(job: TissueJob, groups: Groups) -> dict[str, BodySection]:
 
 
 def muscle_tags(job: TissueJob, regions: dict[str, int], groups: Groups) -> list[int]:
-    """The tags of the excitable regions. Every region must be accounted for, lest a forgotten layer be
-    muscle.
+    """The tags of the excitable regions.
+
+    Every region must be accounted for, lest a forgotten layer be muscle.
     """
     known, body = [*regions, *groups], passive_regions(job, groups)
     problems = [

@@ -128,8 +128,9 @@ class Continuum:
         return self.layout.dof_of[self.layout.of(unit)]
 
     def _has_nodal_fractions(self, unit: int) -> bool:
-        """Whether a unit keeps each line's own f. One that could be cables does, so as to give what cables
-        would.
+        """Whether a unit keeps each line's own f.
+
+        One that could be cables does, so as to give what cables would.
         """
         follows_lines = self._quadrature == "nodal" and self._anatomy.territories.follow_lines
         return follows_lines and not self._anatomy.units[unit].conducts_across

@@ -59,8 +59,9 @@ class Membranes:
         self.substeps = on_root(self._comm, self._stable_substeps)
 
     def _stable_substeps(self) -> list[int]:
-        """Each patch's number of substeps. A model from a file is tried by itself, and takes as many as it
-        needs.
+        """Each patch's number of substeps.
+
+        A model from a file is tried by itself, and takes as many as it needs.
         """
         time, tried = self._job.time, {}
         part = time.step / 2 if time.scheme == "strang" else time.step
@@ -91,8 +92,9 @@ class Membranes:
                     row[first : first + size] = evaluated(f"tissue.initial_states.{name}", value, patch)
 
     def deviation(self) -> Floats:
-        """The coefficients of V less its resting level, in mV. The equations ignore that level, so tolerances
-        should.
+        """The coefficients of V less its resting level, in mV.
+
+        The equations ignore that level, so tolerances should.
         """
         return self.to_coefficients(self.V - self._level)
 
@@ -158,8 +160,9 @@ class Membranes:
         return groups
 
     def mean(self, unit: int | None) -> Floats:
-        """One unit's V in mV, or for None the mean of all by their fractions. Where there is no unit, it is
-        at rest.
+        """One unit's V in mV, or for None the mean of all by their fractions.
+
+        Where there is no unit, it is at rest.
         """
         layout, rest = self._layout, self.rests[unit or 0]
         return rest + np.bincount(layout.dof_of, layout.shares(unit) * (self.V - rest), layout.space.owned)

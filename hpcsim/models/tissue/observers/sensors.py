@@ -34,8 +34,9 @@ class MembraneProbes:
         self._missing = 1 - allreduce(self._comm, self._weights.sum(axis=1))
 
     def read(self, values: Floats, elsewhere: float) -> Floats:
-        """The mean of the compartments' `values` at each probe. `elsewhere` stands in where there
-        is no unit.
+        """The mean of the compartments' `values` at each probe.
+
+        `elsewhere` stands in where there is no unit.
         """
         return allreduce(self._comm, self._weights @ values) + self._missing * elsewhere
 

@@ -46,8 +46,9 @@ class Diffusion(ABC):
         """What a checkpoint keeps of the solvers."""
 
     def extrapolated(self, done: int, ahead: float) -> Floats:
-        """Extrapolates phi to `ahead` steps beyond the last that a step solved for. It is zero if steps solve
-        for none.
+        """Extrapolates phi to `ahead` steps beyond the last that a step solved for.
+
+        It is zero if steps solve for none.
         """
         return np.zeros(self._potential_size)
 
@@ -64,8 +65,9 @@ class Diffusion(ABC):
 
 
 class MonodomainDiffusion(Diffusion):
-    """The monodomain's diffusion. It solves for the change, so that the tolerance measures activity and not
-    level.
+    """The monodomain's diffusion.
+
+    It solves for the change, so that the tolerance measures activity and not level.
     """
 
     def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:
@@ -97,8 +99,9 @@ class MonodomainDiffusion(Diffusion):
 
 
 class OneWayDiffusion(Diffusion):
-    """Solves for the compartments without phi. The solves for the traces' potential count as the
-    outer ones.
+    """Solves for the compartments without phi.
+
+    The solves for the traces' potential count as the outer ones.
     """
 
     def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:

@@ -15,8 +15,9 @@ from hpcsim.support.arrays import Floats
 
 
 class MonolithicSolver:
-    """A `BlockSolver` for the whole matrix. Each rank's unknowns are its compartments and then
-    those of phi.
+    """A `BlockSolver` for the whole matrix.
+
+    Each rank's unknowns are its compartments and then those of phi.
     """
 
     def __init__(self, system: BlockSystem, block: PotentialBlock, strategy: Strategy) -> None:

@@ -59,8 +59,9 @@ class Transfer:
 
 
 class CompartmentMatrices(NamedTuple):
-    """This rank's rows of D, K_own and K_v, with global columns. K_own is K_v itself where the
-    two are equal.
+    """This rank's rows of D, K_own and K_v, with global columns.
+
+    K_own is K_v itself where the two are equal.
     """
 
     D: csr_array

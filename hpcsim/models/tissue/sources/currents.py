@@ -85,8 +85,9 @@ class Currents:
         return any(1e-9 < source.train.share(start, end) < 1 - 1e-9 for source in self._sources)
 
     def loads(self, time: float, during: tuple[float, float] | None = None) -> Loads:
-        """The loads at a time in ms. With `during`, a pulse is averaged over that interval, so its charge is
-        exact.
+        """The loads at a time in ms.
+
+        With `during`, a pulse is averaged over that interval, so its charge is exact.
         """
         try:
             return self._sum(time, during)
@@ -188,8 +189,9 @@ class Currents:
         )
 
     def _placed(self, target: str, load: Floats) -> Loads:
-        """Puts a load into the block system. Each compartment takes its fraction of a current
-        into the cells.
+        """Puts a load into the block system.
+
+        Each compartment takes its fraction of a current into the cells.
         """
         if target == "extracellular":
             return Loads(None, load)
