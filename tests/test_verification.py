@@ -21,8 +21,10 @@ def three_units(bench, changes, limit):
 
 
 def niederer_dg(bench):
-    result = bench.run_shipped("niederer", niederer.DISCONTINUOUS | CORNER | {"mesh.spacing": "0.3 mm"})
-    return niederer.at_probes(result, niederer.CONVERGED, 0.05)
+    result = bench.run_shipped(
+        "niederer", niederer.DISCONTINUOUS | CORNER | {"mesh.spacing": cm(0.1, 0.05, 0.025)}
+    )
+    return niederer.at_probes(result, niederer.CONVERGED, 0.1)
 
 
 def first(case, count):

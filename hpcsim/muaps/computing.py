@@ -20,7 +20,7 @@ from hpcsim.models.catalogue import mesh_for
 from hpcsim.models.interface import Trace
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
-from hpcsim.muaps.library import Library, Potential, default_directory, refuse_unless_muscle
+from hpcsim.muaps.library import Library, Muap, default_directory, refuse_unless_muscle
 from hpcsim.muaps.picture import potentials_figure
 from hpcsim.parallel.collective import Comm, on_any_rank, on_root, together
 from hpcsim.parallel.failure import all_or_nothing, refuse_split_launch
@@ -151,7 +151,7 @@ def _work_through(task: _Task, model: TissueModel, facts: dict[str, Any], units:
                 "unit": facts["motor_units"][unit],
                 "warnings": facts["warnings"] + found[1],
             }
-            on_root(comm, lambda: task.library.store(unit, task.job, Potential(found[0], own)))  # noqa: B023
+            on_root(comm, lambda: task.library.store(unit, task.job, Muap(found[0], own)))  # noqa: B023
             task.reporter.progress(count / len(units), f"{count}/{len(units)}", f"unit {unit + 1}")
     finally:
         task.reporter.end()

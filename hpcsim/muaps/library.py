@@ -33,7 +33,7 @@ _FREE_KEYS = re.compile(
 
 
 @dataclass
-class Potential:
+class Muap:
     """One motor unit's action potential (MUAP) at the electrodes."""
 
     samples: Floats  # (samples, channels) in mV, at electrodes.rate from the discharge on
@@ -148,7 +148,7 @@ class Library:
         finally:
             draft.unlink(missing_ok=True)
 
-    def store(self, unit: int, job: TissueJob, potential: Potential) -> None:
+    def store(self, unit: int, job: TissueJob, potential: Muap) -> None:
         """Writes one motor unit's file."""
 
         def write(draft: Path) -> None:
@@ -161,7 +161,7 @@ class Library:
 
         self.put(self.file_of(unit), write)
 
-    def load(self, job: TissueJob) -> list[Potential]:
+    def load(self, job: TissueJob) -> list[Muap]:
         """Reads the MUAPs of all units, and refuses a file that is missing, damaged or another job's."""
         if missing := self.missing(job):
             raise InputError(
@@ -176,7 +176,7 @@ class Library:
                         raise InputError(
                             f"{path} has format {file.attrs['version']}; this hpcsim reads up to {VERSION}"
                         )
-                    found.append(Potential(np.asarray(file["emg"]), json.loads(file.attrs["facts"])))
+                    found.append(Muap(np.asarray(file["emg"]), json.loads(file.attrs["facts"])))
                     text = file.attrs["job"]
             except InputError:
                 raise

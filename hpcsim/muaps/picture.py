@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from hpcsim.job.tissue.job import TissueJob
-from hpcsim.muaps.library import Potential
+from hpcsim.muaps.library import Muap
 from hpcsim.results.plots.figures import new_figure
 
 _MOST_UNITS, _MOST_CHANNELS = 6, 16
 
 
-def potentials_figure(job: TissueJob, potentials: list[Potential]) -> Any:
+def potentials_figure(job: TissueJob, potentials: list[Muap]) -> Any:
     """Plots some units' MUAPs along the middle column of the first grid or needle, or else at the points."""
     layout = next(iter(job.electrodes.layouts.values()), np.arange(len(job.electrodes.points))[None])
     channels = [k for k in layout[len(layout) // 2] if k >= 0][:_MOST_CHANNELS]

@@ -14,7 +14,7 @@ import hpcsim
 from hpcsim.job.loading import job_text
 from hpcsim.job.tissue.conflicts import of_the_discharges
 from hpcsim.job.tissue.job import TissueJob
-from hpcsim.muaps.library import Library, Potential, lasting_differences
+from hpcsim.muaps.library import Library, Muap, lasting_differences
 from hpcsim.results.result import Result, open_result
 from hpcsim.run.storage import names
 from hpcsim.run.storage.directory import RunDirectory
@@ -116,7 +116,7 @@ def _cubic_weights(delays: Floats) -> Floats:
     )
 
 
-def _write(path: Path, job: TissueJob, potentials: list[Potential], discharges: list[list[float]]) -> None:
+def _write(path: Path, job: TissueJob, potentials: list[Muap], discharges: list[list[float]]) -> None:
     rate, channels = job.electrodes.rate, len(job.electrodes.channels)
     count, longest = math.floor(job.time.end * rate + 1e-6) + 1, max(len(p.samples) for p in potentials)
     places = [np.round(rate * np.array(times), 6) for times in discharges]
@@ -146,7 +146,7 @@ def _add(emg: NDArray[np.float32], potential: Floats, places: Floats) -> None:
 
 
 def _summary(
-    job: TissueJob, potentials: list[Potential], discharges: list[list[float]], warnings: list[str]
+    job: TissueJob, potentials: list[Muap], discharges: list[list[float]], warnings: list[str]
 ) -> dict[str, Any]:
     facts = {key: value for key, value in potentials[0].facts.items() if key != "unit"}
     units = [
@@ -171,7 +171,7 @@ def _summary(
     }
 
 
-def _doubts(job: TissueJob, potentials: list[Potential], discharges: list[list[float]]) -> list[str]:
+def _doubts(job: TissueJob, potentials: list[Muap], discharges: list[list[float]]) -> list[str]:
     found = [] if any(discharges) else ["nothing fires before time.end, so the recording is flat"]
     if early := sum(int((np.diff(times) < _RECOVERY_MS).sum()) for times in discharges):
         found.append(

@@ -45,6 +45,6 @@ def fitted_order(steps: ArrayLike, errors: ArrayLike) -> float:
 
 
 def difference(found: ArrayLike, expected: ArrayLike) -> float:
-    """In the L2 norm over all entries, relative."""
+    """The relative distance, in the L2 norm over all entries."""
     assert np.shape(found) == np.shape(expected)
     return float(np.linalg.norm(np.subtract(found, expected)) / np.linalg.norm(np.asarray(expected)))

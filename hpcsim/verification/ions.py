@@ -223,7 +223,7 @@ def cross_diffusion(bench: Bench) -> Iterator[Finding]:
 
 
 def randles_circuit(frequencies: Floats) -> Any:
-    """Of jobs/randles.toml, in ohm m^2."""
+    """The exact impedance of jobs/randles.toml, in ohm m^2."""
     omega, length, D = 2 * np.pi * frequencies, 1e-4, 1e-9
     conductivity = FARADAY / _THERMAL * (1 * D + 500 * 1.957e-9 + 501 * 2.032e-9)
     depth = np.sqrt(1j * omega / D)

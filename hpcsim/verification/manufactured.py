@@ -22,6 +22,8 @@ Wave = tuple[float, tuple[float, float, float], float]  # a, k and c
 
 @dataclass(frozen=True)
 class Manufactured:
+    """A sum of decaying plane waves, with the sources that make it solve the cardiac equations."""
+
     dimension: int
     waves: Sequence[Wave]
     decay: float = 1.0
@@ -104,7 +106,7 @@ class Manufactured:
     def errors(
         self, bench: Bench, model: str, source: MeshSlice, space: Settings, time: Settings, end: float
     ) -> dict[str, tuple[float, float]]:
-        """Of V, and in the bidomain of phi, in L2 and in H1."""
+        """The errors of V, and in the bidomain of phi, in L2 and in H1."""
         timing = {"end": f"{end} ms", **time}
         settings = self.settings(model) | {"space": space, "time": timing, "solver": {"rtol": 1e-6}}
         *_, (done, tissue, anatomy) = bench.steps(settings, source)

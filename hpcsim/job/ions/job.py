@@ -45,7 +45,7 @@ class IonsSpace(Section):
     mass: Literal["consistent", "lumped"] = "consistent"
 
 
-class IonsSolver(SolverSection):
+class IonsSolverSection(SolverSection):
     """The table [solver] of an ions job: the linear solver, and the limits of Newton's method."""
 
     method: Literal["auto", "direct", "fieldsplit"] = "auto"
@@ -78,7 +78,7 @@ class IonsJob(Job):
     boundaries: dict[Column, IonBoundary] = Field(default_factory=dict)
     time: IonsTime = Field(default_factory=IonsTime)
     impedance: ImpedanceSection | None = None
-    solver: IonsSolver = Field(default_factory=IonsSolver)
+    solver: IonsSolverSection = Field(default_factory=IonsSolverSection)
     probes: Annotated[dict[Column, Point], at_most(PROBES)] = Field(default_factory=dict)
     output: OutputSection = Field(default_factory=OutputSection)
 

@@ -43,7 +43,7 @@ class HashedRows:
         self._count += 1
         return True
 
-    def settle(self, rows: int) -> None:
+    def resolve(self, rows: int) -> None:
         """Refuses labels such as #1 if the other rows show that labels are written without the #."""
         if not self._hashed or self._count == rows:
             return
@@ -103,11 +103,11 @@ class SplitNumbers:
                 self._is_open = False
                 return
 
-    def settle_by_heading(self) -> None:
+    def resolve_by_heading(self) -> None:
         """Refuses the table if a column of remarks seems to hold the second half of a number."""
-        self.settle(list(self._suspects) if self._is_remark else [])
+        self.resolve(list(self._suspects) if self._is_remark else [])
 
-    def settle(self, places: list[int]) -> None:
+    def resolve(self, places: list[int]) -> None:
         """Refuses the table if a number in one of the columns `places` seems to be cut in two.
 
         These are the columns whose unit is so small that thousands of it are to be expected.
@@ -151,7 +151,7 @@ class RowNames:
         fits_unshifted = all(is_numeral(row[k - 1]) for k in places)
         self._are_names &= not fits_unshifted or (is_quoted and is_numeral(row[0]))
 
-    def settle(self) -> None:
+    def resolve(self) -> None:
         # Under a heading such as "id", a count would be that column's own.
         is_count = self._are_counted and self._rows > 1 and 1 in self._header.places.values()
         if self._header.has_row_names and not (self._are_names or (is_count and not self._may_be_split)):

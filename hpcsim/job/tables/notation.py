@@ -81,7 +81,7 @@ def marks_shown(cells: list[str]) -> set[str]:
 
 @dataclass
 class Numerals:
-    """The cells of one column. Until `settle`, a lone mark counts as the decimal one."""
+    """The cells of one column. Until `resolve`, a lone mark counts as the decimal one."""
 
     values: Floats
     shows: Ints
@@ -134,7 +134,7 @@ class ColumnReader:
         return Numerals(values, shows, units, list(self._units), self._examples)
 
 
-def settle(
+def resolve(
     text: TableText, columns: list[Numerals], separator: str, stated: str | None, elsewhere: set[str]
 ) -> None:
     """Decides the file's decimal mark, and corrects the values in which the other mark groups thousands.

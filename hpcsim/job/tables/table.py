@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcsim.job.tables import doubtful_rows as doubtful
 from hpcsim.job.tables.headers import Column, Header, first_row
-from hpcsim.job.tables.notation import ColumnReader, Numerals, marks_shown, settle
+from hpcsim.job.tables.notation import ColumnReader, Numerals, marks_shown, resolve
 from hpcsim.job.tables.text import COMMENT, TableText, filled
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError
@@ -140,16 +140,16 @@ class _Rows:
     def table(self, decimal: str | None) -> Table:
         if not self.count:
             raise InputError(f"{self._text.path} holds no rows")
-        self._names.settle()
-        self._hashed.settle(self.count)
-        self._split.settle_by_heading()
+        self._names.resolve()
+        self._hashed.resolve(self.count)
+        self._split.resolve_by_heading()
         lines = np.concatenate(self._lines)
         found = {c.name: reader.gathered() for c, reader in zip(self._columns, self._readers, strict=True)}
         scales = {column.name: self._scale(column, found[column.name], lines) for column in self._columns}
         for column in self._columns:
             found[column.name].is_coarse = bool(np.min(scales[column.name]) >= column.coarse)
-        self._split.settle([self._header.places[name] for name, own in found.items() if not own.is_coarse])
-        settle(self._text, list(found.values()), self._header.separator, decimal, self._marks_elsewhere)
+        self._split.resolve([self._header.places[name] for name, own in found.items() if not own.is_coarse])
+        resolve(self._text, list(found.values()), self._header.separator, decimal, self._marks_elsewhere)
         values = {name: own.values for name, own in found.items()}
         if self._summaries:
             row = doubtful.first_summary(list(values.values()), np.isin(lines, self._summaries))

@@ -64,7 +64,7 @@ class TimeSection(Section):
         return self
 
 
-class TissueSolver(SolverSection):
+class TissueSolverSection(SolverSection):
     """The table [solver] of a tissue job, which chooses the linear solver and its tolerance."""
 
     method: Literal["schur", "monolithic"] = "schur"
@@ -90,7 +90,7 @@ class TissueJob(Job):
     boundaries: dict[str, BoundarySection] = Field(default_factory=dict)
     stimuli: Annotated[list[StimulusSection], at_most(STIMULI)] = Field(default_factory=list)
     time: TimeSection
-    solver: TissueSolver = Field(default_factory=TissueSolver)
+    solver: TissueSolverSection = Field(default_factory=TissueSolverSection)
     electrodes: ElectrodesSection = ElectrodesSection()
     recording: RecordingSection = RecordingSection()
     ecg: EcgSection | None = None

@@ -55,12 +55,12 @@ class Steady:
         ]
         try:
             if self._job.is_closed:
-                return self._settle(start, np.array(values))
+                return self._solve_steady(start, np.array(values))
             return self._continuation.reach(start, np.array(values), _PATIENCE)
         except NewtonError as error:
             raise RunError(f"{error}; {self._continuation.advice}") from None
 
-    def _settle(self, point: Point, targets: Floats) -> Point:
+    def _solve_steady(self, point: Point, targets: Floats) -> Point:
         """Reaches a closed cell's steady state by ever longer time steps, since only those conserve its
         contents.
         """

@@ -23,8 +23,11 @@ _UNIT_COLUMNS = {
     "fibres": {"Description": "Its innervation number, if the job gave one"},
     "fibre_radius": {"Description": "2 / Am", "Units": "um"},
     "peak_fraction": {"Description": "The largest share of the muscle that it fills"},
-    "territory_radius": {"Description": "Of its territory", "Units": "mm"},
-    **{axis: {"Description": "Of its territory's centre", "Units": "mm"} for axis in "xyz"},
+    "territory_radius": {"Description": "The radius of the unit's territory", "Units": "mm"},
+    **{
+        axis: {"Description": f"The {axis} coordinate of the territory's centre", "Units": "mm"}
+        for axis in "xyz"
+    },
     "junction": {"Description": "The junction's place, as a share of the fibres' length"},
     "threshold": {"Description": "The drive that recruits it"},
 }
