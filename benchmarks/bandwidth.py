@@ -61,7 +61,7 @@ def show_slab(name: str, *changes: str) -> None:
     b.set(1.0)
     vectors = 4 * b.array_r.nbytes
     show(f"Niederer, {name}: product", product.nbytes + vectors, lambda: product(b.array_r, y.array_w))
-    factors = incomplete(matrix, is_skewed=False)
+    factors = incomplete(matrix, is_nonsymmetric=False)
     smoother = Krylov(name, matrix, matrix, factors.defaults, factors.prepare).ksp.getPC()
     # PETSc's factors are one triangle, which is read twice.
     stored = smoother.getPythonContext().nbytes if factors.prepare else 12 * summed.nnz

@@ -18,8 +18,10 @@ from typing import NamedTuple
 
 from common import JOBS, NO_FIELDS, header, row, run
 
+from hpcsim.verification.niederer import CONVERGED
+
 PREFIX = JOBS.parent / ".env/beat"
-CONVERGED_P8, TOLERANCE = 42.37, 0.02  # niederer.py finds the first
+CONVERGED_P8, TOLERANCE = CONVERGED[7], 0.02
 SIZE_MM = (20, 7, 3)
 
 

@@ -16,6 +16,10 @@ def anatomy_of(settings):
     return lay_out(job, mesh_for(MPI.COMM_SELF, job))
 
 
+def fractions_of(anatomy, unit):
+    return anatomy.territories.fractions(anatomy.mesh.node_fields)(unit)
+
+
 def one_unit(territory, changes=None):
     return small_job({"motor_units": [{"territory": territory, "fires_at": ["0 ms"]}]} | (changes or {}))
 
@@ -43,7 +47,7 @@ def test_curved_fibres_carry_their_territory(tmp_path, cells, fibres):
     assert np.abs(fields[ALONG] / fields[LENGTH] - angle * 2 / np.pi).max() < 0.01
     assert fields[LENGTH] == pytest.approx(radius * np.pi / 2, rel=0.02)
     expected = np.maximum(0, 1 - ((radius - 2.3) ** 2 + (y - 0.4) ** 2) / 0.09)
-    assert difference(anatomy.fractions(0)[inside], expected) < (0.06 if cells else 1e-3)
+    assert difference(fractions_of(anatomy, 0)[inside], expected) < (0.06 if cells else 1e-3)
 
 
 def test_a_rotated_mesh_file_gives_the_generated_slabs_emg(run, tmp_path):
@@ -75,7 +79,7 @@ def test_territory_shapes(territory, profile):
         one_unit(territory | {"through": cm(0.3, 0.3, 0.4), "radius": "2.5 mm", "peak": 0.7})
     )
     _, y, z = anatomy.mesh.points.T
-    assert anatomy.fractions(0) == pytest.approx(0.7 * profile(np.hypot(y - 0.3, z - 0.4)) * (z < 0.61))
+    assert fractions_of(anatomy, 0) == pytest.approx(0.7 * profile(np.hypot(y - 0.3, z - 0.4)) * (z < 0.61))
 
 
 def test_a_territory_tapers_with_its_muscle():
@@ -84,7 +88,7 @@ def test_a_territory_tapers_with_its_muscle():
     x, y, z = anatomy.mesh.points.T
     widening = 1.5 / (0.8 + 0.7 * np.sin(np.pi * x / 12) ** 2)
     expected = np.maximum(0, 1 - ((y * widening) ** 2 + (z * widening - 0.5) ** 2) / 0.49)
-    assert anatomy.fractions(0) == pytest.approx(expected, abs=2e-3)
+    assert fractions_of(anatomy, 0) == pytest.approx(expected, abs=2e-3)
 
 
 def test_values_come_from_fields_formulas_and_regions(run, tmp_path):
@@ -106,7 +110,7 @@ def test_values_come_from_fields_formulas_and_regions(run, tmp_path):
 def test_fractions_can_be_rescaled(option, least):
     changes = {"motor_units.1.territory": {"shape": "muscle", "peak": 0.9}, "tissue.fractions": option}
     anatomy = anatomy_of(small_job(changes))
-    summed = (anatomy.fractions(0) + anatomy.fractions(1))[anatomy.mesh.node_fields[INSIDE]]
+    summed = (fractions_of(anatomy, 0) + fractions_of(anatomy, 1))[anatomy.mesh.node_fields[INSIDE]]
     assert (summed.min(), summed.max()) == pytest.approx((least, 1))
 
 
@@ -121,7 +125,7 @@ def test_a_pool_is_seeded_graded_and_independent_of_the_spacing():
     assert [unit.Am for unit in fine.units] == pytest.approx(2 / np.geomspace(0.004, 0.0055, 12))
     assert [unit.territory.radius for unit in fine.units] == pytest.approx(np.geomspace(0.4, 0.9, 12))
     assert all(0.45 <= unit.junction.at <= 0.55 for unit in fine.units)
-    assert 0.98 < sum(fine.fractions(k) for k in range(12)).max() <= 1 + 1e-12
+    assert 0.98 < sum(fractions_of(fine, k) for k in range(12)).max() <= 1 + 1e-12
     centres = np.array([unit.territory.through for unit in fine.units])
     assert centres[:, 0] == pytest.approx(6)
     assert np.hypot(centres[:, 1], centres[:, 2]).max() < 1.5

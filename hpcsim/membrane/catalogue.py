@@ -70,14 +70,15 @@ def load_cell_model(name: str) -> CellModel:
     if name not in _VARIANTS:
         path = _LIBRARY / f"{name}.mmt"
         equations = parse_mmt(path.read_text(encoding="utf-8"))
+        assert equations.with_role("membrane_potential"), f"{path} labels no membrane_potential"
         equations.put_first(*equations.with_role("membrane_potential"))
-        return replace(describe(name, equations), files=(path,))
+        return replace(cell_model_of(name, equations), files=(path,))
     model, changes = load_cell_model(_VARIANTS[name][0]), _VARIANTS[name][1]
     changed = {key: model.parameters[key]._replace(default=value) for key, value in changes.items()}
     return replace(model, parameters=model.parameters | changed)
 
 
-def describe(name: str, model: Equations) -> CellModel:
+def cell_model_of(name: str, model: Equations) -> CellModel:
     """Generates a CellModel from equations in ms and mV whose first state is the membrane potential."""
     parameters, states = model.parameters, model.states
     names = dict(zip(parameters, _short_names(parameters), strict=True))

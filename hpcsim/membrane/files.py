@@ -6,7 +6,7 @@ from dataclasses import astuple, replace
 from pathlib import Path
 
 from hpcsim.membrane.adaptation import Hints, adapt
-from hpcsim.membrane.catalogue import CellModel, describe
+from hpcsim.membrane.catalogue import CellModel, cell_model_of
 from hpcsim.membrane.readers.cellml import parse_cellml
 from hpcsim.membrane.readers.mmt import parse_mmt
 from hpcsim.support.errors import InputError
@@ -32,7 +32,7 @@ def _loaded(path: Path, hints: Hints, _content: str) -> CellModel:
         else:
             model, files, said = parse_cellml(path)
         said += [f"{path.name}: {warning}" for warning in adapt(model, hints)]
-        described = describe(path.stem, model)
+        described = cell_model_of(path.stem, model)
     except InputError as error:
         raise InputError(str(error) if str(path.parent) in str(error) else f"{path}: {error}") from None
     except Exception as error:  # myokit's parsers have no one error

@@ -14,7 +14,7 @@ from hpcsim.job.ions.electrolyte import (
 from hpcsim.job.parsing.quantities import Duration, Quantity
 from hpcsim.job.parsing.section import Count, Name, Point, Section, at_most
 from hpcsim.job.schema import DEFAULT_FRAMES, Job, OutputSection, SolverSection
-from hpcsim.job.tissue.recording import Column
+from hpcsim.job.tissue.outputs import Column
 from hpcsim.support.limits import PROBES, REACTIONS, SPECIES
 
 Frequency = Annotated[float, Quantity("Hz")]

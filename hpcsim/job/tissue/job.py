@@ -13,7 +13,7 @@ from hpcsim.job.tissue.currents import BoundarySection, StimulusSection
 from hpcsim.job.tissue.electrodes import ElectrodesSection, RecordingSection
 from hpcsim.job.tissue.listed import FiringSection
 from hpcsim.job.tissue.membrane import Cell, Cells
-from hpcsim.job.tissue.recording import Column, EcgSection, TissueOutput
+from hpcsim.job.tissue.outputs import Column, EcgSection, TissueOutput
 from hpcsim.job.tissue.sections import BodySection, MotorUnitSection, PoolSection, TissueSection
 from hpcsim.membrane.codegen.module import CellScheme
 from hpcsim.support.limits import MOTOR_UNITS, PROBES, STEPS, STIMULI

@@ -4,7 +4,6 @@ Linear continuous elements get algebraic multigrid. Any other space is smoothed 
 factorisation, and corrected in the linear continuous space, where algebraic multigrid takes over.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,6 +14,7 @@ from hpcsim.linalg.matrices import rows_of_petsc, to_petsc
 from hpcsim.linalg.native.block_rows import LEAST_SIZE
 from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.preconditioners.blocks import BlockIlu
+from hpcsim.linalg.preconditioners.interface import Preconditioner
 from hpcsim.parallel.collective import Comm
 from hpcsim.parallel.petsc import PETSc
 
@@ -34,33 +34,25 @@ class Levels:
     line_length: int = 1  # if each rank's unknowns are whole lines of this many
 
 
-@dataclass
-class Preconditioner:
-    """A choice of preconditioner: its default PETSc options, and a function to call before they apply."""
-
-    defaults: dict[str, object] = field(default_factory=dict)
-    prepare: Callable[[PETSc.PC], None] | None = None
-
-
-def incomplete(matrix: PETSc.Mat, is_skewed: bool) -> Preconditioner:
-    """An incomplete factorisation without fill on each rank: Cholesky's, or LU for blocks or a skewed matrix.
+def incomplete(matrix: PETSc.Mat, is_nonsymmetric: bool) -> Preconditioner:
+    """An incomplete factorisation without fill on each rank: Cholesky's, or LU where that does not apply.
 
     Bad pivots are shifted; DG's cell blocks have none.
     """
     if "baij" in matrix.getType() and matrix.getBlockSize() >= LEAST_SIZE:
         return Preconditioner(prepare=in_python(BlockIlu(matrix)))
-    is_plain = not is_skewed and "baij" not in matrix.getType()
+    is_plain = not is_nonsymmetric and "baij" not in matrix.getType()
     return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu"})
 
 
 def multilevel(
-    comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float, is_skewed: bool
+    comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float, is_nonsymmetric: bool
 ) -> Preconditioner:
-    """The multigrid preconditioner that suits the space. `is_skewed` means not symmetric. Collective."""
+    """The multigrid preconditioner that suits the space. Collective."""
     if levels.interpolation is None:
         return Preconditioner(multigrid(threshold))
     interpolation = to_petsc(comm, levels.interpolation, levels.linear_owned)
-    smoother = incomplete(matrix, is_skewed)
+    smoother = incomplete(matrix, is_nonsymmetric)
     plain = matrix.convert("aij", PETSc.Mat()) if "baij" in matrix.getType() else matrix
     coarse = _pruned(comm, plain.ptap(interpolation))
 

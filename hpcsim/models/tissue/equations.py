@@ -71,7 +71,7 @@ class Equations:
             grounded=anatomy.grounds.unknowns,
             constant=outer.constant() if anatomy.grounds.is_floating else None,
             phi_levels=levels,
-            is_skewed=anatomy.spaces.is_skewed,
+            is_nonsymmetric=anatomy.spaces.is_nonsymmetric,
             conditioning=Conditioning(self.compartments.stiffness_ratio(), stride),
         )
 

@@ -80,14 +80,15 @@ def choose_strategy(
     """Completes the discretisation to a strategy. It needs no messages, and is the same on all ranks."""
     solver, output_potential = _linear_solver(job), _output_potential(job, discretisation)
     independent_cables = _independent_cables(job, discretisation)
+    preconditioner = _potential_preconditioner(solver.value, output_potential.value, conditioning)
     choices = discretisation.choices | {
         "scheme": Choice(
             job.time.scheme, f"that is the value of time.scheme, with theta = {job.time.theta:g}"
         ),
         "linear_solver": solver,
         "compartment_solver": _compartment_solver(discretisation, conditioning),
-        "potential_preconditioner": _potential_preconditioner(job, output_potential.value, conditioning),
-        "strength_threshold": _strength_threshold(anatomy, discretisation),
+        "potential_preconditioner": preconditioner,
+        "strength_threshold": _strength_threshold(anatomy, discretisation, preconditioner.value),
         "rtol": Choice(job.solver.rtol, "that is the value of solver.rtol"),
         "max_iterations": Choice(job.solver.max_iterations, "that is the value of solver.max_iterations"),
         "guess_depth": _guess_depth(job),
@@ -160,10 +161,14 @@ def _output_potential(job: TissueJob, discretisation: Discretisation) -> Choice:
     return Choice("extrapolated", "the steps' potential is accurate enough for output")
 
 
-def _potential_preconditioner(job: TissueJob, output_potential: str, conditioning: Conditioning) -> Choice:
-    if not job.has_potential:
+def _potential_preconditioner(solver: str, output_potential: str, conditioning: Conditioning) -> Choice:
+    if solver == "monodomain":
         return Choice("none", "this model has no extracellular potential")
     cycle = f"multigrid ({multigrid_name()})"
+    if solver == "monolithic":
+        return Choice(
+            "multilevel", f"the field split gives phi to {cycle}, and the static solves do likewise"
+        )
     if output_potential != "solved":
         return Choice("multilevel", f"{cycle} on the whole mesh leaves the least error far from the sources")
     if conditioning.line_stride < _LEAST_STRIDE:
@@ -172,7 +177,10 @@ def _potential_preconditioner(job: TissueJob, output_potential: str, conditionin
     return Choice("lines", f"direct solves along the mesh's lines let {cycle} work on {fewer}")
 
 
-def _strength_threshold(anatomy: Anatomy, discretisation: Discretisation) -> Choice:
+def _strength_threshold(anatomy: Anatomy, discretisation: Discretisation, preconditioner: str) -> Choice:
+    """The share of a row's largest entry from which multigrid counts a connection as strong."""
+    if preconditioner == "lines":
+        return Choice(0.5, "keeping only some nodes of each line widens the stencil")
     if discretisation.quadrature == "nodal" or all(cells.kind.is_simplex for cells in anatomy.mesh.cells):
         return Choice(0.25, "the stencil is compact")
     return Choice(0.7, "Gauss's rule on stretched cells gives connections that only seem strong")

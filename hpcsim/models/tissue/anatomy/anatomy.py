@@ -53,7 +53,7 @@ class Anatomy:
 def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     """Finds the fibres and the territories, and partitions the mesh by their work. Collective."""
     partitioner = choose_partitioner(job.solver.partitioner)
-    _refuse_flat_points(job, source.dimension)
+    _refuse_wrong_dimension(job, source.dimension)
     tags = muscle_tags(job, source.regions, source.groups)
     refuse_large_elements(job.space, source, tags)
     fibres = map_fibres(source, job, tags)
@@ -100,7 +100,7 @@ def _has_whole_lines(mesh: Mesh) -> bool:
     return length > 1 and not on_any_rank(mesh.comm, is_cut)
 
 
-def _refuse_flat_points(job: TissueJob, dimension: int) -> None:
+def _refuse_wrong_dimension(job: TissueJob, dimension: int) -> None:
     points: dict[str, list[float] | None] = {}
     points |= {
         f"motor_units.{k}.territory.through": u.territory.through for k, u in enumerate(job.motor_units, 1)

@@ -18,9 +18,10 @@ _RINGS, _SPOKES = 2, 8
 
 
 def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice) -> Probes:
+    """The weights by which each channel reads phi. They sum to 1, as the gauge requires. Collective."""
     mesh = space.mesh
     contacts = {f"electrodes.points.{k}": point for k, point in enumerate(section.points, start=1)}
-    # Each channel has its centre, and then any other points, with their shares.
+    # Each channel has its reported position, and then any other points, with their shares.
     channels = [(in_3d(point)[None], np.ones(1)) for point in section.points]
     skin = find_skin(mesh) if section.grids_by_key else None
     for key, grid in section.grids_by_key.items():

@@ -32,7 +32,7 @@ class Spaces:
     penalty: Penalty
 
     @property
-    def is_skewed(self) -> bool:
+    def is_nonsymmetric(self) -> bool:
         """Whether DG's face terms make a stiffness that is not symmetric."""
         return self.penalty.symmetry != 1
 

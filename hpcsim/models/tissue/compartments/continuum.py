@@ -116,9 +116,9 @@ class Continuum:
             linear = Space(self._anatomy.mesh)
             nodes = [linear.support([part.cells for part in self._kept_cells(unit)]) for unit in self._units]
             levels = levels_of(self._inner, [self._dofs(unit) for unit in self._units], nodes)
-        is_skewed = self._anatomy.spaces.is_skewed
+        is_nonsymmetric = self._anatomy.spaces.is_nonsymmetric
         return IterativeSolver(
-            self._comm, self._matrices, self.transfer, levels, is_skewed, strategy, varying
+            self._comm, self._matrices, self.transfer, levels, is_nonsymmetric, strategy, varying
         )
 
     def release(self) -> None:

@@ -75,7 +75,7 @@ class MonodomainDiffusion(Diffusion):
         assert isinstance(self.compartments, IterativeSolver)
         self._krylov, self._varying = self.compartments.krylov, varying
         size = len(system.compartments.transfer.site_of)
-        self._guesses = Projection(system.comm, size, strategy.guess_depth, not system.is_skewed)
+        self._guesses = Projection(system.comm, size, strategy.guess_depth, not system.is_nonsymmetric)
         system.release()
 
     def change(

@@ -25,7 +25,7 @@ class IterativeSolver:
         matrices: CompartmentMatrices,
         transfer: Transfer,
         levels: Levels,
-        is_skewed: bool,
+        is_nonsymmetric: bool,
         strategy: Strategy,
         varying: Term | None,
     ) -> None:
@@ -41,12 +41,12 @@ class IterativeSolver:
         del summed
         is_stiff = strategy.compartment_solver == "multilevel"
         if is_stiff:
-            preconditioner = multilevel(comm, block, levels, strategy.strength_threshold, is_skewed)
+            preconditioner = multilevel(comm, block, levels, strategy.strength_threshold, is_nonsymmetric)
         else:
-            preconditioner = incomplete(block, is_skewed)
+            preconditioner = incomplete(block, is_nonsymmetric)
         is_plain = varying is None and isinstance(self._block_times, PetscMatrix)
         operator = block if is_plain else matrix_free(block, self._mult)
-        defaults = {"ksp_type": "gmres" if is_skewed else "cg"} | _tolerances(strategy, block)
+        defaults = {"ksp_type": "gmres" if is_nonsymmetric else "cg"} | _tolerances(strategy, block)
         self.krylov = Krylov(
             "compartments", operator, block, defaults | preconditioner.defaults, preconditioner.prepare
         )

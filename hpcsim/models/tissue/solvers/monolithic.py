@@ -25,7 +25,7 @@ class MonolithicSolver:
         size = self._split + len(system.grounded)
         operator = _assembled(system, to_petsc(system.comm, system.K_phi))
         if block.constant is not None:
-            approximation = _assembled(system, block.approximation.convert("aij", PETSc.Mat()))
+            approximation = _assembled(system, block.matrix.convert("aij", PETSc.Mat()))
             set_null_space(operator, np.concatenate([np.zeros(self._split), block.constant]))
         else:
             approximation = operator

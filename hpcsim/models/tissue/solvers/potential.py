@@ -7,8 +7,9 @@ from hpcsim.linalg.krylov import Krylov, borrowing, in_python, matrix_free
 from hpcsim.linalg.matrices import hold_at_zero, in_blocks, set_null_space
 from hpcsim.linalg.native.products import PetscMatrix, product_of
 from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.preconditioners.interface import Preconditioner
 from hpcsim.linalg.preconditioners.lines import LinePreconditioner
-from hpcsim.linalg.preconditioners.multilevel import Preconditioner, multilevel
+from hpcsim.linalg.preconditioners.multilevel import multilevel
 from hpcsim.models.tissue.solvers.system import BlockSystem
 from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import on_any_rank
@@ -34,17 +35,17 @@ class PotentialBlock:
         self.comm = system.comm
         self.grounded = np.flatnonzero(system.grounded)
         self.constant, self.is_floating = system.constant, system.constant is not None
-        self._levels, self._is_skewed = system.phi_levels, system.is_skewed
-        self.approximation = in_blocks(self.comm, system.K_phi, self._levels.block_sizes)
-        self._times = product_of(self.comm, system.K_phi, self._levels.block_sizes, self.approximation)
-        shift = self.approximation.getDiagonal()
+        self._levels, self._is_nonsymmetric = system.phi_levels, system.is_nonsymmetric
+        self.matrix = in_blocks(self.comm, system.K_phi, self._levels.block_sizes)
+        self._times = product_of(self.comm, system.K_phi, self._levels.block_sizes, self.matrix)
+        shift = self.matrix.getDiagonal()
         self.atol = _NEGLIGIBLE_POTENTIAL * shift.norm()
         self.ground_diagonal = shift.sum() / shift.getSize()
         shift.scale(_SHIFT if self.is_floating else 0.0)
-        self.approximation.setDiagonal(shift, PETSc.InsertMode.ADD)
+        self.matrix.setDiagonal(shift, PETSc.InsertMode.ADD)
         self._shift = np.array(shift.array_r) if isinstance(self._times, PetscMatrix) else None
         if on_any_rank(self.comm, len(self.grounded)):
-            hold_at_zero(self.approximation, system.grounded, self.ground_diagonal)
+            hold_at_zero(self.matrix, system.grounded, self.ground_diagonal)
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Sets y = K_phi x, with the grounded rows replaced by `ground_diagonal` times those of
@@ -62,21 +63,24 @@ class PotentialBlock:
         return operator
 
     def preconditioner(self) -> Preconditioner:
-        """The strategy's preconditioner for K_phi: line solves with multigrid, or multigrid alone."""
-        if self._strategy.potential_preconditioner == "lines":
-            defaults = multigrid(0.5)
-            kind = str(defaults.pop("pc_type"))
-            context = LinePreconditioner(
-                self.comm, self.approximation, self._levels.line_length, self._stride, self.grounded, kind
-            )
-            return Preconditioner(defaults, in_python(context))
-        return multilevel(
-            self.comm, self.approximation, self._levels, self._strategy.strength_threshold, self._is_skewed
+        """The strategy's preconditioner. It is built on `matrix`, which is K_phi made regular."""
+        builders = {"lines": self._lines, "multilevel": self._multilevel}
+        return builders[self._strategy.potential_preconditioner](self._strategy.strength_threshold)
+
+    def _lines(self, threshold: float) -> Preconditioner:
+        defaults = multigrid(threshold)
+        kind = str(defaults.pop("pc_type"))
+        context = LinePreconditioner(
+            self.comm, self.matrix, self._levels.line_length, self._stride, self.grounded, kind
         )
+        return Preconditioner(defaults, in_python(context))
+
+    def _multilevel(self, threshold: float) -> Preconditioner:
+        return multilevel(self.comm, self.matrix, self._levels, threshold, self._is_nonsymmetric)
 
     def krylov_defaults(self, rtol: float) -> dict[str, object]:
         return {
-            "ksp_type": "fgmres" if self._is_skewed else "cg",
+            "ksp_type": "fgmres" if self._is_nonsymmetric else "cg",
             "ksp_norm_type": "unpreconditioned",
             "ksp_rtol": rtol,
             "ksp_atol": self.atol * min(1.0, rtol / 1e-3),
@@ -95,11 +99,11 @@ class StaticSolver:
     def __init__(
         self, block: PotentialBlock, strategy: Strategy, guess_depth: int, lender: PETSc.PC | None
     ) -> None:
-        operator = block.declare_null_space(matrix_free(block.approximation, block.mult))
+        operator = block.declare_null_space(matrix_free(block.matrix, block.mult))
         cycle = block.preconditioner() if lender is None else Preconditioner(prepare=borrowing(lender))
         self._grounded, self._rtol = block.grounded, min(strategy.rtol, _STATIC_RTOL)
         defaults = block.krylov_defaults(self._rtol) | cycle.defaults
-        self._krylov = Krylov("static", operator, block.approximation, defaults, cycle.prepare)
+        self._krylov = Krylov("static", operator, block.matrix, defaults, cycle.prepare)
         self.guesses = Projection(block.comm, operator.getLocalSize()[0], guess_depth)
         self.remembered_iterations = 0
 

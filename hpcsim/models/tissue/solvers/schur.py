@@ -34,12 +34,12 @@ class SchurSolver:
         self._block, self._compartments = block, compartments
         # The compartments themselves feel only phi's curvature, and so no smooth error.
         self._margin = _PROJECTED_MARGIN if strategy.output_potential == "extrapolated" else 1.0
-        operator = block.declare_null_space(matrix_free(block.approximation, self._mult))
+        operator = block.declare_null_space(matrix_free(block.matrix, self._mult))
         cycle = block.preconditioner()
         defaults = block.krylov_defaults(strategy.rtol) | cycle.defaults
         if not system.is_symmetric:
             defaults["ksp_type"] = "fgmres"
-        self._krylov = Krylov("schur", operator, block.approximation, defaults, cycle.prepare)
+        self._krylov = Krylov("schur", operator, block.matrix, defaults, cycle.prepare)
         self.preconditioner = self._krylov.ksp.getPC()
         self._guesses = Projection(
             system.comm, len(system.grounded), strategy.guess_depth, system.is_symmetric

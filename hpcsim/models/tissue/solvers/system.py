@@ -137,13 +137,13 @@ class BlockSystem:
     grounded: Bools  # the owned unknowns where phi = 0
     constant: Floats | None  # the coefficients of phi = 1, if phi is fixed only up to that
     phi_levels: Levels
-    is_skewed: bool  # whether the stiffnesses themselves are not symmetric
+    is_nonsymmetric: bool  # whether the stiffnesses themselves are not symmetric
     conditioning: Conditioning
 
     @property
     def is_symmetric(self) -> bool:
         """Whether the whole block system is symmetric."""
-        return self.compartments.has_one_stiffness and not self.is_skewed
+        return self.compartments.has_one_stiffness and not self.is_nonsymmetric
 
     def release(self) -> None:
         """Frees the matrices, once the solvers have their own copies."""
