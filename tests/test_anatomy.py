@@ -120,7 +120,7 @@ def test_a_pool_is_seeded_graded_and_independent_of_the_spacing():
 
     coarse, fine = pool({}), pool({"mesh.spacing": {"along": "5 mm", "across": "1 mm"}})
     assert coarse.units == fine.units
-    assert coarse.peaks == pytest.approx(fine.peaks, rel=1e-3)
+    assert coarse.territories.peaks == pytest.approx(fine.territories.peaks, rel=1e-3)
     assert pool({"pool.seed": 2}).units != coarse.units
     assert [unit.Am for unit in fine.units] == pytest.approx(2 / np.geomspace(0.004, 0.0055, 12))
     assert [unit.territory.radius for unit in fine.units] == pytest.approx(np.geomspace(0.4, 0.9, 12))

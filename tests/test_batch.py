@@ -88,6 +88,7 @@ def test_every_value_of_a_sweep_is_checked_before_submitting(cli, job_file):
 
 @pytest.mark.parametrize(("kind", "ranks"), [("strong", [1, 2]), ("weak", [1, 4])])
 @pytest.mark.alone
+@pytest.mark.long
 def test_a_scaling_study(cli, job_file, tmp_path, kind, ranks):
     done = cli(
         "scale", kind, job_file, "--ranks", ",".join(map(str, ranks)), "--set=time.end=0.25ms", "--out=study"

@@ -40,6 +40,7 @@ def peak_and_duration(times, V):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long
 def test_a_real_model_fires_as_a_stiff_solver_says(data_file, tmp_path, capsys, name):
     path, (potential, (scale, offset), milliseconds, pacing) = data_file(f"cellml/{name}"), MODELS[name]
     cell(str(path), tmp_path / "beat.csv")

@@ -9,6 +9,7 @@ from helpers import ROOT, run_command
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.long
 def test_an_installed_copy_runs_its_example(tmp_path, source):
     offline = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index"]
     pip = [sys.executable, "-m", "pip"]

@@ -70,6 +70,7 @@ def frames(out):
 
 @pytest.mark.timeout(200 + 20 * KILLS)
 @pytest.mark.alone
+@pytest.mark.long
 def test_a_job_that_is_killed_at_any_moment_ends_with_the_right_result(cli, tmp_path):
     job = write_job(tmp_path / "job.toml", JOB)
     assert cli("run", job, "-n", 2, "--out", "whole").returncode == 0

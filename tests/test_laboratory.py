@@ -247,6 +247,7 @@ def test_openhdemg_sorts_the_grid_that_it_does_not_know_as_the_manual_says():
     assert done.stdout.splitlines()[-1:] == [str(grid.layout.tolist())], done.stderr
 
 
+@pytest.mark.long
 def test_the_report_opens_offline_and_keeps_text_as_text(contraction, tmp_path):
     page = hpcsim.write_report(contraction)
     text = page.read_text()
@@ -270,6 +271,7 @@ def test_any_model_has_a_report(run, settings):
     assert not (result.directory / "report.html").exists()
 
 
+@pytest.mark.long
 def test_the_tutorial(cli, tmp_path):
     """Its commands as they stand, on a smaller muscle."""
     text = (ROOT / "docs/tutorial.md").read_text()

@@ -107,6 +107,8 @@ def test_a_file_that_cannot_fit_is_refused_before_it_is_read(tmp_path, cli):
 
 def test_a_subdivision_that_cannot_fit_is_refused_before_it_is_made(cli, tmp_path):
     done = cli("check", ROOT / "jobs/bend.toml", "--set", "mesh.subdivide=12", **capped(4_000_000))
+    assert (done.returncode, "mesh.subdivide: 6,220,800 " in done.stderr) == (2, True)
+    done = cli("check", ROOT / "jobs/bend.toml", "--set", "mesh.subdivide=6", **capped(2_000_000))
     assert (done.returncode, "mesh.subdivide: " in done.stderr, " GB" in done.stderr) == (2, True, True)
     source = box((2, 2, 2), (0.1,) * 3)
     mesh = {"file": str(write_parts(tmp_path / "a.vtu", [(source.points, source.cells[0])])), "unit": "cm"}

@@ -32,7 +32,9 @@ main()
 ON_THREE = "lines or muscle or discontinuous or share or tetrahedra or region or (ions and time) or balanced"
 
 
-@pytest.mark.parametrize(("ranks", "chosen"), [(2, ""), (3, ON_THREE)], ids=["2", "3"])
+@pytest.mark.parametrize(
+    ("ranks", "chosen"), [(2, ""), pytest.param(3, ON_THREE, marks=pytest.mark.long)], ids=["2", "3"]
+)
 def test_the_mpi_tests(ranks, chosen, tmp_path):
     command = [
         *mpi_command(ranks),

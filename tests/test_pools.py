@@ -55,7 +55,7 @@ def test_innervation_numbers_give_the_fibres_area(run):
     assert [unit["fibres"] for unit in result.summary["motor_units"]] == [20, 40, 80, 160]
 
 
-def test_a_sold_grid_a_turned_one_and_a_needle_lie_where_they_should(run):
+def test_a_commercial_grid_a_turned_one_and_a_needle_lie_where_they_should(run):
     turned = {"rows": 2, "columns": 1, "spacing": "4 mm", "centre": cm(1, 0.5, 0.8), "rotation": "30 deg"}
     needle = {"tip": cm(1, 0.5, 0.2), "towards": cm(1.3, 0.5, 0.6), "contacts": 2, "spacing": "1 mm"}
     changes = {"electrodes.grids.turned": turned, "electrodes.needles.a": needle, "time.end": "0.025 ms"}

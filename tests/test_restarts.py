@@ -63,6 +63,7 @@ def long_run(tmp_path_factory):
 
 
 @pytest.mark.alone
+@pytest.mark.long
 def test_signals_stop_two_ranks_with_a_checkpoint(cli, tmp_path, long_run):
     job, whole = long_run
     out, reached = tmp_path / "out", 0

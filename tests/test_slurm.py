@@ -13,7 +13,7 @@ from helpers import ROOT, lacking, log_says, pool_job, small_job, wait_for, writ
 
 import hpcsim
 
-pytestmark = pytest.mark.xdist_group("alone")  # so that they share one SLURM
+pytestmark = [pytest.mark.long, pytest.mark.xdist_group("alone")]  # one group, so they share one SLURM
 
 
 @pytest.fixture(scope="module")

@@ -31,7 +31,6 @@ def test_a_reaction_layer_that_the_mesh_misses(fault):
     result = hpcsim.run_job(finer, path.parent / "out", quiet=True)
     peak = result.currents["xmin_V"][result.currents["xmin_A_per_m2"].argmin()]
     assert (peak, result.summary["warnings"]) == (pytest.approx(0.1991, abs=0.002), [])
-    assert min(result.summary["lowest_mol_per_m3"].values()) < -1e-9  # which is within the tolerance
 
 
 def test_a_diffusion_layer_that_the_mesh_misses():

@@ -14,7 +14,7 @@ from hpcsim.models.catalogue import mesh_for, plan_for
 from hpcsim.models.ions import plan
 from hpcsim.models.tissue.anatomy import anatomy
 from hpcsim.parallel import hdf5
-from hpcsim.run import simulation
+from hpcsim.run import preflight
 
 # A rank that fails leaves the others waiting, and only the thread method ends a wait inside MPI.
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(120, method="thread")]
@@ -235,7 +235,7 @@ def test_the_partition_is_balanced_by_work_and_repeats(partitioner, has_lines, m
 
 def test_without_partitioners_or_parallel_hdf5_it_falls_back_and_says_so(mpi_tmp_path, monkeypatch):
     monkeypatch.setattr(partition, "has_package", lambda name: False)
-    for module in (hdf5, simulation):
+    for module in (hdf5, preflight):
         monkeypatch.setattr(module, "has_parallel_hdf5", lambda: False)
     many, one = on_all_ranks(CASES["lines"], mpi_tmp_path), on_one_rank(CASES["lines"], mpi_tmp_path)
     partitioners, files = many.summary["warnings"]
