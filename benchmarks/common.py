@@ -31,10 +31,10 @@ def scratch() -> Path:
     return Path(tempfile.mkdtemp(dir=_SCRATCH.name))
 
 
-def command(name: str, target: str | Path, *arguments: str, cache: Path | None = None) -> None:
-    """`target` is a path, or a shipped job's name."""
+def command(name: str, target: str | Path, *arguments: str, **variables: Path) -> None:
+    """`target` is a path, or a shipped job's name. The `variables` are added to the environment."""
     path = target if "/" in str(target) else JOBS / f"{target}.toml"
-    environment = os.environ | ({} if cache is None else {"HPCSIM_CACHE": str(cache)})
+    environment = os.environ | {key: str(value) for key, value in variables.items()}
     done = subprocess.run(
         [*HPCSIM, name, str(path), *arguments], capture_output=True, text=True, env=environment
     )
@@ -42,9 +42,9 @@ def command(name: str, target: str | Path, *arguments: str, cache: Path | None =
         raise SystemExit(done.stderr)
 
 
-def run(job: str | Path, *changes: str, ranks: int = 1, cache: Path | None = None) -> hpcsim.Result:
+def run(job: str | Path, *changes: str, ranks: int = 1, **variables: Path) -> hpcsim.Result:
     out, changes = scratch(), BICEPS_FILES * (job == BICEPS) + changes
-    command("run", job, f"--out={out}", "-n", str(ranks), *(f"--set={c}" for c in changes), cache=cache)
+    command("run", job, f"--out={out}", "-n", str(ranks), *(f"--set={c}" for c in changes), **variables)
     return hpcsim.open_result(out)
 
 

@@ -13,7 +13,7 @@ for arguments in (
     ("export", f"{folder}/emg", "--format=bids", f"--out={folder}/bids"),
 ):
     began = time.monotonic()
-    command(*arguments, cache=cache)
+    command(*arguments, HPCSIM_CACHE=cache)
     seconds[arguments[0]] = time.monotonic() - began
 
 result = hpcsim.open_result(folder / "emg")

@@ -34,7 +34,7 @@ for name, result in (
 header("two cores", "set-up (s)", "total (s)", "iterations, mean / max")
 cache = scratch()
 for name, job in (("arm, compiling", "arm"), ("arm again", "arm"), ("biceps", BICEPS)):
-    result = run(job, ranks=2, cache=cache)
+    result = run(job, ranks=2, HPCSIM_CACHE=cache)
     row(
         name, *(f"{result.summary['seconds'][phase]:.1f}" for phase in ("setup", "total")), iterations(result)
     )

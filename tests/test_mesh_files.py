@@ -6,7 +6,7 @@ import meshio
 import numpy as np
 import pytest
 from foreign_files import CELLS, POINTS, TAGS, WRITERS, carp, chaste_binary, write_parts
-from helpers import ROOT, box, changed, cm, small_job
+from helpers import ROOT, box, changed, cm, small_job, write_job
 from mpi4py import MPI
 
 import hpcsim
@@ -108,10 +108,11 @@ def test_a_file_that_cannot_fit_is_refused_before_it_is_read(tmp_path, cli):
 def test_a_subdivision_that_cannot_fit_is_refused_before_it_is_made(cli, tmp_path):
     done = cli("check", ROOT / "jobs/bend.toml", "--set", "mesh.subdivide=12", **capped(4_000_000))
     assert (done.returncode, "mesh.subdivide: 6,220,800 " in done.stderr) == (2, True)
-    done = cli("check", ROOT / "jobs/bend.toml", "--set", "mesh.subdivide=6", **capped(2_000_000))
-    assert (done.returncode, "mesh.subdivide: " in done.stderr, " GB" in done.stderr) == (2, True, True)
     source = box((2, 2, 2), (0.1,) * 3)
     mesh = {"file": str(write_parts(tmp_path / "a.vtu", [(source.points, source.cells[0])])), "unit": "cm"}
+    job = write_job(tmp_path / "job.toml", small_job({"mesh": mesh | {"subdivide": 6}}))
+    done = cli("check", job, **capped(2_000_000))
+    assert (done.returncode, "mesh.subdivide: " in done.stderr, " GB" in done.stderr) == (2, True, True)
     with pytest.raises(hpcsim.InputError, match="32,768,000 cells after subdividing exceed the limit"):
         check_job(SELF, hpcsim.build_job(small_job({"mesh": mesh | {"subdivide": 16}})))
 
