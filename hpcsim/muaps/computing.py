@@ -174,8 +174,10 @@ def _potential(task: _Task, model: TissueModel, unit: int) -> tuple[Floats, list
         samples.append(sample)
         size, is_excited = np.abs(sample).max(), model.is_excited(unit)
         has_fired, peak = has_fired or is_excited, max(peak, size)
-        last_seen, before = before if is_excited or size > _FADED * peak else last_seen, now
-        if now >= last_seen + _FADED_MS and len(samples) > 1:
+        if is_excited or size > _FADED * peak:
+            last_seen = before
+        before = now
+        if now >= last_seen + _FADED_MS:
             break
         if on_any_rank(model.mesh.comm, signals.received() or time.monotonic() > task.deadline):
             return None
