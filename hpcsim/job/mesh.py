@@ -1,6 +1,7 @@
 """The tables [mesh] and [space]."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
@@ -8,12 +9,14 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hpcsim.job.parsing.quantities import Coordinate, Length, Quantity, Rule, UnitOf
-from hpcsim.job.parsing.section import File, Name, Section
+from hpcsim.job.parsing.section import READING, File, Name, Point, Section, at_most, content_digest
 from hpcsim.job.parsing.varying import check_keys, read_entry
-from hpcsim.support.limits import SLAB_PATCHES, SLAB_REFINEMENTS
+from hpcsim.support.limits import REGIONS, SLAB_PATCHES, SLAB_REFINEMENTS
 
 _LENGTH = Quantity("cm")
-_HIGHEST_DEGREE = 8
+# Of the generated limb: its regions besides the layers, and its defaults in cm.
+LIMB_REGIONS = ("flexor", "extensor", "adductor", "tendon", "bone")
+_LIMB_SIZE, _LIMB_LAYERS = {"length": 26.0, "radius": 3.8}, {"fat": 0.4, "skin": 0.1}
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class _SpacingRule(Rule):
 
 
 class Layer(Section):
-    """A passive layer on a generated muscle, with its thickness in cm."""
+    """A passive layer around all that lies within it, with its thickness in cm."""
 
     name: Name
     thickness: Length
@@ -65,6 +68,22 @@ class Refinement(Section):
 Span = Annotated[list[Coordinate], Field(min_length=2, max_length=2)]
 
 
+class _LabelsRule(Rule):
+    """Reads one label of an image, or a list of them."""
+
+    def read(self, value: Any) -> tuple[int, ...]:
+        labels = value if isinstance(value, list) else [value]
+        if not labels or any(type(label) is not int or abs(label) >= 2**63 for label in labels):
+            raise ValueError("expected a whole number, or a list of them")
+        return tuple(labels)
+
+    def write(self, value: tuple[int, ...]) -> Any:
+        return value[0] if len(value) == 1 else list(value)
+
+
+Labels = Annotated[tuple[int, ...], _LabelsRule()]
+
+
 class BoundaryPatch(Section):
     """A rectangle on one of a slab's faces, as a boundary of its own."""
 
@@ -75,15 +94,21 @@ class BoundaryPatch(Section):
 
 
 class MeshSection(Section):
-    """The table [mesh], which describes a shape or names a file. Lengths are in cm."""
+    """The table [mesh]: a shape, or the files of a mesh, of surfaces or of an image. Lengths are in cm."""
 
-    shape: Literal["slab", "fusiform"] | None = None
+    shape: Literal["slab", "fusiform", "limb"] | None = None
     size: Annotated[list[Length], Field(min_length=2, max_length=3)] | None = None
     length: Length | None = None
     radius: Length | None = None
     end_radius: Length | None = None
     layers: list[Layer] = Field(default_factory=list)
     file: File | None = None
+    surfaces: Annotated[dict[Name, File], Field(min_length=1), at_most(REGIONS)] | None = None
+    image: File | None = None
+    labels: Annotated[dict[Name, Labels], Field(min_length=1), at_most(REGIONS)] | None = None
+    digest: str | None = None
+    crop: Annotated[list[Point], Field(min_length=2, max_length=2)] | None = None
+    size_factor: Annotated[float, Field(ge=0.1, le=10)] | None = None
     fat: File | None = None
     unit: Annotated[str, UnitOf("cm")] | None = None
     tags: Name | None = None
@@ -100,8 +125,70 @@ class MeshSection(Section):
     def is_fibre_file(self) -> bool:
         return self.file is not None and self.file.suffix.lower() == ".bin"
 
+    @property
+    def needs_mesher(self) -> bool:
+        """Whether the cells come from a mesher: for surfaces, a label image or the generated limb."""
+        return self.shape == "limb" or self.surfaces is not None or self.image is not None
+
+    @property
+    def region_names(self) -> list[str]:
+        """The regions that the mesher makes, in their order, or none if it is not needed."""
+        inner = LIMB_REGIONS if self.shape == "limb" else self.surfaces or self.labels or ()
+        return [*inner, *(layer.name for layer in self.layers)] * self.needs_mesher
+
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        sources = [key for key in ("shape", "file", "surfaces", "image") if getattr(self, key) is not None]
+        if self.needs_mesher and len(sources) > 1:
+            raise ValueError(f"give only one of {' and '.join(map(repr, sources))}")
+        if self.needs_mesher:
+            self._check_anatomy()
+        else:
+            self._check_cells()
+        return self
+
+    def _check_anatomy(self) -> None:
+        others = [
+            "size",
+            "end_radius",
+            "fat",
+            "tags",
+            "extra",
+            "subdivide",
+            "merge",
+            "cells",
+            "refine",
+            "patches",
+        ]
+        if self.shape == "limb":
+            self.check_keys("the generated limb", refused=[*others, "unit", "labels"])
+            for key, default in _LIMB_SIZE.items():
+                self.fill(key, default)
+            layers = [Layer.model_construct(name=name, thickness=size) for name, size in _LIMB_LAYERS.items()]
+            self.__dict__["layers"] = self.layers or layers
+        elif self.surfaces is not None:
+            self.check_keys("a mesh from surfaces", ["unit"], [*others, *_LIMB_SIZE, "labels"])
+        else:
+            self.check_keys("a mesh from an image", ["labels"], [*others, *_LIMB_SIZE])
+        for name in {name for name in self.region_names if self.region_names.count(name) > 1}:
+            raise ValueError(f"each layer needs a name of its own, but two regions are called '{name}'")
+        for label, count in Counter(
+            label for own in (self.labels or {}).values() for label in set(own)
+        ).items():
+            if count > 1:
+                raise ValueError(f"labels: {label} is given to two regions")
+        if self.spacing is not None and (self.spacing.axes or self.spacing.along != self.spacing.across):
+            raise ValueError("'spacing' is one length here, since the cells do not follow the fibres")
+        if self.crop is not None and ({*map(len, self.crop)} != {3} or not np.ptp(self.crop, axis=0).all()):
+            raise ValueError("'crop' is two opposite corners of a box, which differ in x, y and z")
+        if self.shape is None and READING.get().needs_files:
+            self.__dict__["digest"] = content_digest(
+                [self.image] if self.image else (self.surfaces or {}).values()
+            )
+
+    def _check_cells(self) -> None:
+        if self.shape or self.file:
+            self.check_keys("a mesh that needs no mesher", refused=["labels", "crop", "size_factor"])
         spindle, files = (
             ["length", "radius", "end_radius"],
             ["file", "fat", "unit", "tags", "extra", "subdivide", "merge"],
@@ -112,7 +199,7 @@ class MeshSection(Section):
             self.check_keys("a fusiform muscle", ["length", "radius", "spacing"], ["size", *files])
             self.fill("end_radius", float(f"{0.4 * (self.radius or 0):.15g}"))
         elif self.file is None:
-            raise ValueError("give either 'shape' or 'file'")
+            raise ValueError("give one of 'shape', 'file', 'surfaces' and 'image'")
         elif self.is_fibre_file:
             self.check_keys("a fibre file", ["unit", "spacing"], ["size", "layers", *files[3:], *spindle])
         else:
@@ -125,7 +212,6 @@ class MeshSection(Section):
             self.check_keys("a mesh that is no slab", refused=["refine", "patches"])
         else:
             self._check_marks(self.size)
-        return self
 
     def _check_marks(self, size: list[float]) -> None:
         for key, limit in (("refine", SLAB_REFINEMENTS), ("patches", SLAB_PATCHES)):
@@ -165,45 +251,3 @@ class MeshSection(Section):
         names = ["muscle", *(layer.name for layer in self.layers)]
         if len(set(names)) < len(names):
             raise ValueError("each layer needs a name of its own, other than 'muscle'")
-
-
-class _DegreeRule(Rule):
-    """Reads one polynomial degree, or a table of degrees by region."""
-
-    def read(self, value: Any) -> int | dict[str, int]:
-        for degree in value.values() if isinstance(value, dict) and value else [value]:
-            if type(degree) is not int or not 1 <= degree <= _HIGHEST_DEGREE:
-                raise ValueError(f"expected a whole number from 1 to {_HIGHEST_DEGREE}, not {degree!r}")
-        return dict(value) if isinstance(value, dict) else int(value)
-
-    def write(self, value: int | dict[str, int]) -> Any:
-        return value
-
-
-class SpaceSection(Section):
-    """The table [space], which chooses the finite elements."""
-
-    family: Literal["cg", "dg"] = "cg"
-    degree: Annotated[int | dict[str, int], _DegreeRule()] = 1
-    mass: Literal["auto", "lumped", "blended", "consistent"] = "auto"
-    potential: Literal["cg", "dg"] | None = None
-    form: Literal["sipg", "iipg", "nipg"] | None = None
-    penalty: Annotated[float, Field(ge=1, le=100)] | None = None
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the elements are continuous and of degree 1, so that the unknowns are the nodes."""
-        return self.family == "cg" and self.degree == 1
-
-    @model_validator(mode="after")
-    def _fits_together(self) -> Self:
-        if self.family == "dg":
-            for key, default in (("potential", "cg"), ("form", "sipg"), ("penalty", 1.5)):
-                self.fill(key, default)
-        else:
-            self.check_keys("family 'cg'", refused=["form", "penalty"])
-            if isinstance(self.degree, dict) or self.potential == "dg":
-                raise ValueError("a 'degree' by region, or potential = 'dg', needs family = 'dg'")
-        if self.mass in ("lumped", "blended") and not self.is_linear:
-            raise ValueError(f"only family 'cg' of degree 1 has a {self.mass} mass")
-        return self

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim.geometry.solid import Solid
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.groups import Groups
 from hpcsim.parallel.collective import Comm, allreduce, offsets
 from hpcsim.parallel.routing import Directory
 from hpcsim.support.arrays import Floats, Ints, scrambled
+
+WHOLE_BODY = ""  # no region has this name
 
 
 @dataclass
@@ -36,6 +39,8 @@ class MeshSlice:
     unused_nodes: int = 0  # points of the file that belong to no cell, and were left out
     groups: Groups = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)  # for the user, and the same on all ranks
+    # On rank 0, the shapes that a mesher was given: each region by its name, and the whole as WHOLE_BODY.
+    solids: dict[str, Solid] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """Finds where each rank's nodes start. Collective."""

@@ -167,7 +167,7 @@ def _summary(
         "warnings": warnings + _doubts(job, potentials, discharges),
         "versions": {"hpcsim": hpcsim.__version__},
         "motor_units": units,
-        "drive": job.drive_facts(),
+        **job.drive_facts(),
     }
 
 

@@ -1,5 +1,6 @@
 """What all tables of a job share: no unknown keys, no silent conversions, paths relative to the job."""
 
+import hashlib
 import os
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
@@ -67,6 +68,18 @@ def existing(path: Path) -> Path:
     return path
 
 
+def content_digest(paths: Iterable[Path]) -> str:
+    """A short hash of what these files hold."""
+    digest = hashlib.sha256()
+    for path in paths:
+        try:
+            with path.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        except OSError as error:
+            raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    return digest.hexdigest()[:16]
+
+
 def at_most(limit: Limit) -> BeforeValidator:
     """Annotates a list or a table with a limit on its entries, which applies before any of them is read."""
 
@@ -88,6 +101,8 @@ def paths_in(value: Any) -> Iterator[Path]:
     elif isinstance(value, list | dict):
         for entry in value.values() if isinstance(value, dict) else value:
             yield from paths_in(entry)
+    else:
+        yield from getattr(value, "files", ())
 
 
 JobPath = Annotated[Path, PlainValidator(located), PlainSerializer(str)]

@@ -22,6 +22,7 @@ _INNER_KEYS = {
     *("from", "to", "name", "file", "parameters", "initial", "voltage", "stimulus", "capacitance"),
     *("polarity", "offset", "range", "points", "steps", "sweep", "rate", "cycles", "pulse", "width"),
     *("gap", "ratio", "start", "period", "count", "baseline"),
+    *("pennation", "aponeurosis", "tensors", "tracts", "order", "flip", "smoothing"),
 }
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|#.*'

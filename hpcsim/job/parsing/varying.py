@@ -131,10 +131,11 @@ class TensorRule(Rule):
         return {"along": value.along.spelling, "across": value.across.spelling}
 
 
-_POSITIVE = VaryingRule(Quantity("mS/cm"))
-Conductivity = Annotated[Varying, _POSITIVE]
-ExtracellularTensor = Annotated[Tensor, TensorRule(_POSITIVE, _POSITIVE)]
-IntracellularTensor = Annotated[Tensor, TensorRule(_POSITIVE, VaryingRule(Quantity("mS/cm", "not negative")))]
+CONDUCTIVITY = VaryingRule(Quantity("mS/cm"))
+ExtracellularTensor = Annotated[Tensor, TensorRule(CONDUCTIVITY, CONDUCTIVITY)]
+IntracellularTensor = Annotated[
+    Tensor, TensorRule(CONDUCTIVITY, VaryingRule(Quantity("mS/cm", "not negative")))
+]
 Potential = Annotated[Varying, VaryingRule(Quantity("mV", "any"))]
 AppliedCurrent = Annotated[Varying, VaryingRule(Quantity("uA/cm^2", "any"), in_time=True)]
 VolumeCurrent = Annotated[Varying, VaryingRule(Quantity("uA/cm^3", "any"), in_time=True)]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from hpcsim.job.parsing.section import READING
+from hpcsim.job.tissue.cable_conflicts import with_muscles_and_cables
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.support.errors import suggest
 from hpcsim.support.limits import DISCHARGES, MOTOR_UNITS, STEPS
@@ -11,6 +12,7 @@ from hpcsim.support.limits import DISCHARGES, MOTOR_UNITS, STEPS
 
 def conflicts(job: TissueJob) -> Iterator[str]:
     yield from _with_the_model(job)
+    yield from with_muscles_and_cables(job)
     if not READING.get().needs_files:  # it was checked when it ran
         return
     if excesses := list(_beyond_the_limits(job)):
@@ -25,7 +27,7 @@ def conflicts(job: TissueJob) -> Iterator[str]:
 
 def _beyond_the_limits(job: TissueJob) -> Iterator[str]:
     counts = [
-        ("pool.units" if job.pool else "motor_units", MOTOR_UNITS, job.unit_count),
+        (f"{job.pools[-1].key}.units" if job.pools else "motor_units", MOTOR_UNITS, job.unit_count),
         ("time.cell_substeps", STEPS, job.time.steps * job.time.cell_substeps),
     ]
     yield from (f"{key}: {said}" for key, limit, count in counts if (said := limit.excess(count)))
@@ -36,13 +38,14 @@ def _with_the_model(job: TissueJob) -> Iterator[str]:
         yield "mesh.axisymmetric: only model = 'ions' has that"
     if job.model == "multidomain":
         if not job.unit_count:
-            yield "motor_units: give at least one [[motor_units]], or a [pool]"
+            yield "motor_units: give at least one [[motor_units]], or a [pool] or [muscles.NAME.pool]"
     elif job.unit_count:
-        yield f"{'motor_units' if job.motor_units else 'pool'}: only model = 'multidomain' has motor units"
+        key = "motor_units" if job.motor_units else job.pools[0].key
+        yield f"{key}: only model = 'multidomain' has motor units"
     if job.solver.lead_fields and job.space.form not in (None, "sipg"):
         yield "solver.lead_fields: with DG they need the symmetric form 'sipg'"
     if job.has_potential:
-        if job.tissue.sigma_e is None:
+        if any(tissue.sigma_e is None for tissue in job.tissues.values()):
             yield "tissue.sigma_e: this key is missing"
         return
     needs = "the monodomain has no extracellular potential; model = 'bidomain' has"
@@ -60,14 +63,16 @@ def _with_the_model(job: TissueJob) -> Iterator[str]:
 
 def of_the_discharges(job: TissueJob) -> Iterator[str]:
     """Yields the mistakes in a job's discharges: too many of them, or a firing file that does not fit."""
-    if job.pool is not None and (excess := DISCHARGES.excess(job.pool.units * len(job.pool.fires_at))):
-        yield f"pool.fires_at: {excess}"
+    for pool in job.pools:
+        section = pool.section
+        if excess := DISCHARGES.excess(section.units * len(section.fires_at)):
+            yield f"{pool.key}.fires_at: {excess}"
+        if section.drive and (excess := section.recruitment.excess(section.units, job.time.end)):
+            yield f"{pool.key}.drive: {excess}; check the unit of time.end"
     if job.firing is not None and (conflict := job.firing.conflict(job.unit_count, job.time.end)):
         yield f"firing.file: {conflict}"
     if job.firing is not None and not job.unit_count:
         yield "firing: only model = 'multidomain' has motor units"
-    if job.pool and job.pool.drive and (excess := job.pool.recruitment.excess(job.pool.units, job.time.end)):
-        yield f"pool.drive: {excess}; check the unit of time.end"
 
 
 def _with_the_distribution(job: TissueJob) -> Iterator[str]:
@@ -89,9 +94,14 @@ def _within_the_tissue(job: TissueJob) -> Iterator[str]:
     elif tissue.sheets.vector is None and tissue.sheets.field is None:
         yield "tissue.sheets: expected a vector or { field = NAME }"
     states = dict.fromkeys(gate for cell in job.cells for gate in cell.model.gates)
-    for name in tissue.initial_states or {}:
-        if name not in states:
-            yield f"tissue.initial_states.{name}: the cell model has no such state; {suggest(name, states)}"
+    for key, table in {
+        "tissue": tissue,
+        **{f"muscles.{name}": own for name, own in job.muscles.items()},
+    }.items():
+        for name in getattr(table, "initial_states", None) or {}:
+            if name not in states:
+                hint = suggest(name, states)
+                yield f"{key}.initial_states.{name}: the cell model has no such state; {hint}"
 
 
 def _with_the_scheme(job: TissueJob) -> Iterator[str]:

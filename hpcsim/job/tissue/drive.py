@@ -138,8 +138,13 @@ class Recruitment(Section):
             return f"it may give too many discharges: {excess}"
         return DRIVE_UNIT_SECONDS.excess(units * end / 1e3)
 
-    def discharges(self, drive: Drive, units: int, seed: int, end: float) -> list[list[float]]:
-        """Each unit's times in ms before `end`. A later end only adds to them."""
+    def discharges(
+        self, drive: Drive, units: int, seed: int, end: float, muscle: str = ""
+    ) -> list[list[float]]:
+        """Each unit's times in ms before `end`. A later end only adds to them.
+
+        The muscle's name enters the random numbers, so that two pools with one seed do not fire in step.
+        """
         from scipy.special import ndtri
 
         grid = drive.start + np.arange(max(0, end - drive.start) // 1 + 2)  # rates are integrated ms by ms
@@ -162,7 +167,7 @@ class Recruitment(Section):
             rates[levels < threshold] = 0.0
             np.cumsum(rates, out=phases[1:])
             count = int(phases[-1] / (1 - _WIDEST_Z * self.interval_cv)) + 2
-            stream = np.random.PCG64([seed if drive.seed is None else drive.seed, unit])
+            stream = np.random.PCG64([seed if drive.seed is None else drive.seed, unit, *muscle.encode()])
             uniform = (stream.random_raw(count) + 0.5) / 2.0**64
             # A random first phase keeps a sudden drive from firing all units at once.
             leaps = 1 + self.interval_cv * np.clip(ndtri(uniform[1:]), -_WIDEST_Z, _WIDEST_Z)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hpcsim.job.parsing.quantities import Length, Quantity, Rate, UnitOf
-from hpcsim.job.parsing.section import READING, File, Point, Section, at_most, existing, located
+from hpcsim.job.parsing.section import READING, File, Name, Point, Section, at_most, existing, located
 from hpcsim.job.tissue.listed import read_points
 from hpcsim.support.arrays import Ints
 from hpcsim.support.errors import suggest
@@ -29,7 +29,8 @@ class Grid(Section):
     rows: _Side
     columns: _Side
     spacing: Length
-    centre: Point
+    centre: Point | None = None
+    over: Name | None = None
     rotation: Annotated[float, Quantity("deg", "any")] = 0.0
     diameter: Annotated[float, Quantity("cm", "not negative")] = 0.0
 
@@ -48,6 +49,8 @@ class Grid(Section):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        if (self.centre is None) == (self.over is None):
+            raise ValueError("give either 'centre', a point on the skin, or 'over', the name of a muscle")
         if self.diameter > self.spacing and self.rows * self.columns > 1:
             raise ValueError("discs whose 'diameter' exceeds the 'spacing' would overlap")
         return self

@@ -1,22 +1,30 @@
 """A job of the multidomain, the bidomain or the monodomain, and its tables for time and solver."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from hpcsim.job.mesh import SpaceSection
 from hpcsim.job.parsing.quantities import Duration
-from hpcsim.job.parsing.section import READING, Count, Point, Section, at_most
+from hpcsim.job.parsing.section import READING, Count, Name, Point, Section, at_most
 from hpcsim.job.schema import DEFAULT_FRAMES, Job, SolverSection
+from hpcsim.job.space import SpaceSection
 from hpcsim.job.tissue.currents import BoundarySection, StimulusSection
 from hpcsim.job.tissue.electrodes import ElectrodesSection, RecordingSection
+from hpcsim.job.tissue.fibres import LONG_AXIS, Fibres
+from hpcsim.job.tissue.limb import with_limb_defaults
 from hpcsim.job.tissue.listed import FiringSection
 from hpcsim.job.tissue.membrane import Cell, Cells
 from hpcsim.job.tissue.outputs import Column, EcgSection, TissueOutput
-from hpcsim.job.tissue.sections import BodySection, MotorUnitSection, PoolSection, TissueSection
+from hpcsim.job.tissue.sections import (
+    BodySection,
+    MotorUnitSection,
+    MuscleSection,
+    PoolSection,
+    TissueSection,
+)
 from hpcsim.membrane.codegen.module import CellScheme
-from hpcsim.support.limits import MOTOR_UNITS, PROBES, STEPS, STIMULI
+from hpcsim.support.limits import MOTOR_UNITS, PROBES, REGIONS, STEPS, STIMULI
 
 _DEFAULT_FIELDS = {
     "multidomain": ["phi", "Vm"],
@@ -75,6 +83,19 @@ class TissueSolverSection(SolverSection):
     skip_rest: bool = True
 
 
+class Pool(NamedTuple):
+    """A pool with its muscle, whose name is empty for [pool], and the numbers of its units from 0."""
+
+    muscle: str
+    section: PoolSection
+    units: range
+
+    @property
+    def key(self) -> str:
+        """The dotted key of its table."""
+        return f"muscles.{self.muscle}.pool" if self.muscle else "pool"
+
+
 class TissueJob(Job):
     """A checked job of the multidomain, the bidomain or the monodomain, in cm, ms, mV, uA, mS and uF."""
 
@@ -84,6 +105,7 @@ class TissueJob(Job):
     space: SpaceSection = SpaceSection()
     tissue: TissueSection
     body: dict[str, BodySection] = Field(default_factory=dict)
+    muscles: Annotated[dict[Name, MuscleSection], at_most(REGIONS)] = Field(default_factory=dict)
     motor_units: Annotated[list[MotorUnitSection], at_most(MOTOR_UNITS)] = Field(default_factory=list)
     pool: PoolSection | None = None
     firing: FiringSection | None = None
@@ -98,43 +120,72 @@ class TissueJob(Job):
     output: TissueOutput = Field(default_factory=TissueOutput)
 
     @property
+    def has_cables(self) -> bool:
+        """Whether the motor units are cables that pass through the cells, whatever the mesh's lines."""
+        if self.space.compartments == "auto":
+            return self.model == "multidomain" and (self.mesh.needs_mesher or bool(self.muscles))
+        return self.space.compartments == "cables"
+
+    @property
+    def tissues(self) -> dict[str, TissueSection]:
+        """Each muscle's tissue by its name. Without [muscles] there is one, whose name is empty."""
+        return {name: own.over(name, self.tissue) for name, own in self.muscles.items()} or {"": self.tissue}
+
+    @property
+    def pools(self) -> list[Pool]:
+        """The pools, in the order in which their units are numbered after those of [[motor_units]]."""
+        found, first = [], len(self.motor_units)
+        for muscle, section in {
+            "": self.pool,
+            **{name: own.pool for name, own in self.muscles.items()},
+        }.items():
+            if section is not None:
+                found.append(Pool(muscle, section, range(first, first + section.units)))
+                first += section.units
+        return found
+
+    @property
     def unit_count(self) -> int:
-        """The number of motor units: those of [[motor_units]], and then those of the pool."""
-        return len(self.motor_units) + (self.pool.units if self.pool else 0)
+        """The number of motor units: those of [[motor_units]], and then those of the pools."""
+        return len(self.motor_units) + sum(pool.section.units for pool in self.pools)
 
     def fixed_discharges(self) -> list[list[float]]:
         """Each motor unit's discharge times in ms that `fires_at` gives."""
-        pool, times = self.pool, [unit.fires_at for unit in self.motor_units]
-        if pool is not None:
+        times = [unit.fires_at for unit in self.motor_units]
+        for _, pool, _ in self.pools:
             times += [[time + k * pool.stagger for time in pool.fires_at] for k in range(pool.units)]
         return [sorted(set(own)) for own in times]
 
     def discharges(self) -> list[list[float]]:
-        """Each motor unit's discharge times in ms, from `fires_at`, the drive and the firing file.
+        """Each motor unit's discharge times in ms, from `fires_at`, the drives and the firing file.
 
-        Those of the drive and the file stop at the end of the last step.
+        Those of a drive and the file stop at the end of the last step.
         """
         times, end = [set(own) for own in self.fixed_discharges()], self.time.steps * self.time.step
-        if self.pool is not None and self.pool.drive is not None:
-            driven = self.pool.recruitment.discharges(self.pool.drive, self.pool.units, self.pool.seed, end)
-            for own, more in zip(times[len(self.motor_units) :], driven, strict=True):
-                own.update(more)
+        for muscle, pool, units in self.pools:
+            if pool.drive is not None:
+                driven = pool.recruitment.discharges(pool.drive, pool.units, pool.seed, end, muscle)
+                for unit, more in zip(units, driven, strict=True):
+                    times[unit].update(more)
         for number, own in enumerate(times, start=1):
             own.update(time for time in (self.firing.times(number, end) if self.firing else []) if time < end)
         return list(map(sorted, times))
 
     def thresholds(self) -> list[float | None]:
         """The drive that recruits each motor unit, or None for a unit without a drive."""
-        if self.pool is None or self.pool.drive is None:
-            return [None] * self.unit_count
-        return [*[None] * len(self.motor_units), *self.pool.recruitment.thresholds(self.pool.units).tolist()]
+        found: list[float | None] = [None] * len(self.motor_units)
+        for _, pool, _ in self.pools:
+            found += pool.recruitment.thresholds(pool.units).tolist() if pool.drive else [None] * pool.units
+        return found
 
-    def drive_facts(self) -> dict[str, list[float]] | None:
-        """The corners of the pool's drive, as a summary stores them, or None without a drive."""
-        if self.pool is None or self.pool.drive is None:
-            return None
-        times, levels = self.pool.drive.corners
-        return {"time_ms": (self.pool.drive.start + times).tolist(), "level": levels.tolist()}
+    def drive_facts(self) -> dict[str, Any]:
+        """The corners of the drives, for a summary: `drive` is the first, and `drives` has the muscles'."""
+        drives = {
+            muscle: {"time_ms": (drive.start + drive.corners[0]).tolist(), "level": drive.corners[1].tolist()}
+            for muscle, pool, _ in self.pools
+            if (drive := pool.drive) is not None
+        }
+        return {"drive": next(iter(drives.values()), None)} | ({"drives": drives} if self.muscles else {})
 
     @property
     def sampling_rates(self) -> dict[str, float]:
@@ -157,7 +208,8 @@ class TissueJob(Job):
     @property
     def cells(self) -> list[Cell]:
         """Every cell model that the job names."""
-        choices = [self.tissue.membrane, *(unit.membrane for unit in self.motor_units if unit.membrane)]
+        choices = [tissue.membrane for tissue in self.tissues.values()]
+        choices += [unit.membrane for unit in self.motor_units if unit.membrane]
         return [cell for choice in choices for cell in choice.by_region.values()]
 
     @property
@@ -184,18 +236,29 @@ class TissueJob(Job):
 
     @property
     def axial_fields(self) -> list[str]:
-        return [given.field for given in (self.tissue.fibres, self.tissue.sheets) if given and given.field]
+        directions = [given for tissue in self.tissues.values() for given in (tissue.fibres, tissue.sheets)]
+        return [given.field for given in directions if given and given.field]
 
     @property
     def orders(self) -> dict[str, list[str]]:
         leads = list(self.ecg.weights) if self.ecg else []
-        return {"electrodes": list(self.electrodes.arrays), "probes": list(self.probes), "ecg": leads}
+        pools = {"muscles": [pool.muscle for pool in self.pools]} if self.muscles else {}
+        return {"electrodes": list(self.electrodes.arrays), "probes": list(self.probes), "ecg": leads} | pools
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults(cls, given: Any) -> Any:
+        return with_limb_defaults(given) if isinstance(given, dict) else given
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         self.output.default_to(_DEFAULT_FIELDS[self.model])
         stride = self.time.steps_in(self.time.end / DEFAULT_FRAMES)
         self.output.fill("every", float(f"{stride * self.time.step:.15g}"))
+        if self.has_cables and "degree" not in self.space.model_fields_set:
+            self.__dict__["space"] = self.space.model_copy(update={"degree": 2})
+        if self.mesh.needs_mesher and self.tissue.fibres == Fibres():
+            self.tissue.__dict__["fibres"] = LONG_AXIS
         self._fill_scheme()
         self._fill_capacitances()
         return self
@@ -211,10 +274,14 @@ class TissueJob(Job):
 
         if self.tissue.Cm is None:
             self.tissue.fill("Cm", own("tissue", self.tissue.membrane))
-            for number, unit in enumerate(self.motor_units, start=1):
-                if unit.membrane is not None and unit.Cm is None:
-                    value = own(f"motor_units.{number}", unit.membrane)
-                    unit.fill("Cm", None if value == self.tissue.Cm else value)
+            parts: dict[str, MotorUnitSection | MuscleSection] = {
+                **{f"motor_units.{number}": unit for number, unit in enumerate(self.motor_units, start=1)},
+                **{f"muscles.{name}": muscle for name, muscle in self.muscles.items()},
+            }
+            for key, part in parts.items():
+                if part.membrane is not None and part.Cm is None:
+                    value = own(key, part.membrane)
+                    part.fill("Cm", None if value == self.tissue.Cm and not self.muscles else value)
 
     def _fill_scheme(self) -> None:
         time = self.time

@@ -1,7 +1,5 @@
-"""The tables that describe tissue: [tissue], [body], [[motor_units]] and [pool]."""
+"""The tables that describe tissue: [tissue], [body], [[motor_units]], [pool] and [muscles]."""
 
-import math
-from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -16,51 +14,19 @@ from hpcsim.job.parsing.quantities import (
     Rule,
 )
 from hpcsim.job.parsing.section import Count, Name, Point, Section
-from hpcsim.job.parsing.units import is_number
 from hpcsim.job.parsing.varying import (
+    CONDUCTIVITY,
     CellState,
-    Conductivity,
     ExtracellularTensor,
     IntracellularTensor,
     Potential,
-    check_keys,
+    Tensor,
+    read_entry,
 )
 from hpcsim.job.tissue.drive import Drive, Recruitment
+from hpcsim.job.tissue.fibres import LONG_AXIS, Fibres, FibresRule
 from hpcsim.job.tissue.listed import Distribution
 from hpcsim.job.tissue.membrane import CellChoice
-
-
-@dataclass(frozen=True)
-class Fibres:
-    """The fibres' direction: a vector, a field, from one boundary to another, or else the mesh's lines."""
-
-    spelling: Any = "mesh"
-    vector: tuple[float, ...] | None = None
-    field: str | None = None
-    between: tuple[str, str] | None = None
-
-
-class _FibresRule(Rule):
-    """Reads a direction: "mesh", a vector, { field } or { from, to }."""
-
-    def read(self, value: Any) -> Fibres:
-        if value == "mesh":
-            return Fibres()
-        if isinstance(value, list) and len(value) in (2, 3) and all(map(is_number, value)) and any(value):
-            return Fibres(value, vector=tuple(x / math.hypot(*value) for x in [*value, 0][:3]))
-        if isinstance(value, dict) and "field" in value:
-            check_keys(value, ["field"])
-            return Fibres(value, field=str(value["field"]))
-        if isinstance(value, dict):
-            check_keys(value, ["from", "to"])
-            return Fibres(value, between=(str(value["from"]), str(value["to"])))
-        raise ValueError(
-            'expected a non-zero vector, "mesh", { field = NAME } or { from = BOUNDARY, to = BOUNDARY }'
-        )
-
-    def write(self, value: Fibres) -> Any:
-        return value.spelling
-
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
 LengthRange = Annotated[list[Length], Field(min_length=2, max_length=2)]
@@ -73,8 +39,8 @@ class TissueSection(Section):
     """
 
     regions: Annotated[list[Name], Field(min_length=1)] | None = None
-    fibres: Annotated[Fibres, _FibresRule()] = Fibres()
-    sheets: Annotated[Fibres, _FibresRule()] | None = None
+    fibres: Annotated[Fibres, FibresRule()] = Fibres()
+    sheets: Annotated[Fibres, FibresRule()] | None = None
     sigma_i: IntracellularTensor
     sigma_e: ExtracellularTensor | None = None
     membrane: CellChoice = Field(default="hodgkin-huxley", validate_default=True)
@@ -86,10 +52,32 @@ class TissueSection(Section):
     min_fraction: Annotated[float, Field(ge=0, lt=1)] = 1e-4
 
 
-class BodySection(Section):
-    """A table [body.REGION]: the conductivity of a passive region, in mS/cm."""
+class _PassiveRule(Rule):
+    """Reads a conductivity that may vary in space, or { along, across }."""
 
-    sigma: Conductivity
+    def read(self, value: Any) -> Tensor:
+        if isinstance(value, dict) and value.keys() == {"along", "across"}:
+            return Tensor(*(read_entry(CONDUCTIVITY, value, key) for key in ("along", "across")))
+        return Tensor(*[CONDUCTIVITY.read(value)] * 2)
+
+    def write(self, value: Tensor) -> Any:
+        along, across = value.along.spelling, value.across.spelling
+        return along if value.is_isotropic else {"along": along, "across": across}
+
+
+class BodySection(Section):
+    """A table [body.REGION]: a passive region's conductivity in mS/cm, and the direction of its `along`."""
+
+    sigma: Annotated[Tensor, _PassiveRule()]
+    direction: Annotated[Fibres, FibresRule()] | None = None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if not self.sigma.is_isotropic:
+            self.check_keys("a 'sigma' with 'along' and 'across'", ["direction"])
+        if self.direction is not None and self.direction.vector is None and self.direction != LONG_AXIS:
+            raise ValueError("'direction' is a vector, or 'long-axis'")
+        return self
 
 
 class Territory(Section):
@@ -130,8 +118,9 @@ class Junction(Section):
 
 
 class MotorUnitSection(Section):
-    """An entry of [[motor_units]]. A property that it leaves out comes from [tissue]."""
+    """An entry of [[motor_units]]. A property that it leaves out comes from its muscle or [tissue]."""
 
+    muscle: Name | None = None
     Am: AreaPerVolume | None = None
     Cm: Capacitance | None = None
     sigma_i: IntracellularTensor | None = None
@@ -176,3 +165,26 @@ class PoolSection(Section):
         if self.innervation is not None:
             self.check_keys("a pool with 'innervation' numbers", refused=["peak"])
         return self
+
+
+class MuscleSection(Section):
+    """A table [muscles.NAME]: one muscle with its pool. A key that it leaves out comes from [tissue]."""
+
+    regions: Annotated[list[Name], Field(min_length=1)] | None = None
+    fibres: Annotated[Fibres, FibresRule()] | None = None
+    sheets: Annotated[Fibres, FibresRule()] | None = None
+    sigma_i: IntracellularTensor | None = None
+    sigma_e: ExtracellularTensor | None = None
+    membrane: CellChoice | None = None
+    Am: AreaPerVolume | None = None
+    Cm: Capacitance | None = None
+    initial_Vm: Potential | None = None
+    initial_states: dict[str, CellState] | None = None
+    fractions: Literal["as-given", "cap", "normalise"] | None = None
+    min_fraction: Annotated[float, Field(ge=0, lt=1)] | None = None
+    pool: PoolSection | None = None
+
+    def over(self, name: str, defaults: TissueSection) -> TissueSection:
+        """The tissue of the muscle with this name."""
+        own = {key: value for key in TissueSection.model_fields if (value := getattr(self, key)) is not None}
+        return defaults.model_copy(update={"regions": [name]} | own)

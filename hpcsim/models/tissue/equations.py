@@ -81,6 +81,6 @@ class Equations:
         terms = extracellular(job, anatomy, [Integrand(cells, self.quadrature) for cells in anatomy.muscle])
         for name, body in passive_regions(job, mesh.groups).items():
             for cells in tagged(mesh.cells, [mesh.regions[name]]):
-                sigma = on_cells(f"body.{name}.sigma", body.sigma, mesh, cells)
+                sigma = on_cells(f"body.{name}.sigma", body.sigma.along, mesh, cells)
                 terms.append((Integrand(cells, self.quadrature), Conductivity(sigma, sigma)))
         return stiffness(anatomy.spaces.outer, terms, anatomy.spaces.penalty, anatomy.grounds.facets)

@@ -70,7 +70,7 @@ class TissuePlan:
             "strategy": self.strategy.described(),
             "partition": partition_facts(self.mesh, anatomy.partitioner, work),
             "motor_units": self._describe_units() if job.unit_count else [],
-            "drive": job.drive_facts(),
+            **job.drive_facts(),
             "electrodes_cm": anatomy.electrodes.places.round(9).tolist(),
             "outline_cm": None if outline is None else outline.round(6).tolist(),
         }

@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcsim.fem.assembly.forms import summed_at_nodes
 from hpcsim.fem.geometry import refuse_inverted_cells
+from hpcsim.job.tissue.fibres import Fibres
 from hpcsim.job.tissue.job import TissueJob
-from hpcsim.job.tissue.sections import Fibres
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh, distribute
 from hpcsim.mesh.partition import choose_partitioner, partition

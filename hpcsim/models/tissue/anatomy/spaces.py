@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, vstack
 from hpcsim.fem.assembly.interior_penalty import Penalty
 from hpcsim.fem.bases.elements import element
 from hpcsim.fem.spaces import BrokenSpace, Space, continuous_space, embedding
-from hpcsim.job.mesh import SpaceSection
+from hpcsim.job.space import SpaceSection
 from hpcsim.linalg.matrices import renumbered
 from hpcsim.linalg.preconditioners.multilevel import Levels
 from hpcsim.mesh.distributed import Mesh
