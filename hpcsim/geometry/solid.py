@@ -48,6 +48,21 @@ class Solid:
         stride = max(1, int((inside.sum() / most) ** (1 / 3))) if most else 1
         return self.grid.points(stride * np.argwhere(inside[::stride, ::stride, ::stride]))
 
+    @cached_property
+    def belly(self) -> Floats:
+        """The middle of the solid's thick part: its centroid, weighted by the depth."""
+        return np.average(self.interior(), axis=0, weights=-self.values[self.values < 0])
+
+    def nearest_on_surface(self, point: Floats) -> Floats:
+        """The point of the surface that is nearest to this one, averaged over what is almost as near."""
+        size = self.grid.spacing.max()
+        near = self.grid.points(np.argwhere(np.abs(self.values) < size))
+        near -= self.distance(near)[:, None] * self.normals(near)
+        gaps = np.linalg.norm(near - point, axis=1)
+        beside = np.linalg.norm(near - near[gaps.argmin()], axis=1) < gaps.min() / 2 + size
+        foot = np.average(near, axis=0, weights=beside * np.exp((gaps.min() - gaps) / (size / 4)))[None]
+        return (foot - self.distance(foot)[:, None] * self.normals(foot))[0]
+
     @classmethod
     def within(cls, points: Floats, triangles: Ints) -> "Solid":
         """The solid that a closed surface bounds, whichever way its triangles face."""

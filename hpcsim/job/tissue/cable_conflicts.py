@@ -63,7 +63,7 @@ def _along_a_cable(job: TissueJob) -> Iterator[str]:
         if table.sigma_i is not None and table.sigma_i.along.constant is None:
             yield f"{key}.sigma_i: it varies along a fibre, which {_CONTINUUM}"
         if table.membrane is not None and None not in table.membrane.by_region:
-            yield f"{key}.membrane: it varies by region, which {_CONTINUUM}; each of [muscles] may have its own"
+            yield f"{key}.membrane: it varies by region, which {_CONTINUUM}"
         if isinstance(table, MotorUnitSection) and table.territory.field is not None:
             yield f"{key}.territory: it is a field, which may vary along a fibre, and {_CONTINUUM}"
         states = {} if isinstance(table, MotorUnitSection) else table.initial_states or {}
