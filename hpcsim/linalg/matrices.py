@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
-from hpcsim.parallel.collective import Comm, allreduce
+from hpcsim.parallel.collective import Comm, allreduce, offsets
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Bools, Floats, Ints
 from hpcsim.support.errors import InputError
@@ -22,6 +22,13 @@ def renumbered(matrix: csr_array, columns: Ints, width: int) -> csr_array:
     moved = csr_array((matrix.data.copy(), indices, matrix.indptr), shape=(matrix.shape[0], width))
     moved.sort_indices()
     return moved
+
+
+def with_global_columns(comm: Comm, matrix: csr_array) -> csr_array:
+    """This rank's rows of the block diagonal matrix that has each rank's `matrix` as a block. Collective."""
+    starts = offsets(comm, matrix.shape[1])
+    shape = matrix.shape[0], int(starts[-1])
+    return csr_array((matrix.data, matrix.indices + starts[comm.rank], matrix.indptr), shape=shape)
 
 
 def one_per_row(values: Floats, columns: Ints, width: int) -> csr_array:

@@ -123,6 +123,9 @@ class Model(Protocol):
         This leaves the state as it is.
         """
 
+    def fibre_fields(self) -> dict[str, NDArray[Any]]:
+        """This rank's share of the rows of each field that lies along `Plan.fibre_geometry`, in mV."""
+
     def state(self) -> State:
         """Views of the state, which a checkpoint saves and a restart overwrites."""
         ...
@@ -156,3 +159,6 @@ class Plan(Protocol):
 
     def static_fields(self) -> dict[str, Floats]:
         """The fields that do not change with time, at the display's owned points."""
+
+    def fibre_geometry(self) -> dict[str, NDArray[Any]]:
+        """This rank's share of the rows that describe fibres apart from the mesh, if the model has such."""

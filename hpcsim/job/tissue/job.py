@@ -1,6 +1,7 @@
 """A job of the multidomain, the bidomain or the monodomain, and its tables for time and solver."""
 
 import math
+from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
@@ -126,7 +127,7 @@ class TissueJob(Job):
             return self.model == "multidomain" and (self.mesh.needs_mesher or bool(self.muscles))
         return self.space.compartments == "cables"
 
-    @property
+    @cached_property
     def tissues(self) -> dict[str, TissueSection]:
         """Each muscle's tissue by its name. Without [muscles] there is one, whose name is empty."""
         return {name: own.over(name, self.tissue) for name, own in self.muscles.items()} or {"": self.tissue}
@@ -259,8 +260,8 @@ class TissueJob(Job):
             self.__dict__["space"] = self.space.model_copy(update={"degree": 2})
         if self.mesh.needs_mesher and self.tissue.fibres == Fibres():
             self.tissue.__dict__["fibres"] = LONG_AXIS
-        self._fill_scheme()
         self._fill_capacitances()
+        self._fill_scheme()
         return self
 
     def _fill_capacitances(self) -> None:

@@ -129,6 +129,9 @@ class IonsModel:
     def field(self, name: str, _done: int) -> Floats:
         return self._point.x[self._job.field_names.index(name)]
 
+    def fibre_fields(self) -> dict[str, Floats]:
+        return {}
+
     def state(self) -> State:
         point, nodes = self._point, self.mesh.node_ids[: self.mesh.owned]
         on_root = slice(len(point.V) * (self.mesh.comm.rank == 0))

@@ -76,6 +76,9 @@ class IonsPlan:
     def build(self, clock: Stopwatch) -> IonsModel:
         return IonsModel(self._job, self.equations, self._probes, self.facts, clock)
 
+    def fibre_geometry(self) -> dict[str, Floats]:
+        return {}
+
     def static_fields(self) -> dict[str, Floats]:
         return {}
 

@@ -1,5 +1,8 @@
 """Warnings about a job that will run, but may not give what its user wants."""
 
+from hpcsim.models.tissue.strategy import Strategy
+from collections.abc import Iterator
+
 import numpy as np
 
 from hpcsim.job.tissue.job import TissueJob
@@ -15,25 +18,18 @@ _COARSE_STEP = 0.1
 _WEAK_FEEDBACK = 0.08
 
 
-def advice(job: TissueJob, anatomy: Anatomy, currents: Currents) -> list[str]:
+def advice(job: TissueJob, anatomy: Anatomy, strategy: Strategy, currents: Currents) -> list[str]:
     """Warnings about a tissue job's resolution, stimulation, coupling and sampling. Collective."""
     units, found = anatomy.units, [warning for cell in job.cells for warning in cell.model.warnings]
-    degree = min(anatomy.spaces.inner.degrees[tag] for tag in anatomy.muscle_tags)
-    spacing, front = _spacing_along_fibres(job, anatomy), degree * _front_length(anatomy)
-    if spacing > _COARSE_FRONT_LENGTHS * front:
-        found.append(
-            f"the mesh is too coarse for the wave: cells are {10 * spacing:.2g} mm along the fibres, "
-            f"and an accurate velocity needs about {10 * front:.2g} mm, or a higher space.degree"
-        )
+    found += anatomy.notes
+    found += _of_cables(anatomy, strategy.cable_spacing) if job.has_cables else _of_the_mesh(job, anatomy)
     if job.time.step > _COARSE_STEP and any(cell.model.upstroke for cell in job.cells):
         found.append(f"time.step: {job.time.step:g} ms is too long for the upstroke; try 0.025 ms")
     if (job.time.theta or 0) < 0.5:
         found.append("time.theta: below 0.5 the scheme is stable only for short steps")
-    if any(unit.fires_at and unit.junction.width < spacing / degree / 2 for unit in units):
-        found.append("a junction is narrower than half a cell, so its strength depends on the mesh")
-    is_driven = currents.start_before(job.time.end) or job.start_from is not None or job.tissue.initial_states
+    is_driven = currents.start_before(job.time.end) or job.start_from is not None
     if not is_driven and not any(
-        u.initial_Vm or min(u.fires_at, default=np.inf) < job.time.end for u in units
+        u.initial_Vm or u.initial_states or min(u.fires_at, default=np.inf) < job.time.end for u in units
     ):
         found.append("nothing fires before time.end, so the tissue stays at rest")
     strongest = max(feedback(job, anatomy, unit) for unit in range(len(units)))
@@ -57,14 +53,35 @@ def advice(job: TissueJob, anatomy: Anatomy, currents: Currents) -> list[str]:
     return found
 
 
+def _of_the_mesh(job: TissueJob, anatomy: Anatomy) -> Iterator[str]:
+    degree = min(anatomy.spaces.inner.degrees[tag] for tag in anatomy.muscle_tags)
+    spacing, front = _spacing_along_fibres(job, anatomy), degree * _front_length(anatomy)
+    if spacing > _COARSE_FRONT_LENGTHS * front:
+        yield (
+            f"the mesh is too coarse for the wave: cells are {10 * spacing:.2g} mm along the fibres, "
+            f"and an accurate velocity needs about {10 * front:.2g} mm, or a higher space.degree"
+        )
+    if any(unit.fires_at and unit.junction.width < spacing / degree / 2 for unit in anatomy.units):
+        yield "a junction is narrower than half a cell, so its strength depends on the mesh"
+
+
+def _of_cables(anatomy: Anatomy, spacing: float) -> Iterator[str]:
+    if spacing > _COARSE_FRONT_LENGTHS * (front := _front_length(anatomy)):
+        yield f"space.cable_spacing: {10 * spacing:.2g} mm is too coarse for the wave; try {10 * front:.2g} mm"
+    if any(unit.fires_at and unit.junction.width < spacing / 2 for unit in anatomy.units):
+        yield "a junction is narrower than half of space.cable_spacing, so its strength depends on that"
+    if any(unit.conducts_across for unit in anatomy.units):
+        yield "sigma_i: cables conduct only along themselves, so its part across the fibres is left out"
+
+
 def feedback(job: TissueJob, anatomy: Anatomy, unit: int) -> float:
     """A unit's peak f sigma_i / sigma_e along the fibres, about twice the share by which its own phi slows
     it.
     """
-    inside, outside = anatomy.units[unit].sigma_i, job.tissue.sigma_e
+    inside, outside = anatomy.units[unit].sigma_i, job.tissues[anatomy.units[unit].muscle].sigma_e
     constants = inside.along.constant, outside.along.constant if outside else None
     ratio = constants[0] / constants[1] if constants[0] and constants[1] else 1.0
-    return float(anatomy.territories.peaks[unit] * ratio)
+    return float(anatomy.peaks[unit] * ratio)
 
 
 def _front_length(anatomy: Anatomy) -> float:

@@ -7,6 +7,10 @@ The bidomain has one compartment with f = 1. The monodomain has the first equati
 with sigma_i and sigma_e in series. The compartments bring their own terms; this module adds the conductor's.
 """
 
+from hpcsim.models.tissue.anatomy.anatomy import CableAnatomy, NodalAnatomy
+from hpcsim.models.tissue.anatomy.conductivities import Terms, passive
+from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
+from hpcsim.models.tissue.compartments.layout import Layout
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -41,6 +45,12 @@ class Equations:
         self.theta = max(job.time.theta or 0, _LEAST_THETA)
         capacitances = np.array([unit.Am * unit.Cm / (self.theta * job.time.step) for unit in anatomy.units])
         self.compartments: Compartments
+        self.layout: Layout
+        if isinstance(anatomy, CableAnatomy):
+            self.compartments = EmbeddedCables(job, anatomy, discretisation, capacitances)
+            self.layout = self.compartments.layout
+            return
+        assert isinstance(anatomy, NodalAnatomy)
         if discretisation.compartments == "cables":
             self.layout, self.compartments = cables_on_lines(job, anatomy, capacitances)
         else:
@@ -78,9 +88,11 @@ class Equations:
     def _conductor(self) -> csr_array:
         """Assembles K_e, the stiffness of the extracellular space and the body."""
         job, anatomy, mesh = self._job, self._anatomy, self._anatomy.mesh
-        terms = extracellular(job, anatomy, [Integrand(cells, self.quadrature) for cells in anatomy.muscle])
+        terms: Terms = []
+        for muscle in anatomy.muscles:
+            own = anatomy.muscle if len(anatomy.muscles) == 1 else tagged(anatomy.muscle, muscle.tags)
+            terms += extracellular(muscle, anatomy, [Integrand(cells, self.quadrature) for cells in own])
         for name, body in passive_regions(job, mesh.groups).items():
             for cells in tagged(mesh.cells, [mesh.regions[name]]):
-                sigma = on_cells(f"body.{name}.sigma", body.sigma.along, mesh, cells)
-                terms.append((Integrand(cells, self.quadrature), Conductivity(sigma, sigma)))
+                terms.append((Integrand(cells, self.quadrature), passive(name, body, mesh, cells)))
         return stiffness(anatomy.spaces.outer, terms, anatomy.spaces.penalty, anatomy.grounds.facets)

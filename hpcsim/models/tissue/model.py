@@ -1,5 +1,11 @@
 """A tissue as the time loop sees it: its step, its state, and what can be recorded of it."""
 
+from numpy.typing import NDArray
+from hpcsim.support.arrays import Bools
+from hpcsim.parallel.collective import allreduce_max
+from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
+from hpcsim.models.tissue.observers.fibres import FibreDisplay
+from hpcsim.models.tissue.observers.emg import CableLeadFields
 import re
 from collections.abc import Callable
 from typing import Any
@@ -17,9 +23,8 @@ from hpcsim.models.tissue.observers.sensors import Sensors
 from hpcsim.models.tissue.schemes import Scheme
 from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import on_any_rank
-from hpcsim.support.arrays import Floats
+from hpcsim.support.arrays import Floats, Ints
 
-_READOUTS: dict[str, Callable[..., Readout]] = {"lead fields": LeadFields, "potential": PotentialReadout}
 
 
 class TissueModel:
@@ -33,6 +38,7 @@ class TissueModel:
         strategy: Strategy,
         scheme: Scheme,
         sensors: Sensors,
+        fibres: FibreDisplay | None,
         unit_facts: list[dict[str, Any]],
     ) -> None:
         self._job, self._anatomy, self._equations, self._unit_facts = job, anatomy, equations, unit_facts
@@ -41,8 +47,7 @@ class TissueModel:
         self.progress: Progress = EvenSteps(job.time.step, job.time.steps)
         if job.has_potential:
             self._gauge = Gauge(anatomy, equations)
-        if strategy.emg != "none":
-            self._readout: Readout = _READOUTS[strategy.emg](scheme, anatomy.electrodes, self._gauge)
+        self._fibres, self._readout = fibres, None if strategy.emg == "none" else self._readout_for(strategy)
         self._variables = {
             name: unit
             for cell in job.cells
@@ -56,11 +61,29 @@ class TissueModel:
             self._maps = maps.Maps(equations.layout, self._membranes, job.output.repolarisation_level)
         self.tables = self._tables()
 
+    def _readout_for(self, strategy: Strategy) -> Readout:
+        shared, compartments = (self._scheme, self._anatomy.electrodes, self._gauge), self._equations.compartments
+        if strategy.emg == "potential":
+            return PotentialReadout(*shared)
+        if isinstance(compartments, EmbeddedCables):
+            return CableLeadFields(*shared, compartments, bool(self._job.stimuli or self._job.boundaries))
+        return LeadFields(*shared)
+
+    @property
+    def tells_units_apart(self) -> bool:
+        """Whether `emg_of` can give the potentials of single motor units."""
+        return isinstance(self._readout, CableLeadFields)
+
     def _tables(self) -> list[Trace | Crossings | Rows]:
         job, membranes, probes = self._job, self._membranes, self._sensors.probes
         tables: list[Trace | Crossings | Rows] = []
         if job.electrodes.channels:
             tables.append(Trace("emg", job.electrodes.channels, job.electrodes.rate, self.emg))
+        muscles = list(dict.fromkeys(unit.muscle for unit in self._anatomy.units))
+        if len(muscles) > 1 and self.tells_units_apart:
+            group_of = np.array([muscles.index(unit.muscle) for unit in self._anatomy.units])
+            columns = [f"{muscle}.{channel}" for muscle in muscles for channel in job.electrodes.channels]
+            tables.append(Trace("muscles", columns, job.electrodes.rate, lambda _: self.emg_of(group_of).ravel()))
         if job.ecg is not None:
             tables.append(Trace("ecg", list(job.ecg.weights), job.ecg.rate, self._ecg))
         if job.probes:
@@ -82,18 +105,28 @@ class TissueModel:
             self._scheme.current_membranes()
             self._maps.note_step(done * self._job.time.step, self._job.time.step)
 
-    def fire_only(self, unit: int) -> None:
-        """Switches off the junctions of all motor units but this one, counted from 0."""
-        self._scheme.junctions.fire_only(unit)
+    def fire_only(self, units: list[int]) -> None:
+        """Switches off the junctions of all motor units but these, counted from 0."""
+        self._scheme.junctions.fire_only(units)
 
-    def is_excited(self, unit: int) -> bool:
-        """Whether any part of a unit is above its threshold. Collective."""
-        V = self._membranes.V[self._equations.layout.of(unit)]
-        return on_any_rank(self.mesh.comm, V.max(initial=-np.inf) >= self._membranes.thresholds[unit])
+    def are_excited(self, units: list[int]) -> Bools:
+        """For each of these units, whether any part of it is above its threshold. Collective."""
+        V, layout = self._membranes.V, self._equations.layout
+        highest = allreduce_max(self.mesh.comm, [V[layout.of(unit)].max(initial=-np.inf) for unit in units])
+        return highest >= self._membranes.thresholds[units]
 
     def emg(self, done: int) -> Floats:
         """Each channel's potential in mV, against the job's reference. Collective."""
+        assert self._readout is not None
         return referenced(self._readout.read(done), self._job.electrodes)
+
+    def emg_of(self, group_of: Ints) -> Floats:
+        """The part of the EMG that each group of units makes, as (groups, channels). Collective.
+
+        `group_of` has each unit's group, or -1 for none.
+        """
+        assert isinstance(self._readout, CableLeadFields)
+        return referenced(self._readout.of_groups(group_of), self._job.electrodes)
 
     def _ecg(self, done: int) -> Floats:
         assert self._sensors.leads is not None
@@ -108,14 +141,20 @@ class TissueModel:
     def field(self, name: str, done: int) -> Floats:
         if name == "phi":
             phi = self._scheme.potential(done, remember=False)
-            to_values = self._anatomy.spaces.inner.conversion(None, to_values=True)
-            return to_values(self._equations.compartments.transfer.at_sites(phi)) - self._gauge(phi)
+            inner, transfer = self._anatomy.spaces.inner, self._equations.compartments.transfer
+            shown = phi if inner is self._anatomy.spaces.outer else transfer.at_sites(phi)
+            return inner.conversion(None, to_values=True)(shown) - self._gauge(phi)
         if self._maps is not None and name in maps.NAMES:
             return self._maps.field(name)
         if name in self._variables:
             return self._scheme.current_membranes(with_gates=True).observed(name, done * self._job.time.step)
         unit = None if name == "Vm" else int(name.removeprefix("Vm_")) - 1
         return self._scheme.current_membranes().mean(unit)
+
+    def fibre_fields(self) -> dict[str, NDArray[Any]]:
+        if self._fibres is None or "Vm" not in self.field_units:
+            return {}
+        return {"Vm": self._fibres.ordered(self._scheme.current_membranes().V)}
 
     def state(self) -> State:
         junctions, history = self._scheme.junctions, self._scheme.diffusion.history()

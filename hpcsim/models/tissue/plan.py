@@ -1,5 +1,10 @@
 """A tissue job that has passed every check, with its size and its strategy, ready to become a model."""
 
+from numpy.typing import NDArray
+from hpcsim.models.tissue.facts import describe_muscles, describe_units, units_in_words
+from hpcsim.models.tissue.anatomy.anatomy import CableAnatomy
+from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
+from hpcsim.models.tissue.observers.fibres import FibreDisplay
 from typing import Any
 
 import numpy as np
@@ -45,6 +50,8 @@ class TissuePlan:
         channels = job.electrodes.channel_count * (self.strategy.emg == "lead fields")
         self._lead_field_bytes = size = 8.0 * anatomy.spaces.outer.count * channels
         refuse_need(self.mesh.comm, "solver.lead_fields: the channels' lead fields", size, size)
+        compartments = equations.compartments
+        self._fibres = FibreDisplay(compartments.traced) if isinstance(compartments, EmbeddedCables) else None
         self.facts = self._facts()
 
     def _facts(self) -> dict[str, Any]:
@@ -54,13 +61,13 @@ class TissuePlan:
             self._equations.layout,
             self.anatomy.spaces.outer,
         )
-        work = job.has_potential * outer.owned + COMPARTMENT_WORK * len(layout.dof_of)
+        work = job.has_potential * outer.owned + COMPARTMENT_WORK * layout.size
         outline = anatomy.outline if job.unit_count else None
         return {
             "unknowns": job.has_potential * outer.count + int(layout.counts.sum()),
             "nodes": self.mesh.node_count,
             "compartment_unknowns": int(layout.counts.sum()),
-            "field_points": layout.space.count,
+            "field_points": layout.space.count + (self._fibres.size // 2 if self._fibres else 0),
             "solver": {
                 "method": job.solver.method,
                 "multigrid": multigrid_name(),
@@ -69,30 +76,12 @@ class TissuePlan:
             },
             "strategy": self.strategy.described(),
             "partition": partition_facts(self.mesh, anatomy.partitioner, work),
-            "motor_units": self._describe_units() if job.unit_count else [],
+            "motor_units": describe_units(job, anatomy, self._equations) if job.unit_count else [],
             **job.drive_facts(),
+            **({"muscles": describe_muscles(anatomy)} if isinstance(anatomy, CableAnatomy) else {}),
             "electrodes_cm": anatomy.electrodes.places.round(9).tolist(),
             "outline_cm": None if outline is None else outline.round(6).tolist(),
         }
-
-    def _describe_units(self) -> list[dict[str, Any]]:
-        job, anatomy, counts = self._job, self.anatomy, self._equations.layout.counts
-        fibres = job.pool.fibre_counts if job.pool else None
-        return [
-            {
-                "unknowns": int(counts[k]),
-                "Am_per_cm": unit.Am,
-                "through_cm": unit.territory.through,
-                "radius_cm": unit.territory.radius,
-                "peak": anatomy.territories.peaks[k],
-                "feedback": feedback(job, anatomy, k),
-                "junction_at": unit.junction.at,
-                "fibres": fibres[k - len(job.motor_units)] if fibres and unit.in_pool else None,
-                "threshold": threshold,
-                "fires_at_ms": unit.fires_at,
-            }
-            for k, (unit, threshold) in enumerate(zip(anatomy.units, job.thresholds(), strict=True))
-        ]
 
     def check_values(self) -> list[str]:
         job, facts = self._job, self.facts
@@ -104,6 +93,7 @@ class TissuePlan:
         where = "in the motor units" if job.unit_count else "of the membrane potential"
         return [
             f"channels: {job.electrodes.channel_count}",
+            *units_in_words(facts),
             f"unknowns: {facts['unknowns']:,} ({nodes:,} nodes, {inside:,} {where})",
             describe_need(of_potential + of_gates + self._equations.compartments.memory_bytes()),
         ]
@@ -113,7 +103,7 @@ class TissuePlan:
         scheme = scheme_for(strategy)(job, anatomy, equations, self._system, strategy, self._currents, clock)
         self.facts["solver"]["cell_substeps"] = max(scheme.membranes.substeps)
         return TissueModel(
-            job, anatomy, equations, strategy, scheme, self._sensors, self.facts["motor_units"]
+            job, anatomy, equations, strategy, scheme, self._sensors, self._fibres, self.facts["motor_units"]
         )
 
     def static_fields(self) -> dict[str, Floats]:
@@ -121,8 +111,11 @@ class TissuePlan:
         fibres = layout.space.interpolated(fields[DIRECTION] * fields[INSIDE][:, None])
         return {
             "fibres": fibres[: layout.space.owned],
-            "fraction": np.bincount(layout.dof_of, layout.fractions, layout.space.owned).astype(float),
+            "fraction": layout.summed(np.ones(layout.size)),
         }
 
+    def fibre_geometry(self) -> dict[str, NDArray[Any]]:
+        return {} if self._fibres is None else self._fibres.geometry()
+
     def warnings(self) -> list[str]:
-        return advice(self._job, self.anatomy, self._currents)
+        return advice(self._job, self.anatomy, self.strategy, self._currents)

@@ -96,11 +96,20 @@ class Scheme(ABC):
         """The right-hand side of phi's own equation, g - R^T K_v V, in uA."""
         b = np.zeros(self._potential_size)
         self._subtract_coupling(b)
-        g = self._currents.loads(done * self._dt).g
+        g = self.applied(done)
         return b if g is None else g + b
 
     def _subtract_coupling(self, b: Floats) -> None:
         self.diffusion.compartments.add_coupling(self.membranes.deviation(), b, -1.0)
+
+    @property
+    def awake(self) -> list[int]:
+        """The units that are being stepped. The others are uniform, and so no source of phi."""
+        return list(range(len(self.membranes.rests))) if self.resting is None else self.resting.awake
+
+    def applied(self, done: int) -> Floats | None:
+        """The applied currents' part g of the sources, in uA, or None for zero."""
+        return self._currents.loads(done * self._dt).g
 
     def current_membranes(self, with_gates: bool = False) -> Membranes:
         """The membranes, with the units at rest brought up to date."""

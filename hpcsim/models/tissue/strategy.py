@@ -11,29 +11,33 @@ from hpcsim.fem.bases.reference import Quadrature
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.options import multigrid_name
 from hpcsim.models.choices import Choice, describe
-from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy, NodalAnatomy
 
 # Beyond this ratio of the stiffness's diagonal to the mass's, multigrid is faster than a factorisation.
 _STIFF = 30.0
 # Keeping more than every second node of a line would save multigrid too little.
 _LEAST_STRIDE = 2.0
 _GUESS_DEPTH = 6
+_CABLE_SPACING = 0.02
 # Each lead field takes a solve and a vector.
 _MOST_LEAD_FIELDS = 256
 _READOUT = ("output_potential", "emg")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Discretisation:
     """The part of a strategy that says which matrices are assembled."""
 
-    mass: Literal["lumped", "blended", "consistent"]
+    mass: Literal["lumped", "blended", "consistent", "Numerov"]
     quadrature: Quadrature
     compartments: Literal["cables", "continuum"]
+    # Only cables that pass through the cells have these two.
+    cable_spacing: float = 0.0  # in cm
+    shared_solutions: bool = False
     choices: dict[str, Choice]  # the other fields again, with their reasons
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Strategy(Discretisation):
     """The methods of one run. `choose_strategy` says when each is taken."""
 
@@ -65,13 +69,46 @@ class Conditioning(NamedTuple):
 
 def choose_discretisation(job: TissueJob, anatomy: Anatomy) -> Discretisation:
     """The choices that have to precede the assembly."""
+    choices = _of_embedded_cables(job, anatomy) if job.has_cables else _of_nodal_compartments(job, anatomy)
+    return Discretisation(**{name: choice.value for name, choice in choices.items()}, choices=choices)
+
+
+def _of_embedded_cables(job: TissueJob, anatomy: Anatomy) -> dict[str, Choice]:
+    why = "that is the value of space.compartments"
+    if job.space.compartments == "auto":
+        why = "the job has [muscles]" if job.muscles else "the mesher's cells do not follow the fibres"
+    spacing = Choice(_CABLE_SPACING, "that many cm resolve a muscle fibre's upstroke")
+    if job.space.cable_spacing is not None:
+        spacing = Choice(job.space.cable_spacing, "that is the value of space.cable_spacing, in cm")
+    return {
+        "mass": Choice("Numerov", "a cable's equation is then of fourth order, at no cost"),
+        "quadrature": Choice("gauss", "the cells hold only the potential"),
+        "compartments": Choice("cables", why),
+        "cable_spacing": spacing,
+        "shared_solutions": _shared_solutions(job, anatomy),
+    }
+
+
+def _shared_solutions(job: TissueJob, anatomy: Anatomy) -> Choice:
+    starts = [value for unit in anatomy.units for value in (unit.initial_Vm, *unit.initial_states.values())]
+    obstacles = {
+        "each cable feels the potential around it": job.coupling == "two-way",
+        "a stimulus enters the fibres": any(stimulus.type != "extracellular" for stimulus in job.stimuli),
+        "the first state varies in space": any(value is not None and value.constant is None for value in starts),
+    }
+    for reason, applies in obstacles.items():
+        if applies:
+            return Choice(False, reason)
+    return Choice(True, "with one-way coupling, a unit's cables of the same length have the same V")
+
+
+def _of_nodal_compartments(job: TissueJob, anatomy: Anatomy) -> dict[str, Choice]:
+    assert isinstance(anatomy, NodalAnatomy)
     mass = _mass(job, anatomy)
     quadrature = Choice("gauss", "the mass is not lumped on a mesh whose lines are the fibres")
     if anatomy.on_lines and mass.value == "lumped":
         quadrature = Choice("nodal", "a stiffness along the fibres then couples only the nodes of one line")
-    choices = {"mass": mass, "quadrature": quadrature}
-    choices["compartments"] = _compartments(job, anatomy, quadrature.value)
-    return Discretisation(**{name: choice.value for name, choice in choices.items()}, choices=choices)
+    return {"mass": mass, "quadrature": quadrature, "compartments": _compartments(job, anatomy, quadrature.value)}
 
 
 def choose_strategy(
@@ -112,7 +149,7 @@ def _mass(job: TissueJob, anatomy: Anatomy) -> Choice:
     return Choice("consistent", "lumping would slow a wave, most of all across the fibres")
 
 
-def _compartments(job: TissueJob, anatomy: Anatomy, quadrature: Quadrature) -> Choice:
+def _compartments(job: TissueJob, anatomy: NodalAnatomy, quadrature: Quadrature) -> Choice:
     obstacles = {
         "the mesh's lines are not the fibres": not anatomy.on_lines,
         "cables need linear continuous elements with a lumped mass": quadrature != "nodal",
@@ -156,7 +193,8 @@ def _output_potential(job: TissueJob, discretisation: Discretisation) -> Choice:
         return Choice("solved", "the steps do not compute it")
     if job.solver.lead_fields is False:
         return Choice("extrapolated", "solver.lead_fields is false, so the steps' potential is kept accurate")
-    if (job.model, job.time.scheme, discretisation.quadrature) == ("multidomain", "strang", "nodal"):
+    is_on_fibres = job.has_cables or discretisation.quadrature == "nodal"
+    if (job.model, job.time.scheme) == ("multidomain", "strang") and is_on_fibres:
         return Choice("solved", "a muscle's steps are faster with a potential that serves only the membranes")
     return Choice("extrapolated", "the steps' potential is accurate enough for output")
 
@@ -181,6 +219,8 @@ def _strength_threshold(anatomy: Anatomy, discretisation: Discretisation, precon
     """The share of a row's largest entry from which multigrid counts a connection as strong."""
     if preconditioner == "lines":
         return Choice(0.5, "keeping only some nodes of each line widens the stencil")
+    if discretisation.cable_spacing:
+        return Choice(0.5, "cells that do not follow the fibres are flat where a region is thin")
     if discretisation.quadrature == "nodal" or all(cells.kind.is_simplex for cells in anatomy.mesh.cells):
         return Choice(0.25, "the stencil is compact")
     return Choice(0.7, "Gauss's rule on stretched cells gives connections that only seem strong")

@@ -10,7 +10,7 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Model, Plan
 from hpcsim.parallel.collective import on_root
 from hpcsim.parallel.hdf5 import write_file
-from hpcsim.run.outputs.xdmf import Index, topology
+from hpcsim.run.outputs.xdmf import FIBRES, Index, topology
 from hpcsim.run.storage import names
 from hpcsim.run.storage.directory import RunDirectory
 from hpcsim.support.files import by_step, write_whole
@@ -21,6 +21,7 @@ VERSION = 1
 
 def write_mesh(path: Path, source: MeshSlice, plan: Plan, display: Display, job_text: str) -> None:
     extra = {f"static/{name}": display.ordered(values) for name, values in plan.static_fields().items()}
+    extra |= {f"{FIBRES}/{name}": rows for name, rows in plan.fibre_geometry().items()}
     if not display.is_the_mesh:
         extra |= {f"display/{name}": rows for name, rows in topology(display.cells()).items()}
         extra["display/points"] = display.points()
@@ -30,13 +31,13 @@ def write_mesh(path: Path, source: MeshSlice, plan: Plan, display: Display, job_
 
 
 class FieldWriter:
-    """Writes the frames in fields/ and their index, fields.xdmf. Collective."""
+    """Writes the frames in fields/ and their indices, fields.xdmf and fibres.xdmf. Collective."""
 
     def __init__(self, directory: RunDirectory, model: Model, job_text: str) -> None:
         self._run, self._directory = directory, directory.path
         self._model, self._job_text = model, job_text
         self._comm = model.mesh.comm
-        self._index: Index | None = None
+        self._indices: dict[str, Index] = {}
 
     def start(self, done: int) -> None:
         """Keeps the frames up to this step and removes later ones.
@@ -50,7 +51,8 @@ class FieldWriter:
                 if step <= done:
                     try:
                         with h5py.File(self._directory / _file_name(step), "r") as file:
-                            self._add_to_index(step, float(file.attrs["time_ms"]), list(file))
+                            fields = [*file, *(f"{FIBRES}/{name}" for name in file.get(FIBRES, []))]
+                            self._add_to_index(step, float(file.attrs["time_ms"]), fields)
                     except (
                         OSError,
                         KeyError,
@@ -69,10 +71,12 @@ class FieldWriter:
         if not model.field_units:
             return
         rows = {name: model.display.ordered(model.field(name, done)) for name in model.field_units}
+        along = {f"{FIBRES}/{name}": values for name, values in model.fibre_fields().items()}
+        rows, units = rows | along, model.field_units | dict.fromkeys(along, "mV")
         attributes = {"format": FORMAT, "version": VERSION, "job": self._job_text}
         attributes |= {"step": done, "time_ms": model.progress.time(done)}
         path = on_root(self._comm, lambda: self._run.manifest.claim(_file_name(done)))
-        write_file(self._comm, path, rows, attributes, units=model.field_units)
+        write_file(self._comm, path, rows, attributes, units=units)
 
         def index() -> None:
             self._add_to_index(done, model.progress.time(done), list(rows))
@@ -81,14 +85,19 @@ class FieldWriter:
         on_root(self._comm, index)
 
     def _add_to_index(self, step: int, time: float, fields: list[str]) -> None:
-        self._index = self._index or Index(self._directory)
-        self._index.add(_file_name(step), time, fields)
+        along = [name for name in fields if name.startswith(f"{FIBRES}/")]
+        on_mesh = [name for name in fields if name != FIBRES and name not in along]
+        for index, own, kind in ((names.FIELD_INDEX, on_mesh, Index.of_mesh), (names.FIBRE_INDEX, along, Index.of_fibres)):
+            if own:
+                self._indices[index] = self._indices.get(index) or kind(self._directory)
+                self._indices[index].add(_file_name(step), time, own)
 
     def _write_index(self) -> None:
-        if self._index is None:
-            self._run.manifest.remove([names.FIELD_INDEX])
-        else:
-            write_whole(self._run.manifest.claim(names.FIELD_INDEX), self._index.text())
+        for name in (names.FIELD_INDEX, names.FIBRE_INDEX):
+            if name in self._indices:
+                write_whole(self._run.manifest.claim(name), self._indices[name].text())
+            else:
+                self._run.manifest.remove([name])
 
 
 def _file_name(step: int) -> str:

@@ -1,4 +1,4 @@
-"""fields.xdmf, the index that shows ParaView the mesh and the frames."""
+"""fields.xdmf and fibres.xdmf, the indices that show ParaView the mesh, the cables and the frames."""
 
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.run.storage.names import MESH
 
+FIBRES = "fibres"  # the group that holds the cables, in the mesh's file and in a frame
 # XDMF's name and number for each kind of cell.
 _TOPOLOGIES = {
     "triangle": ("Triangle", 4),
@@ -52,39 +53,50 @@ def _attribute(parent: ElementTree.Element, name: str, centre: str, is_vector: b
     return ElementTree.SubElement(parent, "Attribute", Name=name, AttributeType=kind, Center=centre)
 
 
+def _refer(parent: ElementTree.Element, dataset: h5py.Dataset) -> None:
+    _add_data(parent, MESH, dataset.name, dataset.shape, dataset.dtype)
+
+
 class Index:
-    """The text of fields.xdmf, which grows by a frame at a time."""
+    """The text of an index, which grows by a frame at a time. Its fields have the type of its points."""
 
-    def __init__(self, directory: Path) -> None:
-        self._mesh = ElementTree.Element("Grid")
+    def __init__(self, points: h5py.Dataset, cells: h5py.Dataset, **topology: str) -> None:
+        self._mesh, self._nodes, self._type = ElementTree.Element("Grid"), len(points), points.dtype
         self._frames: list[str] = []
+        _refer(ElementTree.SubElement(self._mesh, "Topology", topology), cells)
+        _refer(ElementTree.SubElement(self._mesh, "Geometry", GeometryType="XYZ"), points)
 
-        def refer(parent: ElementTree.Element, dataset: h5py.Dataset) -> None:
-            _add_data(parent, MESH, dataset.name, dataset.shape, dataset.dtype)
-
+    @classmethod
+    def of_mesh(cls, directory: Path) -> "Index":
+        """The index of a run's cells, without frames."""
         with h5py.File(directory / MESH, "r") as file:
             kinds = list(file["cells"])
             shape = "Mixed" if len(kinds) > 1 else _TOPOLOGIES[kinds[0]][0]
             cells = next(file[name] for name in ("display", "mixed", f"cells/{kinds[0]}") if name in file)
-            points = file.get("display", file)["points"]
-            count, self._nodes = str(len(cells["tags"])), len(points)
-            refer(
-                ElementTree.SubElement(self._mesh, "Topology", TopologyType=shape, NumberOfElements=count),
-                cells["nodes"],
-            )
-            refer(ElementTree.SubElement(self._mesh, "Geometry", GeometryType="XYZ"), points)
-            refer(_attribute(self._mesh, "region", "Cell", False), cells["tags"])
+            points, count = file.get("display", file)["points"], str(len(cells["tags"]))
+            index = cls(points, cells["nodes"], TopologyType=shape, NumberOfElements=count)
+            _refer(_attribute(index._mesh, "region", "Cell", False), cells["tags"])
             for name, dataset in file.get("static", {}).items():
-                refer(_attribute(self._mesh, name, "Node", dataset.ndim == 2), dataset)
+                _refer(_attribute(index._mesh, name, "Node", dataset.ndim == 2), dataset)
+        return index
+
+    @classmethod
+    def of_fibres(cls, directory: Path) -> "Index":
+        """The index of a run's cables, without frames."""
+        with h5py.File(directory / MESH, "r") as file:
+            points, segments, units = (file[FIBRES][name] for name in ("points", "segments", "unit"))
+            count = str(len(segments))
+            index = cls(points, segments, TopologyType="Polyline", NodesPerElement="2", NumberOfElements=count)
+            _refer(_attribute(index._mesh, "motor_unit", "Node", False), units)
+        return index
 
     def add(self, file: str, time: float, fields: list[str]) -> None:
         grid = ElementTree.Element("Grid", Name="mesh", GridType="Uniform")
         ElementTree.SubElement(grid, "Time", Value=f"{time:.12g}")
         grid.extend(self._mesh)
         for name in fields:
-            _add_data(
-                _attribute(grid, name, "Node", False), file, f"/{name}", (self._nodes,), np.dtype(float)
-            )
+            shown = _attribute(grid, name.removeprefix(f"{FIBRES}/"), "Node", False)
+            _add_data(shown, file, f"/{name}", (self._nodes,), self._type)
         self._frames.append(ElementTree.tostring(grid, encoding="unicode"))
 
     def text(self) -> str:

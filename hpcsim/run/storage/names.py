@@ -4,9 +4,11 @@ from pathlib import Path
 
 JOB, SUMMARY, LOG, REPORT = "job.toml", "summary.json", "run.log", "report.html"
 MESH, FIELD_INDEX, SYNTHESIZED = "mesh.h5", "fields.xdmf", "synthesized.h5"
+FIBRE_INDEX = "fibres.xdmf"
 # The job's table that gives each CSV file its columns.
 TABLE_OF = {
     "emg": "electrodes",
+    "muscles": "electrodes",
     "ecg": "ecg",
     "probes": "probes",
     "activation": "probes",
@@ -17,6 +19,7 @@ TABLE_OF = {
 # A run writes these only if its job has the table.
 _BY_TABLE = {f"{name}.csv": table for name, table in TABLE_OF.items()}
 _BY_TABLE |= {"emg.png": "electrodes", "currents.png": "species", "impedance.png": "impedance"}
+_BY_TABLE |= {"muscles.csv": "muscles"}
 _NUMBERED = ("fields/*.h5", "checkpoints/*.h5")
 
 RUN_MARK = "# Written by hpcsim: the job as it was run.\n"
@@ -42,7 +45,7 @@ def has_mark(path: Path, mark: str) -> bool:
 
 def outputs(directory: Path, tables: set[str]) -> list[str]:
     """The names that a run of a job with these tables may write. Of the numbered ones, those that exist."""
-    names = [JOB, SUMMARY, LOG, MESH, FIELD_INDEX, "fields.png"]
+    names = [JOB, SUMMARY, LOG, MESH, FIELD_INDEX, FIBRE_INDEX, "fields.png"]
     names += [name for name, table in _BY_TABLE.items() if table in tables]
     numbered = [path for pattern in _NUMBERED for path in directory.glob(pattern) if path.stem.isdecimal()]
     numbered += [path for name in TABLE_OF for path in directory.glob(f"{name}.until-[0-9]*.csv")]

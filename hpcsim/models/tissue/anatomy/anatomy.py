@@ -1,6 +1,13 @@
 """A job laid on its mesh: all that can be checked before any matrix exists."""
 
+from hpcsim.models.tissue.anatomy.muscles import Muscle, Shapes, find_muscles, with_fibre_fields, with_nodal_directions
+from hpcsim.models.tissue.anatomy.pool import draw_pool
+from hpcsim.models.tissue.anatomy.electrodes import Seats, seats_over_muscles
+from hpcsim.models.tissue.anatomy.cables.units import CableUnits, cable_units
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +24,7 @@ from hpcsim.models.tissue.anatomy.electrodes import place_electrodes
 from hpcsim.models.tissue.anatomy.fibres import map_fibres
 from hpcsim.models.tissue.anatomy.grounds import Grounds, find_grounds
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit, motor_units
-from hpcsim.models.tissue.anatomy.regions import muscle_tags, tagged
+from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.anatomy.spaces import Spaces, choose_spaces, refuse_large_elements
 from hpcsim.models.tissue.anatomy.territories import Territories
 from hpcsim.models.values import refuse_flat_points
@@ -38,27 +45,71 @@ class Anatomy:
 
     mesh: Mesh
     spaces: Spaces
-    muscle: list[CellBlock]
-    muscle_tags: list[int]
-    on_lines: bool  # whether the mesh's lines are the fibres
-    has_whole_lines: bool  # whether the mesh has lines, and the partition cuts none
+    muscles: list[Muscle]
+    muscle: list[CellBlock]  # the cells of all muscles
     units: list[MotorUnit]
-    territories: Territories
+    peaks: list[float]  # of each unit's fraction
     grounds: Grounds
     electrodes: Probes
     partitioner: Choice
-    outline: Floats | None  # of the muscle's mid-section, in cm
+    notes: list[str]  # for the user
+    on_lines: bool = False  # whether the compartments lie on the mesh's lines
+    has_whole_lines: bool = False  # whether the mesh has lines, and the partition cuts none
+    outline: Floats | None = None  # of the muscle's mid-section, in cm
+
+    @property
+    def muscle_tags(self) -> list[int]:
+        """The tags of all muscles' regions."""
+        return [tag for muscle in self.muscles for tag in muscle.tags]
+
+    @property
+    def muscles_by_table(self) -> dict[str, Muscle]:
+        """The muscles by their names in `TissueJob.tissues`."""
+        return {"" if muscle.key == "tissue" else muscle.name: muscle for muscle in self.muscles}
+
+
+@dataclass(kw_only=True)
+class NodalAnatomy(Anatomy):
+    """An anatomy whose motor units are fractions at the mesh's nodes."""
+
+    territories: Territories
+
+
+@dataclass(kw_only=True)
+class CableAnatomy(Anatomy):
+    """An anatomy whose motor units are cables that pass through the cells."""
+
+    cables: CableUnits
 
 
 def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     """Finds the fibres and the territories, and partitions the mesh by their work. Collective."""
-    partitioner = choose_partitioner(job.solver.partitioner)
+    choose_partitioner(job.solver.partitioner)
     _refuse_wrong_dimension(job, source.dimension)
-    tags = muscle_tags(job, source.regions, source.groups)
-    refuse_large_elements(job.space, source, tags)
-    fibres = map_fibres(source, job, tags)
-    source = fibres.source
-    units = on_root(source.comm, lambda: motor_units(job, source.outline))
+    muscles, shapes = find_muscles(job, source), Shapes(source)
+    refuse_large_elements(job.space, source, [tag for muscle in muscles for tag in muscle.tags])
+    source = with_fibre_fields(job, dataclasses.replace(source, warnings=[]), muscles, shapes)
+    seats = seats_over_muscles(job.electrodes, muscles, source, shapes)
+    return (_with_cables if job.has_cables else _with_fractions)(job, source, muscles, seats)
+
+
+def _with_cables(job: TissueJob, source: MeshSlice, muscles: list[Muscle], seats: Seats) -> CableAnatomy:
+    cables, source = cable_units(source.comm, job, muscles), with_nodal_directions(source, muscles)
+    # The cables have a partition of their own.
+    shared = _partitioned(job, source, muscles, np.ones(len(source.points)), seats)
+    for muscle in muscles:
+        muscle.field = None  # those that the cables need are with them
+    return CableAnatomy(**shared, units=cables.units, peaks=cables.peaks, cables=cables)
+
+
+def _with_fractions(job: TissueJob, source: MeshSlice, muscles: list[Muscle], seats: Seats) -> NodalAnatomy:
+    fibres = map_fibres(source, job, muscles[0].tags)
+    source, outline = fibres.source, fibres.source.outline
+
+    def draw() -> list[MotorUnit]:
+        return motor_units(job, [], [[] if outline is None else draw_pool(pool.section, outline) for pool in job.pools])
+
+    units = on_root(source.comm, draw)
     territories = Territories(job, units, fibres)
     present = territories.units_at_nodes(source)
     inside = float(allreduce(source.comm, present.sum()))
@@ -66,28 +117,40 @@ def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     refuse_need(
         source.comm, f"motor_units: about {inside:.3g} membrane unknowns", inside * each, 2 * inside * each
     )
-    owners, *how = partition(source, 1 + COMPARTMENT_WORK * present, partitioner)
+    shared = _partitioned(job, source, muscles, 1 + COMPARTMENT_WORK * present, seats, units)
+    return NodalAnatomy(
+        **shared,
+        units=units,
+        peaks=territories.peaks,
+        on_lines=fibres.on_lines,
+        has_whole_lines=_has_whole_lines(shared["mesh"]),
+        outline=outline,
+        territories=territories,
+    )
+
+
+def _partitioned(
+    job: TissueJob, source: MeshSlice, muscles: list[Muscle], work: Floats, seats: Seats, nodal: Sequence[MotorUnit] = ()
+) -> dict[str, Any]:
+    """The parts of an `Anatomy` that follow from the partition. The `nodal` units are checked against it."""
+    owners, *how = partition(source, work, choose_partitioner(job.solver.partitioner))
     mesh = distribute(
         source, owners, numbered=not job.space.is_linear, with_neighbours=job.space.family == "dg"
     )
     refuse_inverted_cells(mesh)
-    spaces = choose_spaces(job.space, mesh, tags, job.has_potential)
-    muscle = tagged(mesh.cells, tags)
-    _refuse_stray_territories(mesh, muscle, units)
-    return Anatomy(
-        mesh,
-        spaces,
-        muscle,
-        tags,
-        fibres.on_lines,
-        _has_whole_lines(mesh),
-        units,
-        territories,
-        find_grounds(job.boundaries, spaces.outer),
-        place_electrodes(job.electrodes, spaces.outer, source),
-        Choice(*how),
-        source.outline,
-    )
+    tags = [tag for muscle in muscles for tag in muscle.tags]
+    spaces, cells = choose_spaces(job.space, mesh, tags, job.has_potential), tagged(mesh.cells, tags)
+    _refuse_stray_territories(mesh, cells, nodal)
+    return {
+        "mesh": mesh,
+        "spaces": spaces,
+        "muscles": muscles,
+        "muscle": cells,
+        "grounds": find_grounds(job.boundaries, spaces.outer),
+        "electrodes": place_electrodes(job.electrodes, spaces.outer, source, seats),
+        "partitioner": Choice(*how),
+        "notes": source.warnings,
+    }
 
 
 def _has_whole_lines(mesh: Mesh) -> bool:
@@ -120,7 +183,7 @@ def _refuse_wrong_dimension(job: TissueJob, dimension: int) -> None:
     refuse_flat_points(points, dimension)
 
 
-def _refuse_stray_territories(mesh: Mesh, muscle: list[CellBlock], units: list[MotorUnit]) -> None:
+def _refuse_stray_territories(mesh: Mesh, muscle: list[CellBlock], units: Sequence[MotorUnit]) -> None:
     placed = [unit for unit in units if unit.territory.through is not None and not unit.in_pool]
     points = np.array([in_3d(unit.territory.through) for unit in placed]).reshape(-1, 3)
     keys = [f"{unit.key}.territory.through" for unit in placed]

@@ -1,5 +1,10 @@
 """A job's conductivities in each cell, with the fibres and sheets there."""
 
+from hpcsim.models.tissue.anatomy.muscles import Muscle
+from hpcsim.models.tissue.anatomy.anatomy import CableAnatomy
+from hpcsim.models.tissue.anatomy.fibres import DIRECTION
+from hpcsim.mesh.distributed import Mesh
+from hpcsim.job.tissue.sections import BodySection, TissueSection
 import numpy as np
 
 from hpcsim.fem.assembly.integrands import Conductivity, Integrand
@@ -19,29 +24,34 @@ Terms = list[tuple[Integrand, Conductivity]]
 def intracellular(job: TissueJob, anatomy: Anatomy, unit: int, integrands: list[Integrand]) -> Terms:
     """A unit's sigma_i in these cells, in mS/cm. Errors are local to a rank."""
     own = anatomy.units[unit]
-    key = f"{own.owner_of('sigma_i')}.sigma_i"
-    return [(part, _conductivity(job, anatomy, key, own.sigma_i, part.cells)) for part in integrands]
+    key, tissue = f"{own.owner_of('sigma_i')}.sigma_i", job.tissues[own.muscle]
+    return [(part, _conductivity(tissue, anatomy, key, own.sigma_i, part.cells)) for part in integrands]
 
 
-def extracellular(job: TissueJob, anatomy: Anatomy, integrands: list[Integrand]) -> Terms:
-    """sigma_e in these cells, in mS/cm. Errors are local to a rank."""
-    sigma = job.tissue.sigma_e
-    assert sigma is not None
-    return [(part, _conductivity(job, anatomy, "tissue.sigma_e", sigma, part.cells)) for part in integrands]
+def extracellular(muscle: Muscle, anatomy: Anatomy, integrands: list[Integrand]) -> Terms:
+    """A muscle's sigma_e in these cells, in mS/cm. Errors are local to a rank."""
+    tissue, key = muscle.tissue, f"{muscle.key}.sigma_e"
+    assert tissue.sigma_e is not None
+    return [(part, _conductivity(tissue, anatomy, key, tissue.sigma_e, part.cells)) for part in integrands]
 
 
-def _conductivity(
-    job: TissueJob, anatomy: Anatomy, key: str, sigma: Tensor, cells: CellBlock
-) -> Conductivity:
-    mesh, sheets = anatomy.mesh, job.tissue.sheets
+def passive(name: str, body: BodySection, mesh: Mesh, cells: CellBlock) -> Conductivity:
+    """A passive region's conductivity in these cells, in mS/cm. Errors are local to a rank."""
+    along, across = (on_cells(f"body.{name}.sigma", x, mesh, cells) for x in (body.sigma.along, body.sigma.across))
+    return Conductivity(along, across, None if body.direction is None else cells.fields[DIRECTION])
+
+
+def _conductivity(tissue: TissueSection, anatomy: Anatomy, key: str, sigma: Tensor, cells: CellBlock) -> Conductivity:
+    mesh, sheets = anatomy.mesh, tissue.sheets
     along, across = (on_cells(key, part, mesh, cells) for part in (sigma.along, sigma.across))
-    fibres = cell_directions(mesh, cells, job.tissue.fibres, anatomy.on_lines)
+    is_traced = isinstance(anatomy, CableAnatomy)
+    fibres = cells.fields[DIRECTION] if is_traced else cell_directions(mesh, cells, tissue.fibres, anatomy.on_lines)
     if sheets is None or sigma.sheet is None:
         return Conductivity(along, across, fibres, sheet=across)
     directions = np.array(sheets.vector)
     if sheets.field is not None:
         directions = field_directions("tissue.sheets", mesh, cells, sheets.field)
-    crossed = np.cross(given_directions(mesh, cells, job.tissue.fibres), directions)
+    crossed = np.cross(cells.fields[DIRECTION] if is_traced else given_directions(mesh, cells, tissue.fibres), directions)
     for centre in cells.subset(np.linalg.norm(crossed, axis=1) < _PARALLEL).mean(mesh.points)[:1]:
         raise InputError(f"tissue.sheets: the sheets run along the fibres at {format_point(centre)}")
     return Conductivity(along, across, fibres, on_cells(key, sigma.sheet, mesh, cells), directions)

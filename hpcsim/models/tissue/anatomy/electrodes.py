@@ -1,5 +1,6 @@
 """Electrodes: points and needles anywhere in the body, and grids laid on the skin."""
 
+from hpcsim.models.tissue.anatomy.muscles import Muscle, Shapes
 import numpy as np
 from scipy.sparse import block_diag, csr_array
 
@@ -11,13 +12,32 @@ from hpcsim.mesh.skin import Skin, SkinPatch, find_skin
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue.anatomy.territories import anchors
 from hpcsim.support.arrays import Floats, in_3d, unit_vectors
-from hpcsim.support.errors import InputError, format_point
+from hpcsim.support.errors import InputError, format_point, suggest
 
 # A disc is the mean of this many rings, at Gauss's points in r^2, of this many points each.
 _RINGS, _SPOKES = 2, 8
 
+# For each grid over a muscle, by its key: the skin above its belly, and its fibre field's direction there.
+Seat = tuple[Floats, Floats | None]
+Seats = dict[str, Seat]
 
-def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice) -> Probes:
+
+def seats_over_muscles(section: ElectrodesSection, muscles: list[Muscle], source: MeshSlice, shapes: Shapes) -> Seats:
+    """Finds where the grids with `over` lie. That may also name one region of a muscle. Collective."""
+    fields = {tag: muscle.field for muscle in muscles for tag in muscle.tags}
+    known = {name: [tag] for name, tag in source.regions.items() if tag in fields}
+    known |= {muscle.name: muscle.tags for muscle in muscles}
+    seats = {}
+    for key, grid in section.grids_by_key.items():
+        if grid.over is not None:
+            if grid.over not in known:
+                raise InputError(f"electrodes.{key}.over: there is no muscle '{grid.over}'; {suggest(grid.over, known)}")
+            (belly, skin), field = shapes.skin_over(known[grid.over]), fields[known[grid.over][0]]
+            seats[key] = skin, None if field is None else field.directions(belly[None])[0]
+    return seats
+
+
+def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice, seats: Seats) -> Probes:
     """The weights by which each channel reads phi. They sum to 1, as the gauge requires. Collective."""
     mesh = space.mesh
     contacts = {f"electrodes.points.{k}": point for k, point in enumerate(section.points, start=1)}
@@ -26,7 +46,7 @@ def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice
     skin = find_skin(mesh) if section.grids_by_key else None
     for key, grid in section.grids_by_key.items():
         assert skin is not None
-        channels += _lay(f"electrodes.{key}", grid, skin, mesh, source)
+        channels += _lay(f"electrodes.{key}", grid, seats.get(key), skin, mesh, source)
     for name, needle in section.needles.items():
         contacts |= {
             f"electrodes.needles.{name}, contact {k}": x for k, x in enumerate(needle.places, start=1)
@@ -48,21 +68,21 @@ def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice
     )
 
 
-def _lay(key: str, grid: Grid, skin: Skin, mesh: Mesh, source: MeshSlice) -> list[tuple[Floats, Floats]]:
+def _lay(key: str, grid: Grid, seat: Seat | None, skin: Skin, mesh: Mesh, source: MeshSlice) -> list[tuple[Floats, Floats]]:
     """Lays a grid on the skin, and returns each channel's points with their weights.
 
     The middle column follows the fibres, but for the rotation, and each row leaves it at a right angle.
     """
-    wanted = in_3d(grid.centre)
+    wanted, named = (in_3d(grid.centre), f"{key}.centre") if seat is None else (seat[0], f"{key}.over")
     patch = skin.near(mesh, wanted, grid.spacing * (grid.rows + grid.columns + 2) / 2 + grid.diameter)
     if patch is None or np.linalg.norm(patch.nearest(wanted)[0] - wanted) > grid.spacing * (1 + 1e-9):
         raise InputError(
-            f"{key}.centre: {format_point(wanted)} is further from the skin than the grid's spacing"
+            f"{named}: {format_point(wanted)} is further from the skin than the grid's spacing"
         )
     centre, normal = patch.nearest(wanted)
-    fibre = anchors(source, centre[None])[0].direction
+    fibre = anchors(source, centre[None])[0].direction if seat is None or seat[1] is None else seat[1]
     if np.linalg.norm(np.cross(fibre, normal)) < 0.1:
-        raise InputError(f"{key}.centre: the fibres end on the skin here, so the rows have no direction")
+        raise InputError(f"{named}: the fibres end on the skin here, so the rows have no direction")
     if mesh.dimension == 2 and grid.columns > 1:
         raise InputError(f"{key}.columns: the skin of a 2D mesh has room for one column")
     if mesh.dimension == 2 and (grid.rotation % 180 or grid.diameter):

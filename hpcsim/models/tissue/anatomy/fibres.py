@@ -38,17 +38,15 @@ class FibreMap:
 
 
 def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
-    fibres = job.tissue.fibres
-    inside = source.sum_around_nodes([np.isin(block.tags, tags) for block in source.cells]) > 0
+    """Gives each node of the muscle its fibre's direction, and what junctions and territories need. Collective."""
+    fibres, inside = job.tissue.fibres, _nodes_in(source, tags)
     if source.nodes_per_line == 1 and fibres == Fibres() and _needs_no_fibres(job):
         anyway = {DIRECTION: np.tile([1.0, 0.0, 0.0], (len(inside), 1)), INSIDE: inside}
         return FibreMap(dataclasses.replace(source, node_fields=source.node_fields | anyway), False, True)
     fields = _from_lines(source, fibres, inside)
     on_lines, outline = fields is not None, source.outline
     if fields is None:
-        cut = partition(source, np.ones(len(source.points)), choose_partitioner(job.solver.partitioner))
-        mesh = distribute(source, cut.owners)
-        refuse_inverted_cells(mesh)
+        mesh = _evenly_distributed(source, job)
         muscle = tagged(mesh.cells, tags)
         fields = _from_directions(mesh, muscle, job)
         if job.pool is not None and outline is None:
@@ -58,6 +56,26 @@ def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
         source, node_fields={**source.node_fields, **fields, INSIDE: inside}, outline=outline
     )
     return FibreMap(mapped, on_lines, fibres.vector is not None)
+
+
+def nodal_directions(source: MeshSlice, job: TissueJob, fibres: Fibres, tags: list[int]) -> tuple[Bools, Floats]:
+    """Which nodes lie in these regions, and the direction that the mesh gives the fibres there. Collective."""
+    inside = _nodes_in(source, tags)
+    if (fields := _from_lines(source, fibres, inside)) is not None:
+        return inside, fields[DIRECTION]
+    mesh = _evenly_distributed(source, job)
+    return inside, mesh.to_slice(_directions(mesh, tagged(mesh.cells, tags), fibres)[1])
+
+
+def _nodes_in(source: MeshSlice, tags: list[int]) -> Bools:
+    return source.sum_around_nodes([np.isin(block.tags, tags) for block in source.cells]) > 0
+
+
+def _evenly_distributed(source: MeshSlice, job: TissueJob) -> Mesh:
+    cut = partition(source, np.ones(len(source.points)), choose_partitioner(job.solver.partitioner))
+    mesh = distribute(source, cut.owners)
+    refuse_inverted_cells(mesh)
+    return mesh
 
 
 def _needs_no_fibres(job: TissueJob) -> bool:
@@ -83,16 +101,18 @@ def cell_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres, on_lines: bool
 def given_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres) -> Floats:
     if fibres.field in cells.fields:
         return unit_vectors(in_3d(cells.fields[str(fibres.field)]))
+    if fibres.follow_the_anatomy:
+        return cells.fields[DIRECTION]
     return unit_vectors(_mean_axis(cells, mesh.node_fields[DIRECTION]))
 
 
 def _from_lines(source: MeshSlice, fibres: Fibres, inside: Bools) -> dict[str, Floats] | None:
     if source.nodes_per_line == 1 and fibres == Fibres():
         raise InputError(
-            "tissue.fibres: this mesh has no fibre lines; give a vector, { field = NAME } "
+            "tissue.fibres: this mesh has no fibre lines; give a vector, \"long-axis\", { field = NAME } "
             "or { from = BOUNDARY, to = BOUNDARY }"
         )
-    if source.nodes_per_line == 1 or fibres.field or fibres.between:
+    if source.nodes_per_line == 1 or fibres.field or fibres.between or fibres.follow_the_anatomy:
         return None
     lines = source.points.reshape(-1, source.nodes_per_line, 3)
     direction = unit_vectors(np.asarray(np.gradient(lines, axis=1))).reshape(-1, 3)
@@ -109,10 +129,14 @@ def _from_lines(source: MeshSlice, fibres: Fibres, inside: Bools) -> dict[str, F
     return None
 
 
-def _from_directions(mesh: Mesh, muscle: list[CellBlock], job: TissueJob) -> dict[str, Floats]:
-    fibres, ends = job.tissue.fibres, None
-    inside = mesh.touched_by(muscle)[: mesh.owned]
-    if fibres.between is not None:
+def _directions(
+    mesh: Mesh, muscle: list[CellBlock], fibres: Fibres
+) -> tuple[list[Floats], Floats, tuple[Bools, Bools] | None]:
+    """The fibres' direction in the cells and at the owned nodes, and their end nodes if the job names those."""
+    inside, ends = mesh.touched_by(muscle)[: mesh.owned], None
+    if fibres.follow_the_anatomy:
+        per_cell = [cells.fields[DIRECTION] for cells in muscle]
+    elif fibres.between is not None:
         ends = _end_nodes(mesh, fibres.between, inside)
         per_cell = streamlines.laplace_directions(mesh, muscle, *ends)
     elif fibres.vector is not None:
@@ -129,7 +153,12 @@ def _from_directions(mesh: Mesh, muscle: list[CellBlock], job: TissueJob) -> dic
         direction += np.column_stack([summed_at_nodes(mesh, cells, part[:, None]) for part in vectors.T])
     if fibres.field in mesh.node_fields:
         direction = np.where(inside[:, None], in_3d(mesh.node_fields[str(fibres.field)][: mesh.owned]), 0.0)
-    direction = unit_vectors(direction)
+    return per_cell, unit_vectors(direction), ends
+
+
+def _from_directions(mesh: Mesh, muscle: list[CellBlock], job: TissueJob) -> dict[str, Floats]:
+    fibres = job.tissue.fibres
+    per_cell, direction, ends = _directions(mesh, muscle, fibres)
     fields = {DIRECTION: direction}
     needs_label = job.pool is not None or any(unit.territory.through for unit in job.motor_units)
     if needs_label or job.firing or any(unit.fires_at for unit in job.motor_units):

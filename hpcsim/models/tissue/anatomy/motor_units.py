@@ -1,5 +1,6 @@
-"""A job's motor units, those written out and then those of the pool, with nothing left to default."""
+"""A job's motor units, those written out and then those of the pools, with nothing left to default."""
 
+import math
 from dataclasses import dataclass
 
 from hpcsim.job.parsing.varying import Tensor, Varying
@@ -16,11 +17,13 @@ class MotorUnit:
 
     key: str  # for messages
     in_pool: bool
+    muscle: str  # its name in `TissueJob.tissues`
     Am: float
     Cm: float
     sigma_i: Tensor
     membrane: Cells
     initial_Vm: Varying | None
+    initial_states: dict[str, Varying]
     territory: Territory
     junction: Junction
     fires_at: list[float]
@@ -34,32 +37,39 @@ class MotorUnit:
             part is not None and part.constant != 0 for part in (self.sigma_i.across, self.sigma_i.sheet)
         )
 
+    @property
+    def fibre_area(self) -> float:
+        """The cross-section in cm^2 of one round fibre, whose radius is 2 / Am."""
+        return 4 * math.pi / self.Am**2
+
     def owner_of(self, key: str) -> str:
         """The name of the job's table that gave this key, for messages."""
         return "tissue" if getattr(self.section, key) is None else self.key
 
 
-def motor_units(job: TissueJob, outline: Floats | None) -> list[MotorUnit]:
-    """The job's motor units. A pool is drawn within the `outline` of the muscle's mid-section, in cm."""
-    pooled = [] if job.pool is None or outline is None else draw_pool(job.pool, outline)
+def motor_units(job: TissueJob, homes: list[str], drawn: list[list[MotorUnitSection]]) -> list[MotorUnit]:
+    """The job's motor units. `homes` names each written unit's muscle, and `drawn` has each pool's units."""
     # The monodomain and the bidomain are one unit that fills the tissue.
     given = job.motor_units if job.unit_count else [MotorUnitSection()]
-    tissue, written = job.tissue, len(given)
-    times, fixed = job.discharges() or [[]], job.fixed_discharges() or [[]]
+    entries = [(None, home, unit) for home, unit in zip(homes or [""] * len(given), given, strict=True)]
+    entries += [(pool, pool.muscle, unit) for pool, units in zip(job.pools, drawn, strict=True) for unit in units]
+    times, fixed, tissues = job.discharges() or [[]], job.fixed_discharges() or [[]], job.tissues
     return [
         MotorUnit(
-            key=f"pool (unit {number})" if number > written else f"motor_units.{number}",
-            in_pool=number > written,
-            Am=unit.Am or tissue.Am,
-            Cm=unit.Cm or tissue.Cm or 1.0,
-            sigma_i=unit.sigma_i or tissue.sigma_i,
-            membrane=unit.membrane or tissue.membrane,
-            initial_Vm=unit.initial_Vm or tissue.initial_Vm,
+            key=f"{pool.key} (unit {number})" if pool else f"motor_units.{number}",
+            in_pool=pool is not None,
+            muscle=muscle,
+            Am=unit.Am or tissues[muscle].Am,
+            Cm=unit.Cm or tissues[muscle].Cm or 1.0,
+            sigma_i=unit.sigma_i or tissues[muscle].sigma_i,
+            membrane=unit.membrane or tissues[muscle].membrane,
+            initial_Vm=unit.initial_Vm or tissues[muscle].initial_Vm,
+            initial_states=tissues[muscle].initial_states or {},
             territory=unit.territory,
             junction=unit.junction,
             fires_at=times[number - 1],
             fixed_times=fixed[number - 1],
             section=unit,
         )
-        for number, unit in enumerate([*given, *pooled], start=1)
+        for number, (pool, muscle, unit) in enumerate(entries, start=1)
     ]

@@ -57,7 +57,6 @@ def draw_pool(pool: PoolSection, outline: Floats) -> list[MotorUnitSection]:
         spread = (uniform[:dimension] + np.arange(tried)[:, None] * _STRIDES[dimension]) % 1
         centres = section.within(section.low + spread * (section.high - section.low))[: pool.units]
     fibre_radii = np.geomspace(*pool.fibre_radius, pool.units)  # type: ignore[call-overload]
-    places = np.clip(pool.junction.at + pool.junction_scatter * (2 * uniform[2:] - 1), 0, 1)
     territories = [Territory.model_construct(shape="muscle", peak=pool.peak or 1.0)] * pool.units
     if pool.territory_radius is not None:
         radii = np.geomspace(*pool.territory_radius, pool.units)  # type: ignore[call-overload]
@@ -70,6 +69,13 @@ def draw_pool(pool: PoolSection, outline: Floats) -> list[MotorUnitSection]:
             Territory.model_construct(through=through.tolist(), radius=float(radius), peak=float(peak))
             for through, radius, peak in zip(section.raised(centres), radii, peaks, strict=True)
         ]
+    return pool_units(pool, territories, uniform[2:])
+
+
+def pool_units(pool: PoolSection, territories: list[Territory], uniform: Floats) -> list[MotorUnitSection]:
+    """The pool's units in these territories. A number from 0 to 1 for each scatters its junction."""
+    fibre_radii = np.geomspace(*pool.fibre_radius, pool.units)  # type: ignore[call-overload]
+    places = np.clip(pool.junction.at + pool.junction_scatter * (2 * uniform - 1), 0, 1)
     return [
         MotorUnitSection.model_construct(
             Am=2 / float(fibre_radii[k]),

@@ -9,32 +9,38 @@ from hpcsim.mesh.groups import Groups, by_region, regions_in
 from hpcsim.support.errors import InputError, suggest
 
 
+def _excitable(job: TissueJob) -> dict[str, str]:
+    """The regions and groups that the job lists as excitable, each with the name of its muscle."""
+    return {region: name for name, tissue in job.tissues.items() for region in tissue.regions or []}
+
+
 def passive_regions(job: TissueJob, groups: Groups) -> dict[str, BodySection]:
-    """The job's [body] by region. Where one of its groups overlaps the muscle's, the smaller counts."""
-    muscle = dict.fromkeys(job.tissue.regions or ["muscle"])
+    """The job's [body] by region. Where one of its groups overlaps a muscle's, the smaller counts."""
+    muscle = dict.fromkeys(_excitable(job) or ["muscle"])
     return {name: body for name, body in by_region(muscle | job.body, groups).items() if body is not None}
 
 
-def muscle_tags(job: TissueJob, regions: dict[str, int], groups: Groups) -> list[int]:
-    """The tags of the excitable regions.
+def muscle_tags(job: TissueJob, regions: dict[str, int], groups: Groups) -> dict[str, list[int]]:
+    """The tags of each muscle's regions, by the names of `TissueJob.tissues`.
 
     Every region must be accounted for, lest a forgotten layer be muscle.
     """
-    known, body = [*regions, *groups], passive_regions(job, groups)
+    known, body, listed = [*regions, *groups], passive_regions(job, groups), _excitable(job)
     problems = [
         f"{key}: the mesh has no region '{name}'; {suggest(name, known)}"
         for key, name in [(f"body.{name}", name) for name in job.body]
-        + [("tissue.regions", name) for name in job.tissue.regions or []]
+        + [(f"muscles.{muscle}" if muscle else "tissue.regions", name) for name, muscle in listed.items()]
         if name not in known
     ]
     rest = [name for name in regions if name not in body]
     is_plain = len(rest) == 1 or not job.has_potential
-    muscle = job.tissue.regions or (["muscle"] if "muscle" in known else rest if is_plain else [])
+    muscle = listed or dict.fromkeys(["muscle"] if "muscle" in known else rest if is_plain else [], "")
     problems += [f"body.{name}: this region is the muscle" for name in muscle if name in job.body]
-    muscle = [name for name in regions_in(muscle, groups) if name not in body]
+    muscle = {name: owner for name, owner in by_region(muscle, groups).items() if name not in body}
     if not problems and (job.has_potential or job.tissue.regions is None):
         problems = [
-            f"body.{name}: the mesh has this region; give its sigma, or list it in tissue.regions"
+            f"body.{name}: the mesh has this region; give its sigma, or "
+            + (f"add [muscles.{name}]" if job.muscles else "list it in tissue.regions")
             if job.has_potential
             else f"tissue.regions: the mesh also has the region '{name}'; list those that are excitable"
             for name in rest
@@ -44,7 +50,10 @@ def muscle_tags(job: TissueJob, regions: dict[str, int], groups: Groups) -> list
         raise InputError(
             "\n".join(problems) or "body: every region of the mesh is passive; one has to be muscle"
         )
-    return [regions[name] for name in muscle]
+    tags = {own: [regions[name] for name, owner in muscle.items() if owner == own] for own in job.tissues}
+    for name in (name for name, own in tags.items() if not own):
+        raise InputError(f"muscles.{name}: other tables take all of its regions")
+    return tags
 
 
 def tagged(blocks: list[CellBlock], tags: list[int]) -> list[CellBlock]:

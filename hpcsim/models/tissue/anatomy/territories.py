@@ -83,10 +83,7 @@ class Territories:
         """A function that gives a unit's fractions at these nodes, rescaled as the job asks."""
         divisor: Floats | float = 1.0
         if self._rescaling != "as-given":
-            summed = self._sum(range(len(self.peaks)), fields)
-            divisor = (
-                np.maximum(summed, 1.0) if self._rescaling == "cap" else np.where(summed > 0, summed, 1.0)
-            )
+            divisor = divisor_of(self._rescaling, self._sum(range(len(self.peaks)), fields))
         return lambda unit: self._given(unit, fields) / divisor
 
     def _sampled(self, source: MeshSlice) -> NodeFields:
@@ -112,15 +109,25 @@ class Territories:
                 source.comm,
                 (-summed.max(), source.points[self._stride * summed.argmax()]) if len(summed) else None,
             )
-            if -worst[0] > 1 + _ROUND_OFF:
-                raise InputError(
-                    f"motor_units: the fractions sum to {-worst[0]:.4g}, above 1, "
-                    f"at {format_point(worst[1])}; "
-                    'lower the peaks or the innervation numbers, or set tissue.fractions = "cap"'
-                )
+            refuse_excess("motor_units", "tissue", -worst[0], worst[1])
 
 
-def _profile(territory: Territory, distance: Floats) -> Floats:
+def divisor_of(rescaling: str, summed: Floats) -> Floats:
+    """What the fractions are divided by under "cap" or "normalise", where they have this sum."""
+    return np.maximum(summed, 1.0) if rescaling == "cap" else np.where(summed > 0, summed, 1.0)
+
+
+def refuse_excess(key: str, table: str, largest: float, place: Floats) -> None:
+    """Refuses a largest sum of fractions above 1. `table` is the one that could cap them."""
+    if largest > 1 + _ROUND_OFF:
+        raise InputError(
+            f"{key}: the fractions sum to {largest:.4g}, above 1, at {format_point(place)}; "
+            f'lower the peaks or the innervation numbers, or set {table}.fractions = "cap"'
+        )
+
+
+def profile(territory: Territory, distance: Floats) -> Floats:
+    """A territory's fraction over its peak, at these distances in cm from its centre."""
     radius = territory.radius or 0.0
     if territory.shape == "parabolic":
         return np.maximum(0.0, 1 - (distance / radius) ** 2)
@@ -144,7 +151,7 @@ def _shape(unit: MotorUnit, fibres: FibreMap, anchor: Anchor | None) -> Shape:
     if fibres.on_lines:
         return _tube_of_lines(territory, fibres.source, through, anchor)
     if fibres.is_straight:
-        return lambda fields: _profile(territory, _across(fields[LABEL] - through, anchor.direction))
+        return lambda fields: profile(territory, _across(fields[LABEL] - through, anchor.direction))
     return _tube_of_streamlines(territory, fibres.source, through, anchor)
 
 
@@ -179,7 +186,7 @@ def _tube_of_lines(territory: Territory, source: MeshSlice, through: Floats, anc
     place = allreduce(source.comm, place)
     before = min(int(place), per_line - 2)
     section = lines[:, before] + (place - before) * (lines[:, before + 1] - lines[:, before])
-    values = _profile(territory, _across(section - through, anchor.direction))
+    values = profile(territory, _across(section - through, anchor.direction))
     return _by_line(source, values)
 
 
@@ -227,4 +234,4 @@ def _tube_of_streamlines(territory: Territory, source: MeshSlice, through: Float
     ]
     label = allreduce(comm, fields[LABEL][source.node_ids == anchor.node_id].sum(axis=0))
     origin = anchor.place - through
-    return lambda at: _profile(territory, _across((at[LABEL] - label) @ fit[:3] + origin, anchor.direction))
+    return lambda at: profile(territory, _across((at[LABEL] - label) @ fit[:3] + origin, anchor.direction))

@@ -6,6 +6,7 @@ where M holds the tube's volumes, A is the one-dimensional stiffness of its axia
 phi at the fibre's points. With `weighting = "source"`, w_c is left out of this equation.
 """
 
+from hpcsim.linalg.matrices import with_global_columns
 from collections.abc import Callable
 
 import numpy as np
@@ -28,6 +29,7 @@ class Cables:
 
     `capacitances` holds each unit's Am Cm over the implicit part of a step, in mS/cm^3. `conductances` gives,
     for a unit, the whole tube's conductance in mS from each vertex to the next, and 0 at the end of a path.
+    `overlaps` are the entries of M between each vertex and the next, in cm^3. Without them M is lumped.
     """
 
     def __init__(
@@ -37,10 +39,12 @@ class Cables:
         capacitances: Floats,
         conductances: Callable[[int], Floats],
         is_weighted: bool,
+        overlaps: Floats | None = None,
     ) -> None:
         self.fibres, self.transfer, self.has_one_stiffness = fibres, transfer, is_weighted
         self._capacitances, self._conductances = capacitances, conductances
         self._mass = self._own = self._coupling = np.empty(0)
+        self._overlaps, self._mass_band = overlaps, None if overlaps is None else np.empty(0)
 
     def positions(self, unit: int) -> tuple[Floats, Floats]:
         fibres, own = self.fibres, self.fibres.of(unit)
@@ -58,10 +62,13 @@ class Cables:
         self._own = self._coupling if self.has_one_stiffness else plain
         self._mass = fibres.paths.volumes[vertices] * (weights if self.has_one_stiffness else 1.0)
         self._mass *= fibres.at_points(self._capacitances[fibres.owners])
-        at_sites = _tridiagonal(fibres.comm, np.bincount(vertices, self._coupling, self.transfer.sites))
-        if self.transfer.interpolation is None:
-            return at_sites
-        return rows_of_petsc(to_petsc(fibres.comm, at_sites).ptap(self.transfer.interpolation.matrix))
+        if self._overlaps is not None:
+            self._mass_band = self._mass * (self._overlaps / fibres.paths.volumes)[vertices]
+        return self._in_potential_rows()
+
+    def _in_potential_rows(self) -> csr_array:
+        transfer = self.transfer
+        return transfer.projected(_tridiagonal(np.bincount(transfer.site_of, self._coupling, transfer.sites)))
 
     def stiffness_ratio(self) -> float:
         return 0.0
@@ -71,25 +78,24 @@ class Cables:
 
     def matrices(self) -> CompartmentMatrices:
         comm = self.fibres.comm
-        K_v = _tridiagonal(comm, self._coupling)
-        K_own = K_v if self.has_one_stiffness else _tridiagonal(comm, self._own)
-        return CompartmentMatrices(_tridiagonal(comm, 0 * self._mass, self._mass), K_own, K_v)
+        K_v = with_global_columns(comm, _tridiagonal(self._coupling))
+        K_own = K_v if self.has_one_stiffness else with_global_columns(comm, _tridiagonal(self._own))
+        D = _tridiagonal(0 * self._mass if self._mass_band is None else self._mass_band, self._mass)
+        return CompartmentMatrices(with_global_columns(comm, D), K_own, K_v)
 
     def solver(self, strategy: Strategy, varying: Term | None) -> TridiagonalSolver:
         assert varying is None
-        return TridiagonalSolver(self.transfer, self._mass, self._own, self._coupling)
+        return TridiagonalSolver(self.transfer, self._mass, self._own, self._coupling, self._mass_band)
 
     def release(self) -> None:
         """The solver shares the bands, so there is nothing to free."""
 
 
-def _tridiagonal(comm: Comm, band: Floats, diagonal: Floats | None = None) -> csr_array:
-    """This rank's rows with global columns. Without a `diagonal`, the rows sum to zero. Collective."""
-    starts, band = offsets(comm, len(band)), band.astype(float)
-    shape, first = (len(band), int(starts[-1])), starts[comm.rank]
+def _tridiagonal(band: Floats, sums: Floats | float = 0.0) -> csr_array:
+    """The symmetric matrix with this band whose rows have these sums."""
     if not len(band):
-        return csr_array(shape)
-    diagonal = row_diagonal(band) if diagonal is None else diagonal
-    own = diags_array([band[:-1], diagonal, band[:-1]], offsets=[-1, 0, 1], format="csr")
-    own.eliminate_zeros()
-    return csr_array((own.data, own.indices + first, own.indptr), shape=shape)
+        return csr_array((0, 0))
+    band = band.astype(float)
+    matrix = diags_array([band[:-1], sums + row_diagonal(band), band[:-1]], offsets=[-1, 0, 1], format="csr")
+    matrix.eliminate_zeros()
+    return matrix

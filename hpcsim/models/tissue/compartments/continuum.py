@@ -17,7 +17,7 @@ from hpcsim.fem.spaces import Space, embedding
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.matrices import one_per_row, renumbered
 from hpcsim.linalg.preconditioners.multilevel import Levels
-from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.anatomy.anatomy import NodalAnatomy
 from hpcsim.models.tissue.anatomy.conductivities import extracellular, in_series, intracellular
 from hpcsim.models.tissue.anatomy.fibres import ALONG, INSIDE, LENGTH
 from hpcsim.models.tissue.anatomy.spaces import levels_of, numbered_in_turn
@@ -38,7 +38,7 @@ class Continuum:
     """`Compartments` in a CG or DG space. `capacitances` is each unit's Am Cm / (theta dt), in mS/cm^3."""
 
     def __init__(
-        self, job: TissueJob, anatomy: Anatomy, discretisation: Discretisation, capacitances: Floats
+        self, job: TissueJob, anatomy: NodalAnatomy, discretisation: Discretisation, capacitances: Floats
     ) -> None:
         self._job, self._anatomy, self._comm = job, anatomy, anatomy.mesh.comm
         self._inner, self._outer = anatomy.spaces.inner, anatomy.spaces.outer
@@ -168,7 +168,7 @@ class Continuum:
         job, anatomy = self._job, self._anatomy
         terms = intracellular(job, anatomy, unit, integrands)
         if not job.has_potential and job.tissue.sigma_e is not None:
-            pairs = zip(terms, extracellular(job, anatomy, integrands), strict=True)
+            pairs = zip(terms, extracellular(anatomy.muscles[0], anatomy, integrands), strict=True)
             terms = [(part, in_series(inside, outside)) for (part, inside), (_, outside) in pairs]
         return stiffness(self._inner, terms, anatomy.spaces.penalty)
 

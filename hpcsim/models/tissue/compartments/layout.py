@@ -1,6 +1,11 @@
 """Which unknowns each compartment has, and which cell model each of them follows."""
 
-from dataclasses import dataclass
+from scipy.sparse import csr_array, diags_array
+from hpcsim.fem.probes import Probes
+from hpcsim.job.parsing.varying import Varying
+from hpcsim.models.values import on_unknowns
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +16,7 @@ from hpcsim.mesh.groups import by_region, regions_in
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.values import check_regions
-from hpcsim.parallel.collective import allreduce
+from hpcsim.parallel.collective import allreduce, allreduce_max
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError
 
@@ -25,35 +30,97 @@ class MembranePatch(NamedTuple):
     part: slice
 
 
-@dataclass
-class Layout:
-    """The order of a rank's compartment unknowns: by unit, then by patch, then as in the space."""
+class Layout(ABC):
+    """A rank's compartment unknowns, by unit and then by patch, and how they relate to the mesh.
 
-    space: Space
-    starts: Ints
-    dof_of: Ints
-    patches: list[MembranePatch]
-    fractions: Floats
-    counts: Ints  # of each unit, on all ranks
+    Fields are shown at the owned points of `space`. `counts` has each unit's unknowns on all ranks.
+    """
+
+    def __init__(self, space: Space, starts: Ints, patches: list[MembranePatch], fractions: Floats, counts: Ints) -> None:
+        self.space, self.starts, self.patches, self.fractions, self.counts = space, starts, patches, fractions, counts
+        self.size = len(fractions)
 
     def of(self, unit: int) -> slice:
         """The slice of one motor unit's unknowns."""
         return slice(self.starts[unit], self.starts[unit + 1])
 
-    def places(self, which: Ints) -> Floats:
+    @abstractmethod
+    def places(self, which: Ints | slice) -> Floats:
         """The coordinates in cm of these unknowns."""
+
+    @abstractmethod
+    def site_ids(self) -> Ints:
+        """For each unknown, an id that is unique within its unit, and the same on any rank count."""
+
+    def id_bound(self) -> int:
+        """A number above all site ids. Collective."""
+        return int(allreduce_max(self.space.mesh.comm, self.space.ids.max(initial=0))) + 1
+
+    @abstractmethod
+    def conversion(self, to_values: bool) -> Callable[[Floats], Floats]:
+        """A function that turns coefficients into values at the unknowns' points, or else back."""
+
+    @abstractmethod
+    def evaluate(self, key: str, value: Varying, part: slice) -> Floats:
+        """A job's value at some unknowns. Errors are local to a rank."""
+
+    @abstractmethod
+    def summed(self, values: Floats) -> Floats:
+        """At the mesh's points, the sum over the units of their fraction times these values. Collective."""
+
+    def mean(self, values: Floats) -> Floats:
+        """At the mesh's points, the mean by fraction of the values that are not NaN, or else NaN. Collective."""
+        is_known = ~np.isnan(values)
+        sums, weights = self.summed(np.where(is_known, values, 0.0)), self.summed(is_known.astype(float))
+        return np.divide(sums, weights, out=np.full_like(sums, np.nan), where=weights > 0)
+
+    @abstractmethod
+    def latest(self, times: Floats) -> Floats:
+        """A map of the units' times at the mesh's points, with NaN where there is none. Collective."""
+
+    @abstractmethod
+    def probe_weights(self, probes: Probes) -> csr_array:
+        """The weights that read the units' mean by fraction at some probes of `space`. Collective."""
+
+
+class NodalLayout(Layout):
+    """The `Layout` of compartments that have some of the unknowns of `space`, which `dof_of` names."""
+
+    def __init__(
+        self, anatomy: Anatomy, starts: Ints, dof_of: Ints, patches: list[MembranePatch], counts: Ints
+    ) -> None:
+        super().__init__(anatomy.spaces.inner, starts, patches, np.zeros(len(dof_of)), counts)
+        self.dof_of, self._muscle = dof_of, anatomy.muscle
+
+    def places(self, which: Ints | slice) -> Floats:
         return self.space.interpolated(self.space.mesh.points)[self.dof_of[which]]
 
-    def shares(self, unit: int | None = None) -> Floats:
-        """Each unknown's weight in the mean, by fraction, over all units or over one."""
-        fractions = np.zeros_like(self.fractions)
-        part = slice(None) if unit is None else self.of(unit)
-        fractions[part] = self.fractions[part]
-        sums = np.bincount(self.dof_of, fractions, self.space.owned)[self.dof_of]
-        return np.divide(fractions, sums, out=fractions, where=sums > 0)
+    def site_ids(self) -> Ints:
+        return self.space.ids[self.dof_of]
+
+    def conversion(self, to_values: bool) -> Callable[[Floats], Floats]:
+        return self.space.conversion(self.dof_of, to_values)
+
+    def evaluate(self, key: str, value: Varying, part: slice) -> Floats:
+        return on_unknowns(key, value, self.space, self._muscle, self.dof_of[part])
+
+    def summed(self, values: Floats) -> Floats:
+        return np.bincount(self.dof_of, self.fractions * values, self.space.owned).astype(float)
+
+    def latest(self, times: Floats) -> Floats:
+        found = np.full(self.space.owned, np.nan)
+        np.fmax.at(found, self.dof_of, times)
+        return found
+
+    def probe_weights(self, probes: Probes) -> csr_array:
+        weights = csr_array(probes.weights[:, self.dof_of])
+        if not weights.nnz:
+            return weights
+        sums = self.summed(np.ones(self.size))[self.dof_of]
+        return weights @ diags_array(np.divide(self.fractions, sums, out=0 * sums, where=sums > 0))
 
 
-def arrange(anatomy: Anatomy, supports: list[Ints]) -> Layout:
+def arrange(anatomy: Anatomy, supports: list[Ints]) -> NodalLayout:
     """Orders the unknowns that each unit has, its `supports`, by cell model. Collective.
 
     Where regions meet, a shared unknown takes the cell model of the one with the highest tag.
@@ -88,4 +155,4 @@ def arrange(anatomy: Anatomy, supports: list[Ints]) -> Layout:
             patches.append(MembranePatch(number, cell, own, slice(size, size + len(dofs[-1]))))
             size += len(dofs[-1])
     starts = np.concatenate([[0], np.cumsum([len(part) for part in supports])])
-    return Layout(space, starts, np.concatenate(dofs), patches, np.zeros(size), counts)
+    return NodalLayout(anatomy, starts, np.concatenate(dofs), patches, counts)

@@ -12,7 +12,7 @@ from hpcsim.fem.samples import in_cells
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.regions import tagged
-from hpcsim.models.tissue.compartments.layout import Layout
+from hpcsim.models.tissue.compartments.layout import Layout, NodalLayout
 from hpcsim.models.tissue.compartments.membranes import Membranes
 from hpcsim.support.arrays import Floats
 
@@ -21,6 +21,7 @@ class LinearisedCurrent:
     """The ionic current of the unsplit schemes, as loads in uA. `begin` and `times` are collective."""
 
     def __init__(self, job: TissueJob, anatomy: Anatomy, layout: Layout, membranes: Membranes) -> None:
+        assert isinstance(layout, NodalLayout)
         self._layout, self._membranes, self._Am, self._dt = layout, membranes, job.tissue.Am, job.time.step
         self._takes_new_u = job.time.scheme == "quasi-implicit"
         self._w = membranes.gates["fitzhugh-nagumo"][0]

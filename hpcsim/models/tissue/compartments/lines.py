@@ -9,18 +9,18 @@ import numpy as np
 from hpcsim.fem.assembly.forms import load, stiffness
 from hpcsim.fem.assembly.integrands import Integrand
 from hpcsim.job.tissue.job import TissueJob
-from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.anatomy.anatomy import NodalAnatomy
 from hpcsim.models.tissue.anatomy.conductivities import intracellular
 from hpcsim.models.tissue.anatomy.fibre_set import FibreSet, Polylines
 from hpcsim.models.tissue.anatomy.fibres import ALONG, INSIDE
 from hpcsim.models.tissue.compartments.cables import Cables
-from hpcsim.models.tissue.compartments.layout import Layout, arrange
+from hpcsim.models.tissue.compartments.layout import NodalLayout, arrange
 from hpcsim.models.tissue.solvers.system import Transfer
 from hpcsim.parallel.collective import together
 from hpcsim.support.arrays import Floats
 
 
-def cables_on_lines(job: TissueJob, anatomy: Anatomy, capacitances: Floats) -> tuple[Layout, Cables]:
+def cables_on_lines(job: TissueJob, anatomy: NodalAnatomy, capacitances: Floats) -> tuple[NodalLayout, Cables]:
     """A cable for each unit on each line of its territory. Each rank has to own whole lines. Collective."""
     mesh, length, units = anatomy.mesh, anatomy.mesh.nodes_per_line, range(len(anatomy.units))
     at_lines = {name: values[: mesh.owned : length] for name, values in mesh.node_fields.items()}

@@ -43,8 +43,8 @@ class Membranes:
         self.thresholds = np.array([self.cells[first].threshold for first in firsts])
         self._level = np.repeat(self.rests, np.diff(layout.starts))
         self.V = self.at_each("rest")
-        self.to_values = layout.space.conversion(layout.dof_of, to_values=True)
-        self.to_coefficients = layout.space.conversion(layout.dof_of, to_values=False)
+        self.to_values = layout.conversion(to_values=True)
+        self.to_coefficients = layout.conversion(to_values=False)
         # Patches with the same cell model share one array of gates.
         self._members: dict[str, list[int]] = {}
         for number, cell in enumerate(self.cells):
@@ -78,18 +78,15 @@ class Membranes:
         return np.repeat([getattr(cell, attribute) for cell in self.cells], self._sizes)
 
     def _set_initial_values(self) -> None:
-        def evaluated(key: str, value: Varying, patch: MembranePatch) -> Floats:
-            dofs = self._layout.dof_of[patch.part]
-            return on_unknowns(key, value, self._layout.space, self._anatomy.muscle, dofs)
-
-        for patch, first, size in zip(self._layout.patches, self._firsts, self._sizes, strict=True):
-            potential, model = self._anatomy.units[patch.unit].initial_Vm, patch.cell.model
-            if potential is not None:
-                self.V[patch.part] = evaluated("initial_Vm", potential, patch)
-            for name, value in (self._job.tissue.initial_states or {}).items():
+        layout = self._layout
+        for patch, first, size in zip(layout.patches, self._firsts, self._sizes, strict=True):
+            unit, model = self._anatomy.units[patch.unit], patch.cell.model
+            if unit.initial_Vm is not None:
+                self.V[patch.part] = layout.evaluate("initial_Vm", unit.initial_Vm, patch.part)
+            for name, value in unit.initial_states.items():
                 if name in model.gates:
                     row = self.gates[model.name][model.gates.index(name)]
-                    row[first : first + size] = evaluated(f"tissue.initial_states.{name}", value, patch)
+                    row[first : first + size] = layout.evaluate(f"tissue.initial_states.{name}", value, patch.part)
 
     def deviation(self) -> Floats:
         """The coefficients of V less its resting level, in mV.
@@ -145,10 +142,7 @@ class Membranes:
         """An id for each unknown that is the same on any rank count. Collective."""
         layout = self._layout
         units = np.repeat(np.arange(len(self.rests)), np.diff(layout.starts))
-        return (
-            units * (allreduce_max(self._comm, layout.space.ids.max(initial=0)) + 1)
-            + layout.space.ids[layout.dof_of]
-        )
+        return units * (layout.id_bound()) + layout.site_ids()
 
     def groups(self) -> dict[str, Group]:
         """Views of the potentials and the gates, for checkpoints. Collective."""
@@ -164,17 +158,16 @@ class Membranes:
 
         Where there is no unit, it is at rest.
         """
-        layout, rest = self._layout, self.rests[unit or 0]
-        return rest + np.bincount(layout.dof_of, layout.shares(unit) * (self.V - rest), layout.space.owned)
+        values, part = np.full(len(self.V), np.nan), slice(None) if unit is None else self._layout.of(unit)
+        values[part] = self.V[part]
+        means = self._layout.mean(values)
+        return np.where(np.isnan(means), self.rests[unit or 0], means)
 
     def observed(self, name: str, time: float) -> Floats:
         """A variable of the cell models, as the mean by fraction of those that have it, or else NaN."""
-        layout, sums = self._layout, np.zeros((2, self._layout.space.owned))
-        for patch, cell, first in zip(layout.patches, self.cells, self._firsts, strict=True):
+        values = np.full(len(self.V), np.nan)
+        for patch, cell, first in zip(self._layout.patches, self.cells, self._firsts, strict=True):
             if name in cell.model.variables:
-                values = cell.observe(name, self.V[patch.part], self.gates[cell.model.name], int(first), time)
-                sums[:, layout.dof_of[patch.part]] += layout.fractions[patch.part] * [
-                    values,
-                    np.ones(len(values)),
-                ]
-        return np.divide(sums[0], sums[1], out=np.full(layout.space.owned, np.nan), where=sums[1] > 0)
+                gates = self.gates[cell.model.name]
+                values[patch.part] = cell.observe(name, self.V[patch.part], gates, int(first), time)
+        return self._layout.mean(values)

@@ -3,6 +3,8 @@
 A channel reads w . phi, where K phi = b. With the lead field z from K z = w, that is z . b.
 """
 
+from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +16,7 @@ from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.schemes import Scheme
 from hpcsim.parallel.collective import allreduce
-from hpcsim.support.arrays import Floats
+from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import RunError
 
 
@@ -58,17 +60,58 @@ class LeadFields:
     def __init__(self, scheme: Scheme, electrodes: Probes, gauge: Gauge) -> None:
         channels, owned = electrodes.weights.shape
         self._scheme, self._comm, self._fields = scheme, electrodes.comm, np.empty((owned, channels))
-        for channel in range(channels):
-            weights = electrodes.weights[[channel]].toarray()[0]
-            try:
-                load = weights if gauge.weights is None else weights - gauge.weights
-                self._fields[:, channel] = scheme.diffusion.static.response(load)
-            except RunError as error:
-                raise RunError(f"set-up, the lead field of channel {channel + 1}: {error}") from None
+        for channel, field in enumerate(lead_fields(scheme, electrodes, gauge)):
+            self._fields[:, channel] = field
         kernels.weighted_rows(np.zeros(owned), self._fields)  # compiles
 
     def read(self, done: int) -> Floats:
         return allreduce(self._comm, kernels.weighted_rows(self._scheme.sources(done), self._fields))
+
+
+class CableLeadFields:
+    """A `Readout` that keeps the lead fields along embedded cables, and so knows each unit's part. Collective.
+
+    A channel reads the sum over the cables' segments of -G dV dz, where G is a segment's conductance.
+    `with_currents` also keeps the whole lead fields, for currents that are applied outside the cells.
+    """
+
+    def __init__(
+        self, scheme: Scheme, electrodes: Probes, gauge: Gauge, cables: EmbeddedCables, with_currents: bool
+    ) -> None:
+        (channels, owned), self._knots = electrodes.weights.shape, cables.traced.knot_points
+        self._scheme, self._comm, interpolate = scheme, electrodes.comm, cables.transfer.interpolation
+        assert interpolate is not None
+        self._starts = np.searchsorted(self._knots, cables.layout.starts)
+        # Differences are taken first, so single precision loses nothing that matters.
+        self._gains = np.empty((len(self._knots), channels), np.float32)
+        self._fields = np.empty((owned * with_currents, channels))
+        for channel, field in enumerate(lead_fields(scheme, electrodes, gauge)):
+            self._gains[:, channel] = -cables.knot_conductances * np.diff(interpolate(field), append=0.0)
+            self._fields[:, channel] = field[: len(self._fields)]
+        kernels.weighted_rows(np.zeros(0), self._gains)  # compiles
+
+    def of_groups(self, group_of: Ints) -> Floats:
+        """The potentials in mV of groups of units, as (groups, channels). A unit of group -1 is left out."""
+        parts, V = np.zeros((group_of.max() + 1, self._gains.shape[1])), self._scheme.membranes.V
+        for unit in self._scheme.awake:
+            if group_of[unit] >= 0:
+                own = slice(self._starts[unit], self._starts[unit + 1])
+                parts[group_of[unit]] += kernels.weighted_rows(np.diff(V[self._knots[own]]), self._gains[own])
+        return allreduce(self._comm, parts)
+
+    def read(self, done: int) -> Floats:
+        (potentials,), applied = self.of_groups(np.zeros(len(self._starts) - 1, int)), self._scheme.applied(done)
+        return potentials if applied is None else potentials + allreduce(self._comm, applied @ self._fields)
+
+
+def lead_fields(scheme: Scheme, electrodes: Probes, gauge: Gauge) -> Iterator[Floats]:
+    """Yields each channel's lead field in kohm, at the owned unknowns. Collective."""
+    for channel in range(electrodes.weights.shape[0]):
+        weights = electrodes.weights[[channel]].toarray()[0]
+        try:
+            yield scheme.diffusion.static.response(weights if gauge.weights is None else weights - gauge.weights)
+        except RunError as error:
+            raise RunError(f"set-up, the lead field of channel {channel + 1}: {error}") from None
 
 
 def referenced(potentials: Floats, section: ElectrodesSection) -> Floats:
@@ -76,5 +119,5 @@ def referenced(potentials: Floats, section: ElectrodesSection) -> Floats:
     if section.reference == "none":
         return potentials
     if section.reference == "average":
-        return potentials - potentials.mean()
-    return potentials - potentials[int(section.reference[1:]) - 1]
+        return potentials - potentials.mean(axis=-1, keepdims=True)
+    return potentials - potentials[..., int(section.reference[1:]) - 1, None]

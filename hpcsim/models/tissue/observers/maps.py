@@ -40,7 +40,5 @@ class Maps:
         self.memory[0] = self._V
 
     def field(self, name: str) -> Floats:
-        """A map in ms at the owned points. Where there are several units, it has the latest time."""
-        times = np.full(self._layout.space.owned, np.nan)
-        np.fmax.at(times, self._layout.dof_of, self.memory[2 + NAMES.index(name)])
-        return times
+        """A map in ms at the owned points. Collective."""
+        return self._layout.latest(self.memory[2 + NAMES.index(name)])

@@ -28,9 +28,7 @@ class MembraneProbes:
         layout, points = equations.layout, _places(job.probes)
         probes = locate(layout.space, points, anatomy.muscle, of_values=True)
         probes.refuse_strays([f"probes.{name}" for name in job.probes], points, "tissue")
-        self._comm, self._weights = probes.comm, csr_array(probes.weights[:, layout.dof_of])
-        if self._weights.nnz:
-            self._weights = self._weights @ diags_array(layout.shares())
+        self._comm, self._weights = probes.comm, layout.probe_weights(probes)
         self._missing = 1 - allreduce(self._comm, self._weights.sum(axis=1))
 
     def read(self, values: Floats, elsewhere: float) -> Floats:
@@ -78,7 +76,7 @@ class Leads:
             [Integrand(cells, equations.quadrature) for cells in anatomy.muscle],
         )
         matrix = together(self._comm, lambda: stiffness(space, intracellular(job, anatomy, 0, muscle)))
-        matrix = matrix[equations.layout.dof_of]
+        matrix = matrix[equations.compartments.transfer.site_of]
         places, convert = (
             space.interpolated(space.mesh.points)[: space.owned],
             space.conversion(None, to_values=False),

@@ -74,18 +74,8 @@ class MonolithicSolver:
 
 
 def _assembled(system: BlockSystem, K_phi: PETSc.Mat) -> PETSc.Mat:
-    comm, transfer, (D, K_own, K_v) = (
-        system.comm,
-        system.compartments.transfer,
-        system.compartments.matrices(),
-    )
-    starts = offsets(comm, transfer.sites)
-    copies = one_per_row(
-        np.ones(len(transfer.site_of)), starts[comm.rank] + transfer.site_of, int(starts[-1])
-    )
-    R = to_petsc(comm, copies, transfer.sites)
-    if transfer.interpolation is not None:
-        R = R.matMult(transfer.interpolation.matrix)
+    comm, (D, K_own, K_v) = system.comm, system.compartments.matrices()
+    R = system.compartments.transfer.matrix()
     upper = [to_petsc(comm, D + K_own), to_petsc(comm, K_own).matMult(R)]
     lower = [R.transposeMatMult(to_petsc(comm, K_v)), K_phi]
     return PETSc.Mat().createNest([upper, lower], comm=comm).convert("aij")

@@ -8,6 +8,8 @@ by the fractions. K_own is the same, unless the job leaves the fractions out of 
 are in mS, potentials in mV and loads in uA.
 """
 
+from hpcsim.linalg.matrices import one_per_row, rows_of_petsc, with_global_columns
+from hpcsim.parallel.petsc import PETSc
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -32,22 +34,43 @@ class Transfer:
 
     R is a sparse `interpolation` to this rank's sites, followed by the choice of a site for each unknown.
     Without an interpolation the sites are phi's `owned` unknowns, so R only selects, and needs no messages.
+    With `between`, the interpolation leads to fewer points, and this local matrix from those to the sites.
     """
 
-    def __init__(self, comm: Comm, site_of: Ints, owned: int, interpolation: csr_array | None = None) -> None:
-        self.site_of = site_of
+    def __init__(
+        self, comm: Comm, site_of: Ints, owned: int, interpolation: csr_array | None = None, between: csr_array | None = None
+    ) -> None:
+        self.site_of, self._comm, self._between = site_of, comm, between
         self.interpolation = (
             None if interpolation is None else PetscMatrix(to_petsc(comm, interpolation, owned))
         )
-        self.sites = owned if interpolation is None else interpolation.shape[0]
+        self.sites = next((part.shape[0] for part in (between, interpolation) if part is not None), owned)
 
     def at_sites(self, phi: Floats) -> Floats:
         """Interpolates phi to the sites."""
-        return phi if self.interpolation is None else self.interpolation(phi)
+        values = phi if self.interpolation is None else self.interpolation(phi)
+        return values if self._between is None else self._between @ values
 
     def from_sites(self, loads: Floats) -> Floats:
         """The transpose of `at_sites`."""
+        loads = loads if self._between is None else loads @ self._between
         return loads if self.interpolation is None else self.interpolation.transposed(loads)
+
+    def projected(self, matrix: csr_array) -> csr_array:
+        """Takes a matrix among this rank's sites to phi's rows, with global columns."""
+        if self._between is not None:
+            matrix = csr_array(self._between.T @ matrix @ self._between)
+        rows = with_global_columns(self._comm, matrix)
+        if self.interpolation is None:
+            return rows
+        return rows_of_petsc(to_petsc(self._comm, rows).ptap(self.interpolation.matrix))
+
+    def matrix(self) -> PETSc.Mat:
+        """R itself."""
+        local = one_per_row(np.ones(len(self.site_of)), self.site_of, self.sites)
+        local = local if self._between is None else local @ self._between
+        R = to_petsc(self._comm, with_global_columns(self._comm, local), local.shape[1])
+        return R if self.interpolation is None else R.matMult(self.interpolation.matrix)
 
     def times(self, phi: Floats) -> Floats:
         """Returns R phi."""

@@ -1,10 +1,12 @@
 """The compartments' block when each fibre is a cable: one tridiagonal system a rank, factorised once."""
 
+from functools import cached_property
+
 import numpy as np
 
 from hpcsim.linalg.native import tridiagonal_kernels as kernels
 from hpcsim.models.tissue.solvers.system import Transfer
-from hpcsim.support.arrays import Floats
+from hpcsim.support.arrays import Floats, Ints
 
 
 def row_diagonal(band: Floats) -> Floats:
@@ -15,23 +17,34 @@ def row_diagonal(band: Floats) -> Floats:
 
 
 class TridiagonalSolver:
-    """A `CableSolver`. The bands `own` and `coupling` of K_own and K_v are 0 at the end of each cable."""
+    """A `CableSolver`. The bands `own` and `coupling` of K_own and K_v are 0 at the end of each cable.
+
+    `mass` holds the row sums of D, which is diagonal unless it has a `mass_band`.
+    """
 
     iterations = 0
 
-    def __init__(self, transfer: Transfer, mass: Floats, own: Floats, coupling: Floats) -> None:
+    def __init__(self, transfer: Transfer, mass: Floats, own: Floats, coupling: Floats, mass_band: Floats | None = None) -> None:
         self._transfer, self._site_of = transfer, transfer.site_of
         self._mass, self._own, self._coupling = mass, own, coupling
-        self._inverse_pivots, self._lower = mass + row_diagonal(own), own.copy()
+        self._mass_band, self._lower = mass_band, own.copy() if mass_band is None else own + mass_band
+        self._inverse_pivots = mass + row_diagonal(self._lower)
         kernels.factorise(self._inverse_pivots, self._lower)
         self._work = np.empty_like(mass)
 
+    @cached_property
+    def _in_order(self) -> Ints:
+        return np.arange(len(self._mass), dtype=self._site_of.dtype)
+
     def mass_times(self, u: Floats) -> Floats:
-        return self._mass * u
+        product = self._mass * u
+        if self._mass_band is not None:
+            kernels.add_product(product, self._in_order, self._mass_band, u, 1.0)
+        return product
 
     def stiffness_times(self, u: Floats) -> Floats:
         product = np.zeros_like(u)
-        kernels.add_product(product, np.arange(len(u), dtype=self._site_of.dtype), self._own, u, 1.0)
+        kernels.add_product(product, self._in_order, self._own, u, 1.0)
         return product
 
     def add_coupling(self, u: Floats, target: Floats, factor: float = 1.0) -> None:

@@ -4,6 +4,7 @@ An intracellular current enters both equations of the block system, an extracell
 transmembrane one, which is taken from outside the cells and put inside, the first.
 """
 
+from hpcsim.models.tissue.compartments.cable_layout import CableLayout
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -31,6 +32,8 @@ from hpcsim.support.errors import InputError, RunError
 
 # Currents that cancel may miss by this share through quadrature and faceting.
 _IMBALANCE = 0.01
+# At a time in ms, a current's load on the unknowns that it enters, and the volume or area that it covers.
+_Integral = Callable[[float], tuple[Floats, float]]
 
 
 class Loads(NamedTuple):
@@ -133,23 +136,25 @@ class Currents:
                     on_facets(space, mesh.boundary(name), cells),
                     Train(section, self._job.time.end),
                 )
-                yield self._source(key, current, target, train, samples, "the boundary does not touch the {}")
+                integral = self._in_cells(key, current, target, samples)
+                yield self._source(key, current, target, train, integral, "the boundary does not touch the {}")
 
     def _stimuli(self) -> Iterator[_Source]:
         regions = self._anatomy.mesh.regions
         for number, section in enumerate(self._job.stimuli, start=1):
             target = section.type if self._job.has_potential else "transmembrane"
             space, cells = self._domain(target)
-            if section.regions is not None:
-                names = regions_in(section.regions, self._anatomy.mesh.groups)
-                check_regions(f"stimuli.{number}.regions", names, regions)
-                cells = tagged(cells, [regions[name] for name in names])
+            names = regions_in(section.regions or regions, self._anatomy.mesh.groups)
+            check_regions(f"stimuli.{number}.regions", names, regions)
+            tags, key = [regions[name] for name in names], f"stimuli.{number}.current"
             shape, train = _shape(section), Train(section, self._job.time.end)
-            samples = in_cells(space, cells) if shape is None else clipping.within(space, cells, shape)
-            key = f"stimuli.{number}.current"
-            yield self._source(
-                key, section.current, target, train, samples, "no part of the {} lies within it"
-            )
+            if isinstance(self._layout, CableLayout) and target != "extracellular":
+                integral = _on_cables(key, section.current, self._layout, tags, shape)
+            else:
+                cells = cells if section.regions is None else tagged(cells, tags)
+                samples = in_cells(space, cells) if shape is None else clipping.within(space, cells, shape)
+                integral = self._in_cells(key, section.current, target, samples)
+            yield self._source(key, section.current, target, train, integral, "no part of the {} lies within it")
 
     def _domain(self, target: str) -> tuple[Space, list[CellBlock]]:
         anatomy = self._anatomy
@@ -157,9 +162,7 @@ class Currents:
             return anatomy.spaces.outer, anatomy.mesh.cells
         return anatomy.spaces.inner, anatomy.muscle
 
-    def _source(
-        self, key: str, current: Varying, target: str, train: Train, samples: Iterable[Samples], if_empty: str
-    ) -> _Source:
+    def _in_cells(self, key: str, current: Varying, target: str, samples: Iterable[Samples]) -> _Integral:
         space = self._domain(target)[0]
         samples = list(samples) if current.depends_on_time else samples
 
@@ -174,8 +177,13 @@ class Currents:
                         part.weights.shape
                     )
                 load, size = load + part.load(values), size + part.weights.sum()
-            return load, size
+            return (load if target == "extracellular" else load[self._transfer.site_of]), size
 
+        return integrate
+
+    def _source(
+        self, key: str, current: Varying, target: str, train: Train, integrate: _Integral, if_empty: str
+    ) -> _Source:
         def at(time: float) -> Loads:
             return self._placed(target, together(self._comm, functools.partial(integrate, time))[0])
 
@@ -195,10 +203,23 @@ class Currents:
         """
         if target == "extracellular":
             return Loads(None, load)
-        plain = load[self._layout.dof_of]
-        weighted = self._layout.fractions * plain
-        r = weighted if self._job.weighting == "conservative" else plain
+        weighted = self._layout.fractions * load
+        r = weighted if self._job.weighting == "conservative" else load
         return Loads(r, self._transfer.transposed(weighted) if target == "intracellular" else None)
+
+
+def _on_cables(key: str, current: Varying, layout: CableLayout, tags: list[int], shape: clipping.Shape | None) -> _Integral:
+    places, is_inside = layout.places(slice(None)), layout.in_regions(tags)
+    for level in shape.levels if shape else []:
+        is_inside &= level(places[:, None])[:, 0] <= 0
+    places, volumes = places[is_inside], layout.volumes[is_inside]
+
+    def integrate(time: float) -> tuple[Floats, float]:
+        load = np.zeros(layout.size)
+        load[is_inside] = volumes * (at_points(key, current, places, time) if current.formula else current.constant or 0.0)
+        return load, volumes.sum()
+
+    return integrate
 
 
 def _plus(summed: Floats | None, part: Floats | None) -> Floats | None:

@@ -27,8 +27,7 @@ class Junctions:
     def __init__(
         self, units: list[MotorUnit], layout: Layout, positions: Callable[[int], tuple[Floats, Floats]]
     ) -> None:
-        space, mesh = layout.space, layout.space.mesh
-        self._comm, self._units, self._layout = mesh.comm, units, layout
+        self._comm, self._units, self._layout = layout.space.mesh.comm, units, layout
         # In this order a later end only appends firings, so a checkpoint's answers keep their places.
         firings = [(time, k) for k, unit in enumerate(units) for time in unit.fixed_times]
         firings += sorted(
@@ -40,14 +39,14 @@ class Junctions:
         self._currents = np.array([unit.junction.current for unit in units])
         self._switches = np.sort(np.concatenate([self._starts, self._ends]))
         self.answered = np.zeros(len(self._starts), dtype=np.int8)
-        self.shape = np.zeros(len(layout.dof_of))
-        watched = []
+        self.shape = np.zeros(layout.size)
+        watched, ids = [], layout.site_ids()
         for number, unit in enumerate(units):
             if unit.fires_at:
-                dofs, (along, length) = layout.dof_of[layout.of(number)], positions(number)
+                along, length = positions(number)
                 widths = np.abs(along - unit.junction.at * length) / unit.junction.width
                 self.shape[layout.of(number)] = np.exp(-0.5 * np.minimum(widths, 30) ** 2)
-                watched += [(number, index) for index in self._sentinel(number, widths, space.ids[dofs])]
+                watched += [(number, index) for index in self._sentinel(number, widths, ids[layout.of(number)])]
         self._watched_units, self._sentinels = np.array(watched, dtype=np.int64).reshape(-1, 2).T
 
     def _sentinel(self, unit: int, widths: Floats, node_ids: Ints) -> list[int]:
@@ -69,9 +68,9 @@ class Junctions:
         overlaps = np.maximum(0, np.minimum(end, self._ends) - np.maximum(start, self._starts))
         return self._currents * np.bincount(self._unit_of, overlaps, len(self._units)) / (end - start)
 
-    def fire_only(self, chosen: int) -> None:
-        """Sets the current of every unit but the chosen one to zero."""
-        self._currents[:] = [unit.junction.current * (k == chosen) for k, unit in enumerate(self._units)]
+    def fire_only(self, chosen: list[int]) -> None:
+        """Sets the current of every unit but the chosen ones to zero."""
+        self._currents[:] = [unit.junction.current * (k in chosen) for k, unit in enumerate(self._units)]
 
     def switches_within(self, start: float, end: float) -> bool:
         first, last = np.searchsorted(self._switches, [start, end])
