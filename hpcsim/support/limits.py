@@ -62,6 +62,8 @@ FINELY_SUBDIVIDED_CELLS = Limit(1_000_000, "volume cells after subdividing edges
 SLAB_REFINEMENTS = Limit(100, "refinements of a slab")
 SLAB_PATCHES = Limit(1_100, "patches on a slab")
 REGIONS = Limit(500, "surfaces, labelled regions or muscles")
+SURFACE_MEGABYTES = Limit(500, "MB in a file of surfaces or lines")
+IMAGE_VALUES = Limit(1_000_000_000, "values in an image")
 
 CABLES = Limit(10_000_000, "cables")
 MOTOR_UNITS = Limit(5_000, "motor units")

@@ -1,0 +1,1 @@
+"""Triangulated surfaces: reading their files, and repairing them."""

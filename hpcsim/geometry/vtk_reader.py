@@ -1,0 +1,61 @@
+"""The program that `read_polydata` starts: it writes the arrays of a VTK file to its standard output."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def _read(path: str) -> Any:
+    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    vtkOutputWindow.SetInstance(messages := vtkStringOutputWindow())
+    reader: Any
+    with Path(path).open("rb") as file:
+        is_xml = b"<VTKFile" in file.read(4096)
+    if is_xml:
+        from vtkmodules.vtkIOXML import vtkXMLPolyDataReader
+
+        reader = vtkXMLPolyDataReader()
+    else:
+        from vtkmodules.vtkIOLegacy import vtkDataSetReader
+
+        reader = vtkDataSetReader()
+    reader.SetFileName(path)
+    reader.Update()
+    # A legacy file that ends too soon gives only a warning.
+    if "error" in messages.GetOutput().lower() or reader.GetOutput() is None:
+        said = [line for line in messages.GetOutput().splitlines() if line and ", line " not in line]
+        sys.exit(said[0].split("): ")[-1] if said else "it has no data")
+    return reader.GetOutput()
+
+
+def _arrays(data: Any) -> dict[str, Any]:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkTriangleFilter
+
+    if not data.IsA("vtkPolyData"):
+        from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
+
+        data = vtkGeometryFilter()(data)
+    if not data.GetNumberOfPoints():
+        sys.exit("it has no points")
+    for cells in (data.GetPolys(), data.GetStrips(), data.GetLines()):
+        corners = vtk_to_numpy(cells.GetConnectivityArray())
+        if not cells.IsValid() or ((corners < 0) | (corners >= data.GetNumberOfPoints())).any():
+            sys.exit("its cells name points that it does not have")
+    polygons = vtkTriangleFilter(pass_lines=False, pass_verts=False)(data).GetPolys()
+    return {
+        "points": vtk_to_numpy(data.GetPoints().GetData()).astype(float),
+        "triangles": vtk_to_numpy(polygons.GetConnectivityArray()).astype(np.int64).reshape(-1, 3),
+        "line_points": vtk_to_numpy(data.GetLines().GetConnectivityArray()).astype(np.int64),
+        "line_offsets": vtk_to_numpy(data.GetLines().GetOffsetsArray()).astype(np.int64),
+    }
+
+
+if __name__ == "__main__":
+    np.savez(buffer := io.BytesIO(), **_arrays(_read(sys.argv[1])))
+    sys.stdout.buffer.write(buffer.getvalue())
