@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcsim.geometry.body import Body
 from hpcsim.geometry.images import read_image
+from hpcsim.geometry.limb import generated_limb
 from hpcsim.geometry.solid import Solid
 from hpcsim.geometry.surfaces.reading import read_surface
 from hpcsim.job.mesh import MeshSection
@@ -12,6 +13,8 @@ from hpcsim.job.parsing.units import conversion
 
 def body_of(section: MeshSection) -> Body:
     """Reads, repairs and checks the regions, in cm. It runs on one rank."""
+    if section.length and section.radius:
+        return generated_limb(section.length, section.radius, [(a.name, a.thickness) for a in section.layers])
     scale = conversion(section.unit, "cm") if section.unit else None
     solids = {}
     for name, path in (section.surfaces or {}).items():
