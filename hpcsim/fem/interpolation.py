@@ -1,4 +1,6 @@
-"""The matrix that reads a field of a 3D mesh at many points, which may lie on other ranks than their cells."""
+"""The matrix that reads a field of a 3D mesh at many points, which may lie on other ranks than
+their cells.
+"""
 
 import itertools
 
@@ -39,12 +41,16 @@ class _Cells:
         self._simplices = np.repeat(simplices, np.diff(self.firsts))
 
     def search(self, points: Floats, margin: float) -> tuple[Ints, Floats, Floats]:
-        """Each point's cell, its reference coordinates there, and the gap, which is infinite without a cell."""
+        """Each point's cell, its reference coordinates there, and the gap, which is infinite without
+        a cell.
+        """
         low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-        near = np.flatnonzero(((self.boxes[:, 0] - margin <= high) & (self.boxes[:, 1] + margin >= low)).all(axis=1))
+        near = np.flatnonzero(
+            ((self.boxes[:, 0] - margin <= high) & (self.boxes[:, 1] + margin >= low)).all(axis=1)
+        )
         if not len(near):
             return np.full(len(points), -1), np.zeros_like(points), np.full(len(points), np.inf)
-        boxes = self.boxes[near] + [[-margin], [margin]]
+        boxes = self.boxes[near] + np.array([[-margin], [margin]])
         size = max(np.median(boxes[:, 1] - boxes[:, 0]) / 2, np.cbrt(np.prod(high - low) / (8 * len(near))))
         shape = ((high - low) // size).astype(np.int64) + 1
 
@@ -64,7 +70,8 @@ class _Cells:
 
 
 def interpolation(space: Space, points: Floats) -> tuple[csr_array, Floats]:
-    """The rows, with global columns, that read a field at this rank's points, and their gaps in cm. Collective.
+    """The rows, with global columns, that read a field at this rank's points, and their gaps in cm.
+    Collective.
 
     A point outside the mesh is read in the nearest cell. One that is far outside has an infinite gap.
     """
@@ -74,10 +81,10 @@ def interpolation(space: Space, points: Floats) -> tuple[csr_array, Floats]:
     for chunk in np.array_split(points, int(allreduce_max(comm, len(points))) // _POINTS_AT_ONCE + 1):
         matrix, chunk_gaps = csr_array((len(chunk), space.count)), np.full(len(chunk), np.inf)
         for margin in _MARGINS:
-            # One that the first search found outside a cell may have a nearer cell within a margin.
             left = np.flatnonzero(np.isinf(chunk_gaps))
             if not on_any_rank(comm, len(left)):
                 break
+            # The first search may miss the nearest cell of a point outside, so it counts only those inside.
             allowed = margin if margin == _MARGINS[0] else np.inf
             found, found_gaps, columns, weights = _found(space, cells, extents, chunk[left], margin, allowed)
             chunk_gaps[left[found]] = found_gaps
@@ -91,9 +98,11 @@ def interpolation(space: Space, points: Floats) -> tuple[csr_array, Floats]:
 def _found(
     space: Space, cells: _Cells, extents: Floats, points: Floats, margin: float, allowed: float
 ) -> tuple[Ints, Floats, Ints, Floats]:
-    """The points that lie within `allowed` of a cell, with their gaps, and their rows' columns and weights."""
+    """The points that lie within `allowed` of a cell, with their gaps, and their rows' columns
+    and weights.
+    """
     low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
-    wide = extents + [[-margin], [margin]]
+    wide = extents + np.array([[-margin], [margin]])
     ranks = np.flatnonzero(((wide[:, 0] <= high) & (wide[:, 1] >= low)).all(axis=1))
     within = [np.flatnonzero(((points >= wide[r, 0]) & (points <= wide[r, 1])).all(axis=1)) for r in ranks]
     asked = np.concatenate([np.empty(0, np.int64), *within])

@@ -16,11 +16,15 @@ def surface_on_root(source: MeshSlice, tags: Sequence[int]) -> Floats:
     Rank 0 gets all of them, in the same order on any rank count, and the other ranks none.
     """
     comm, blocks = source.comm, [block.nodes[np.isin(block.tags, tags)] for block in source.cells]
-    sides = [(nodes, face) for nodes, block in zip(blocks, source.cells, strict=True) for face in block.kind.faces]
+    sides = [
+        (nodes, face) for nodes, block in zip(blocks, source.cells, strict=True) for face in block.kind.faces
+    ]
     keys = np.concatenate([keys_of(nodes[:, face]) for nodes, face in sides])
     meeting = Route(comm, (keys % np.uint64(comm.size)).astype(np.int64))
     _, which, counts = np.unique(meeting.send(keys), return_inverse=True, return_counts=True)
-    is_outer = np.split(meeting.answer(counts[which]) == 1, np.cumsum([len(nodes) for nodes, _ in sides])[:-1])
+    is_outer = np.split(
+        meeting.answer(counts[which]) == 1, np.cumsum([len(nodes) for nodes, _ in sides])[:-1]
+    )
     triangles = np.concatenate(
         [
             nodes[outer][:, [face[0], face[k], face[k + 1]]]

@@ -1,42 +1,38 @@
 """Computes MUAPs: fires each motor unit by itself in a muscle at rest, and keeps what the electrodes read."""
 
+import functools
 import gc
 import math
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
-from hpcsim.job.loading import build_job, load_job, settings_of
+from hpcsim.job.loading import build_job, job_text, load_job, settings_of
 from hpcsim.job.parsing.quantities import parse_wall_time
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg import options
 from hpcsim.models.catalogue import mesh_for
-from hpcsim.models.interface import Trace
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
+from hpcsim.muaps.firing import LONGEST_MS, fire
 from hpcsim.muaps.library import Library, Muap, default_directory, refuse_unless_muscle
 from hpcsim.muaps.picture import potentials_figure
 from hpcsim.parallel.collective import Comm, on_any_rank, on_root, together
 from hpcsim.parallel.failure import all_or_nothing, refuse_split_launch
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.results.plots.figures import png_of
-from hpcsim.run.loop import time_steps
-from hpcsim.run.outputs.sampling import Sampler
+from hpcsim.run.outputs.fields import write_mesh
 from hpcsim.run.report import Reporter
 from hpcsim.support import signals
-from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.errors import InputError, RunError
 
-# A potential is over once its unit has repolarised, and it has stayed below this share of its peak this long.
-_FADED, _FADED_MS = 1e-3, 3.0
-_LONGEST_MS = 500.0
+# Independent units fire together, which shares the cost of a step in Python. So many still fit a cache.
+_UNITS_AT_ONCE = 10
 _CLOSING = 2.0  # seconds
 
 
@@ -87,9 +83,11 @@ def compute_muaps(
         units = [unit for unit in lacking if unit % parts == index - 1]
         petsc_options = options.parse_options(checked.solver.petsc_options, checked.solver_prefix)
         if units:
-            group: Any = comm.Split(comm.rank // ranks_per_unit, comm.rank)
+            # One-way cables spend their time on lead fields, which the units share.
+            size = comm.size if checked.has_cables and checked.coupling == "one-way" else ranks_per_unit
+            group: Any = comm.Split(comm.rank // size, comm.rank)
             with options.users_options(petsc_options):
-                _share_out(comm, group, task, units)
+                _share_out(comm, group, task, units, index == 1)
             # In parallel PETSc frees objects only at a collective call.
             gc.collect()
             PETSc.garbage_cleanup(group)
@@ -100,23 +98,27 @@ def compute_muaps(
 
 def _all_firing_once(job: TissueJob) -> TissueJob:
     settings = settings_of(job)
-    for table in [*settings["motor_units"], *([settings["pool"]] if job.pool else [])]:
+    for table in settings["motor_units"]:
         table["fires_at"] = [0]
-    settings.get("pool", {}).update(stagger=0, drive=None)
-    settings["time"]["end"] = f"{max(_LONGEST_MS, job.time.step)} ms"
+    for pool in job.pools:
+        (settings["muscles"][pool.muscle] if pool.muscle else settings)["pool"].update(
+            fires_at=[0], stagger=0, drive=None
+        )
+    settings["time"]["end"] = f"{max(LONGEST_MS, job.time.step)} ms"
     single = build_job(settings | {"firing": None, "probes": None, "ecg": None, "output": {"fields": []}})
     assert isinstance(single, TissueJob)
     return single
 
 
-def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int]) -> None:
+def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int], is_first_part: bool) -> None:
     """Deals the units out to groups of ranks, each of which holds the whole muscle, and computes them."""
     mine, clock = units[comm.rank // group.size :: comm.size // group.size], Stopwatch()
     job = on_root(comm, lambda: _all_firing_once(task.job))
+    ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
+    has_mesh = on_root(comm, lambda: task.library.mesh.is_file() and not task.overwrite)
     source = together(comm, lambda: mesh_for(group, job) if mine else None)
     plan = together(comm, lambda: source and TissuePlan(job, source))
     warnings = together(comm, lambda: source.warnings + plan.warnings() if source and plan else [])
-    ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
     task.reporter.say(f"{job.name}: {len(units)} of {job.unit_count} units to do, on {ranks}")
     for warning in warnings:
         task.reporter.warn(warning)
@@ -124,6 +126,13 @@ def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int]) -> None:
     if task.overwrite and on_any_rank(comm, signals.received()):
         raise RunError(f"interrupted during the set-up; {task.library.path} is as it was")
     on_root(comm, lambda: task.library.prepare(task.job, task.overwrite))
+
+    def store_mesh() -> None:
+        if source and plan and model and comm.rank < group.size:
+            write_mesh(task.library.mesh, source, plan, model.display, job_text(task.job))
+
+    if (job.has_cables or job.mesh.needs_mesher) and is_first_part and not has_mesh:
+        together(comm, store_mesh)
     facts = (plan.facts if plan else {}) | {"warnings": warnings}
     together(comm, lambda: _work_through(task, model, facts, mine) if model else None)
 
@@ -135,56 +144,37 @@ def _work_through(task: _Task, model: TissueModel, facts: dict[str, Any], units:
         *(array for group in state.groups.values() for array in group.arrays.values()),
     ]
     at_rest = [array.copy() for array in arrays]
+    size = _UNITS_AT_ONCE if model.tells_units_apart and task.job.coupling == "one-way" else 1
+
+    def is_stopped() -> bool:
+        return on_any_rank(comm, signals.received() or time.monotonic() > task.deadline)
+
     task.reporter.begin(0.0, "round")
     try:
-        for count, unit in enumerate(units, start=1):
+        for first in range(0, len(units), size):
             for array, saved in zip(arrays, at_rest, strict=True):
                 array[...] = saved
+            batch = units[first : first + size]
+            named = "unit " + " to ".join(dict.fromkeys(str(unit + 1) for unit in (batch[0], batch[-1])))
             try:
-                found = _potential(task, model, unit)
+                found = fire(task.job, model, batch, is_stopped)
             except RunError as error:
-                raise RunError(f"unit {unit + 1}: {error}") from None
+                raise RunError(f"{named}: {error}") from None
             if found is None:
                 return
-            own = facts | {
-                "motor_units": None,
-                "unit": facts["motor_units"][unit],
-                "warnings": facts["warnings"] + found[1],
-            }
-            on_root(comm, lambda: task.library.store(unit, task.job, Muap(found[0], own)))  # noqa: B023
-            task.reporter.progress(count / len(units), f"{count}/{len(units)}", f"unit {unit + 1}")
+            for unit, (samples, warnings) in zip(batch, found, strict=True):
+                own = {
+                    "motor_units": None,
+                    "unit": facts["motor_units"][unit],
+                    "warnings": facts["warnings"] + warnings,
+                }
+                on_root(
+                    comm, functools.partial(task.library.store, unit, task.job, Muap(samples, facts | own))
+                )
+            count = first + len(batch)
+            task.reporter.progress(count / len(units), f"{count}/{len(units)}", named)
     finally:
         task.reporter.end()
-
-
-def _samples(job: TissueJob, model: TissueModel) -> Iterator[tuple[float, Floats]]:
-    """The electrodes' samples with their times, as a run would write them."""
-    trace = Trace("emg", job.electrodes.channels, job.electrodes.rate, model.emg)
-    sampler = Sampler(trace, job.time.step, _LONGEST_MS)
-    yield from sampler.start(0)
-    for done in time_steps(model):
-        yield from sampler.after(done)
-
-
-def _potential(task: _Task, model: TissueModel, unit: int) -> tuple[Floats, list[str]] | None:
-    """One unit's MUAP in mV with any warnings, or None if a signal or the deadline stopped it."""
-    model.fire_only(unit)
-    samples, has_fired, peak, last_seen, before, warnings = [], False, 0.0, 0.0, 0.0, []
-    for now, sample in _samples(task.job, model):
-        samples.append(sample)
-        size, is_excited = np.abs(sample).max(), model.is_excited(unit)
-        has_fired, peak = has_fired or is_excited, max(peak, size)
-        if is_excited or size > _FADED * peak:
-            last_seen = before
-        before = now
-        if now >= last_seen + _FADED_MS:
-            break
-        if on_any_rank(model.mesh.comm, signals.received() or time.monotonic() > task.deadline):
-            return None
-    else:
-        warnings.append(f"its potential is cut off after {_LONGEST_MS:g} ms")
-    warnings = ["its junction starts no action potential"] * (not has_fired) + warnings
-    return np.array(samples), [f"motor unit {unit + 1}: {warning}" for warning in warnings]
 
 
 def _conclude(task: _Task, units: list[int], began: float) -> bool:

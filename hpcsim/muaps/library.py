@@ -17,7 +17,7 @@ from hpcsim.job.loading import job_text, stored_job
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.run.storage.manifest import unlisted_file
-from hpcsim.run.storage.names import LIBRARY_MARK, has_mark
+from hpcsim.run.storage.names import LIBRARY_MARK, MESH, has_mark
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
 from hpcsim.support.files import refuse_input_as_output, sync
@@ -28,7 +28,7 @@ FORMAT, VERSION = "hpcsim-muap", 1
 # What no single action potential depends on.
 _FREE_KEYS = re.compile(
     r"name|format|time\.end|mesh\.(file|fat|extra)|(firing|recording|output|checkpoint|solver|probes|ecg)\..*"
-    r"|pool\.(fires_at|stagger|(drive|recruitment)\..*)|motor_units\.\d+\.fires_at|(?!electrodes).*\.file"
+    r"|(muscles\..*\.)?pool\.(fires_at|stagger|(drive|recruitment)\..*)|motor_units\.\d+\.fires_at|(?!electrodes).*\.file"
 )
 
 
@@ -53,8 +53,10 @@ def refuse_unless_muscle(job: Job) -> TissueJob:
         "stimuli": job.stimuli,
         "boundaries with a current": any(side.type == "current" for side in job.boundaries.values()),
         "start_from": job.start_from,
-        "initial_Vm": job.tissue.initial_Vm or any(unit.initial_Vm for unit in job.motor_units),
-        "tissue.initial_states": job.tissue.initial_states,
+        "initial_Vm": any(
+            [*(t.initial_Vm for t in job.tissues.values()), *(u.initial_Vm for u in job.motor_units)]
+        ),
+        "tissue.initial_states": any(tissue.initial_states for tissue in job.tissues.values()),
     }
     if given := [key for key, value in disturbances.items() if value]:
         raise InputError(
@@ -72,6 +74,7 @@ class Library:
 
     def __init__(self, path: Path) -> None:
         self.path, self.job_file, self.picture = path, path / "job.toml", path / "muaps.png"
+        self.mesh = path / MESH  # only with cables, or if a mesher made it
 
     def file_of(self, unit: int) -> Path:
         return self.path / "units" / f"{unit + 1:04}.h5"
@@ -100,7 +103,7 @@ class Library:
         if not self.exists():
             if self.path.is_file():
                 raise InputError(f"{self.path} is a file; choose another --out")
-            outputs = [self.job_file, self.picture, *map(self.file_of, range(job.unit_count))]
+            outputs = [self.job_file, *self._outputs(job)]
             taken = next(filter(os.path.lexists, outputs), None)
             if taken and not self.exists():  # another part of an array may have just begun
                 raise unlisted_file(taken)
@@ -116,14 +119,20 @@ class Library:
             )
         else:
             own = self._own_files()
-            for path in map(self.file_of, range(job.unit_count)):
+            for path in self._outputs(job):
                 if os.path.lexists(path) and path not in own:
                     raise unlisted_file(path)
             refuse_input_as_output(own, job.files)
 
     def _own_files(self) -> set[Path]:
-        """The files that the library may replace: its picture, and one for each unit of its own job."""
-        return {self.picture, *map(self.file_of, range(self.job().unit_count))}
+        """The files that the library may replace: its picture and mesh, and one for each unit of its
+        own job.
+        """
+        return set(self._outputs(self.job()))
+
+    def _outputs(self, job: TissueJob) -> list[Path]:
+        has_mesh = job.has_cables or job.mesh.needs_mesher
+        return [self.picture, *[self.mesh] * has_mesh, *map(self.file_of, range(job.unit_count))]
 
     def prepare(self, job: TissueJob, overwrite: bool) -> None:
         """Creates the directory and stores the job. With `overwrite`, it first removes the earlier MUAPs."""

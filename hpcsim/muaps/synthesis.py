@@ -1,6 +1,7 @@
 """EMG as the sum of the units' action potentials, each shifted to its discharges."""
 
 import math
+import shutil
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,7 +22,7 @@ from hpcsim.run.storage.directory import RunDirectory
 from hpcsim.support import signals
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
-from hpcsim.support.files import sync
+from hpcsim.support.files import partial_path, publish, sync
 from hpcsim.support.limits import SYNTHESIZED_GIGABYTES
 
 FORMAT, VERSION = "hpcsim-synthesized", 1
@@ -45,7 +46,7 @@ def synthesize(
     job = _with_other_discharges(library, dict(changes or {}))
     potentials, discharges = library.load(job), job.discharges()
     directory = RunDirectory(Path("runs", job.name) if out is None else Path(out))
-    outputs = [names.JOB, names.SUMMARY, names.SYNTHESIZED]
+    outputs = [names.JOB, names.SUMMARY, names.SYNTHESIZED, *[names.MESH] * library.mesh.is_file()]
     if RunDirectory(directory.path).run_files() and not overwrite:
         raise InputError(
             f"{directory.path} already holds a run; replace it with --overwrite, or choose another --out"
@@ -63,6 +64,10 @@ def synthesize(
                 directory.clear()
                 directory.write_job(job_text(job))
                 draft.replace(directory.manifest.claim(names.SYNTHESIZED))
+                if library.mesh.is_file():  # for the report
+                    mesh = directory.manifest.claim(names.MESH)
+                    shutil.copyfile(library.mesh, partial_path(mesh))
+                    publish(mesh)
                 directory.write_summary(summary | {"seconds": seconds | {"total": sum(seconds.values())}})
         finally:
             draft.unlink(missing_ok=True)
@@ -75,15 +80,16 @@ def _with_other_discharges(library: Library, changes: dict[str, Any]) -> TissueJ
 
     If the changes give both, both stay.
     """
-    has_file, has_drive = (
-        any(f"{key}.".startswith(table) for key in changes) for table in ("firing.", "pool.drive.")
-    )
-    old = library.job()
+    old, has_file = library.job(), any(f"{key}.".startswith("firing.") for key in changes)
+    driven = [
+        pool.key for pool in old.pools if any(f"{key}.".startswith(f"{pool.key}.drive.") for key in changes)
+    ]
     replaced: dict[str, Any] = {}
-    if has_file or has_drive:
-        replaced |= {"firing": None} if has_drive and not has_file else {}
+    if has_file or driven:
+        replaced |= {} if has_file else {"firing": None}
         replaced |= {f"motor_units.{k + 1}.fires_at": [] for k in range(len(old.motor_units))}
-        replaced |= {"pool.fires_at": []} | ({} if has_drive else {"pool.drive": None}) if old.pool else {}
+        replaced |= {f"{pool.key}.fires_at": [] for pool in old.pools if has_file or pool.key in driven}
+        replaced |= {f"{pool.key}.drive": None for pool in old.pools if has_file and pool.key not in driven}
     job = library.job(replaced | changes)
     if lines := lasting_differences(old, job):
         advice = "Only the discharges, time.end and [recording] can change without `hpcsim muaps`."
@@ -120,17 +126,29 @@ def _write(path: Path, job: TissueJob, potentials: list[Muap], discharges: list[
     rate, channels = job.electrodes.rate, len(job.electrodes.channels)
     count, longest = math.floor(job.time.end * rate + 1e-6) + 1, max(len(p.samples) for p in potentials)
     places = [np.round(rate * np.array(times), 6) for times in discharges]
-    pending = np.zeros((_BLOCK + longest, channels), dtype=np.float32)
+    muscles = [potential.facts["unit"].get("muscle") for potential in potentials]
+    distinct = list(dict.fromkeys(muscles))
+    pending = np.zeros((len(distinct), _BLOCK + longest, channels), dtype=np.float32)
     with h5py.File(path, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, job=job_text(job), rate_hz=1e3 * rate)
         emg = file.create_dataset("emg", (count, channels), np.float32)
-        emg.attrs["units"] = "mV"
+        parts = (
+            file.create_dataset("muscles", (len(distinct), count, channels), np.float32)
+            if len(distinct) > 1
+            else None
+        )
+        for dataset in file.values():
+            dataset.attrs["units"] = "mV"
         for start in range(0, count, _BLOCK):
-            for potential, own in zip(potentials, places, strict=True):
-                _add(pending, potential.samples, own[(start <= own) & (own < start + _BLOCK)] - start)
-            emg[start : start + _BLOCK] = pending[: min(_BLOCK, count - start)]
-            pending = np.roll(pending, -_BLOCK, axis=0)
-            pending[-_BLOCK:] = 0
+            for potential, muscle, own in zip(potentials, muscles, places, strict=True):
+                due = own[(start <= own) & (own < start + _BLOCK)] - start
+                _add(pending[distinct.index(muscle)], potential.samples, due)
+            block = pending[:, : min(_BLOCK, count - start)]
+            emg[start : start + _BLOCK] = block[0] if parts is None else block.sum(axis=0)
+            if parts is not None:
+                parts[:, start : start + _BLOCK] = block
+            pending = np.roll(pending, -_BLOCK, axis=1)
+            pending[:, -_BLOCK:] = 0
 
 
 def _add(emg: NDArray[np.float32], potential: Floats, places: Floats) -> None:

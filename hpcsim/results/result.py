@@ -77,6 +77,18 @@ class Result:
         return self._emg[1]
 
     @cached_property
+    def emg_by_muscle(self) -> dict[str, Floats]:
+        """Each muscle's part of `emg`, by its name, if several muscles have motor units."""
+        muscles = list(dict.fromkeys(unit.get("muscle") for unit in self.summary.get("motor_units", [])))
+        if len(muscles) < 2:
+            raise InputError(f"the EMG in {self.directory} does not come from several [muscles]")
+        if self.is_synthesized:
+            return dict(zip(muscles, self._read(self.directory / names.SYNTHESIZED, "muscles"), strict=True))
+        return dict(
+            zip(muscles, np.split(self._numbers("muscles")[1][:, 1:], len(muscles), axis=1), strict=True)
+        )
+
+    @cached_property
     def electrodes(self) -> ElectrodesSection:
         """The job's table [electrodes], with the layouts of its grids and needles."""
         return checked_table(

@@ -26,16 +26,25 @@ def fill_bins(lowest: Ints, highest: Ints, shape: Ints, places: Ints, cells: Int
 
 
 @inlined
-def _row(maps: Floats, cell: int, axis: int, u: float, v: float, w: float) -> tuple[float, float, float, float]:
-    """One coordinate of the map's value, and its derivatives. Coefficient 4a + 2b + c is that of u^a v^b w^c."""
+def _row(
+    maps: Floats, cell: int, axis: int, u: float, v: float, w: float
+) -> tuple[float, float, float, float]:
+    """One coordinate of the map's value, and its derivatives.
+
+    Coefficient 4a + 2b + c is that of u^a v^b w^c.
+    """
     c0, c1 = maps[cell, 0, axis] + w * maps[cell, 1, axis], maps[cell, 2, axis] + w * maps[cell, 3, axis]
     c2, c3 = maps[cell, 4, axis] + w * maps[cell, 5, axis], maps[cell, 6, axis] + w * maps[cell, 7, axis]
-    along_w = maps[cell, 1, axis] + v * maps[cell, 3, axis] + u * (maps[cell, 5, axis] + v * maps[cell, 7, axis])
+    along_w = (
+        maps[cell, 1, axis] + v * maps[cell, 3, axis] + u * (maps[cell, 5, axis] + v * maps[cell, 7, axis])
+    )
     return c0 + v * c1 + u * (c2 + v * c3), c2 + v * c3, c1 + u * c3, along_w
 
 
 @inlined
-def _inverted(maps: Floats, cell: int, simplex: int, points: Floats, n: int) -> tuple[float, float, float, float]:
+def _inverted(
+    maps: Floats, cell: int, simplex: int, points: Floats, n: int
+) -> tuple[float, float, float, float]:
     """Newton's method within a cell, whose first `simplex` axes form a simplex. Returns the gap last."""
     u = v = w = 0.25
     steps = 1 if simplex == 3 else _NEWTON_STEPS
@@ -65,7 +74,9 @@ def _inverted(maps: Floats, cell: int, simplex: int, points: Floats, n: int) -> 
 def search(
     points: Floats, bins: Ints, starts: Ints, cells: Ints, boxes: Floats, maps: Floats, simplices: Ints
 ) -> tuple[Ints, Floats, Floats]:
-    """For each point, of the cells in its bin whose boxes hold it: the nearest, the place there, and the gap."""
+    """For each point, of the cells in its bin whose boxes hold it: the nearest, the place there, and
+    the gap.
+    """
     found, places = np.full(len(points), -1), np.zeros((len(points), 3))
     gaps = np.full(len(points), np.inf)
     for n in range(len(points)):

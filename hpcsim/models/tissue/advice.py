@@ -1,6 +1,5 @@
 """Warnings about a job that will run, but may not give what its user wants."""
 
-from hpcsim.models.tissue.strategy import Strategy
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +8,7 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.fibres import INSIDE, LENGTH, given_directions
 from hpcsim.models.tissue.sources.currents import Currents
+from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import allreduce
 
 # Each of these slows a plane wave by 3 to 4%.
@@ -67,7 +67,9 @@ def _of_the_mesh(job: TissueJob, anatomy: Anatomy) -> Iterator[str]:
 
 def _of_cables(anatomy: Anatomy, spacing: float) -> Iterator[str]:
     if spacing > _COARSE_FRONT_LENGTHS * (front := _front_length(anatomy)):
-        yield f"space.cable_spacing: {10 * spacing:.2g} mm is too coarse for the wave; try {10 * front:.2g} mm"
+        yield (
+            f"space.cable_spacing: {10 * spacing:.2g} mm is too coarse for the wave; try {10 * front:.2g} mm"
+        )
     if any(unit.fires_at and unit.junction.width < spacing / 2 for unit in anatomy.units):
         yield "a junction is narrower than half of space.cable_spacing, so its strength depends on that"
     if any(unit.conducts_across for unit in anatomy.units):

@@ -7,28 +7,25 @@ The bidomain has one compartment with f = 1. The monodomain has the first equati
 with sigma_i and sigma_e in series. The compartments bring their own terms; this module adds the conductor's.
 """
 
-from hpcsim.models.tissue.anatomy.anatomy import CableAnatomy, NodalAnatomy
-from hpcsim.models.tissue.anatomy.conductivities import Terms, passive
-from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
-from hpcsim.models.tissue.compartments.layout import Layout
 import numpy as np
 from scipy.sparse import csr_array
 
 from hpcsim.fem.assembly.forms import load, stiffness
-from hpcsim.fem.assembly.integrands import Conductivity, Integrand
+from hpcsim.fem.assembly.integrands import Integrand
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.matrices import renumbered
 from hpcsim.linalg.preconditioners.lines import stride_for
 from hpcsim.linalg.preconditioners.multilevel import Levels
-from hpcsim.models.tissue.anatomy.anatomy import Anatomy
-from hpcsim.models.tissue.anatomy.conductivities import extracellular
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy, CableAnatomy, NodalAnatomy
+from hpcsim.models.tissue.anatomy.conductivities import Terms, extracellular, passive
 from hpcsim.models.tissue.anatomy.regions import passive_regions, tagged
 from hpcsim.models.tissue.anatomy.spaces import levels_of
 from hpcsim.models.tissue.compartments.continuum import Continuum
+from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
+from hpcsim.models.tissue.compartments.layout import Layout
 from hpcsim.models.tissue.compartments.lines import cables_on_lines
 from hpcsim.models.tissue.solvers.system import BlockSystem, Compartments
 from hpcsim.models.tissue.strategy import Conditioning, Discretisation
-from hpcsim.models.values import on_cells
 from hpcsim.parallel.collective import together
 from hpcsim.parallel.memory import return_free_memory
 from hpcsim.support.arrays import Floats

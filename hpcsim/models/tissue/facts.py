@@ -18,7 +18,9 @@ from hpcsim.support.arrays import Floats
 
 def describe_units(job: TissueJob, anatomy: Anatomy, equations: Equations) -> list[dict[str, Any]]:
     """Each motor unit's entry in summary.json. Collective."""
-    given = {k: n for pool in job.pools for k, n in zip(pool.units, pool.section.fibre_counts or [], strict=False)}
+    given = {
+        k: n for pool in job.pools for k, n in zip(pool.units, pool.section.fibre_counts or [], strict=False)
+    }
     (areas, lengths), muscles = _sizes(anatomy, equations), anatomy.muscles_by_table
     return [
         {
@@ -45,7 +47,9 @@ def _sizes(anatomy: Anatomy, equations: Equations) -> tuple[Floats, Floats]:
     units, layout, mesh = range(len(anatomy.units)), equations.layout, anatomy.mesh
     if isinstance(anatomy, CableAnatomy):
         cables = anatomy.cables
-        return np.array(list(map(cables.cross_section, units))), np.array(list(map(cables.mean_length, units)))
+        return np.array(list(map(cables.cross_section, units))), np.array(
+            list(map(cables.mean_length, units))
+        )
     if LENGTH not in mesh.node_fields:
         return np.full(len(units), np.nan), np.full(len(units), np.nan)
     weights = load(layout.space, [Integrand(cells, equations.quadrature) for cells in anatomy.muscle])

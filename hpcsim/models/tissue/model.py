@@ -1,30 +1,32 @@
 """A tissue as the time loop sees it: its step, its state, and what can be recorded of it."""
 
-from numpy.typing import NDArray
-from hpcsim.support.arrays import Bools
-from hpcsim.parallel.collective import allreduce_max
-from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
-from hpcsim.models.tissue.observers.fibres import FibreDisplay
-from hpcsim.models.tissue.observers.emg import CableLeadFields
 import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcsim.fem.display import Display
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.interface import Crossings, EvenSteps, Group, Progress, Rows, State, Trace
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.observers import maps
-from hpcsim.models.tissue.observers.emg import Gauge, LeadFields, PotentialReadout, Readout, referenced
+from hpcsim.models.tissue.observers.emg import (
+    CableLeadFields,
+    Gauge,
+    LeadFields,
+    PotentialReadout,
+    Readout,
+    referenced,
+)
+from hpcsim.models.tissue.observers.fibres import FibreDisplay
 from hpcsim.models.tissue.observers.sensors import Sensors
 from hpcsim.models.tissue.schemes import Scheme
 from hpcsim.models.tissue.strategy import Strategy
-from hpcsim.parallel.collective import on_any_rank
-from hpcsim.support.arrays import Floats, Ints
-
+from hpcsim.parallel.collective import allreduce_max, on_any_rank
+from hpcsim.support.arrays import Bools, Floats, Ints
 
 
 class TissueModel:
@@ -62,7 +64,10 @@ class TissueModel:
         self.tables = self._tables()
 
     def _readout_for(self, strategy: Strategy) -> Readout:
-        shared, compartments = (self._scheme, self._anatomy.electrodes, self._gauge), self._equations.compartments
+        shared, compartments = (
+            (self._scheme, self._anatomy.electrodes, self._gauge),
+            self._equations.compartments,
+        )
         if strategy.emg == "potential":
             return PotentialReadout(*shared)
         if isinstance(compartments, EmbeddedCables):
@@ -82,8 +87,11 @@ class TissueModel:
         muscles = list(dict.fromkeys(unit.muscle for unit in self._anatomy.units))
         if len(muscles) > 1 and self.tells_units_apart:
             group_of = np.array([muscles.index(unit.muscle) for unit in self._anatomy.units])
-            columns = [f"{muscle}.{channel}" for muscle in muscles for channel in job.electrodes.channels]
-            tables.append(Trace("muscles", columns, job.electrodes.rate, lambda _: self.emg_of(group_of).ravel()))
+            headings = [re.sub(r'[\s,"]', "_", muscle) for muscle in muscles]
+            columns = [f"{muscle}.{channel}" for muscle in headings for channel in job.electrodes.channels]
+            tables.append(
+                Trace("muscles", columns, job.electrodes.rate, lambda _: self.emg_of(group_of).ravel())
+            )
         if job.ecg is not None:
             tables.append(Trace("ecg", list(job.ecg.weights), job.ecg.rate, self._ecg))
         if job.probes:

@@ -1,24 +1,23 @@
 """A tissue job that has passed every check, with its size and its strategy, ready to become a model."""
 
-from numpy.typing import NDArray
-from hpcsim.models.tissue.facts import describe_muscles, describe_units, units_in_words
-from hpcsim.models.tissue.anatomy.anatomy import CableAnatomy
-from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
-from hpcsim.models.tissue.observers.fibres import FibreDisplay
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.options import multigrid_name
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.meshing import partition_facts
-from hpcsim.models.tissue.advice import advice, feedback
-from hpcsim.models.tissue.anatomy.anatomy import COMPARTMENT_WORK, lay_out
+from hpcsim.models.tissue.advice import advice
+from hpcsim.models.tissue.anatomy.anatomy import COMPARTMENT_WORK, CableAnatomy, lay_out
 from hpcsim.models.tissue.anatomy.fibres import DIRECTION, INSIDE
+from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.compartments.membranes import Membranes
 from hpcsim.models.tissue.equations import Equations
+from hpcsim.models.tissue.facts import describe_muscles, describe_units, units_in_words
 from hpcsim.models.tissue.model import TissueModel
+from hpcsim.models.tissue.observers.fibres import FibreDisplay
 from hpcsim.models.tissue.observers.sensors import Leads, MembraneProbes, Sensors
 from hpcsim.models.tissue.schemes import scheme_for
 from hpcsim.models.tissue.sources.currents import Currents

@@ -94,7 +94,9 @@ def _shared_solutions(job: TissueJob, anatomy: Anatomy) -> Choice:
     obstacles = {
         "each cable feels the potential around it": job.coupling == "two-way",
         "a stimulus enters the fibres": any(stimulus.type != "extracellular" for stimulus in job.stimuli),
-        "the first state varies in space": any(value is not None and value.constant is None for value in starts),
+        "the first state varies in space": any(
+            value is not None and value.constant is None for value in starts
+        ),
     }
     for reason, applies in obstacles.items():
         if applies:
@@ -108,7 +110,11 @@ def _of_nodal_compartments(job: TissueJob, anatomy: Anatomy) -> dict[str, Choice
     quadrature = Choice("gauss", "the mass is not lumped on a mesh whose lines are the fibres")
     if anatomy.on_lines and mass.value == "lumped":
         quadrature = Choice("nodal", "a stiffness along the fibres then couples only the nodes of one line")
-    return {"mass": mass, "quadrature": quadrature, "compartments": _compartments(job, anatomy, quadrature.value)}
+    return {
+        "mass": mass,
+        "quadrature": quadrature,
+        "compartments": _compartments(job, anatomy, quadrature.value),
+    }
 
 
 def choose_strategy(

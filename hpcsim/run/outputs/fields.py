@@ -87,7 +87,10 @@ class FieldWriter:
     def _add_to_index(self, step: int, time: float, fields: list[str]) -> None:
         along = [name for name in fields if name.startswith(f"{FIBRES}/")]
         on_mesh = [name for name in fields if name != FIBRES and name not in along]
-        for index, own, kind in ((names.FIELD_INDEX, on_mesh, Index.of_mesh), (names.FIBRE_INDEX, along, Index.of_fibres)):
+        for index, own, kind in (
+            (names.FIELD_INDEX, on_mesh, Index.of_mesh),
+            (names.FIBRE_INDEX, along, Index.of_fibres),
+        ):
             if own:
                 self._indices[index] = self._indices.get(index) or kind(self._directory)
                 self._indices[index].add(_file_name(step), time, own)

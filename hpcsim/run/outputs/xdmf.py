@@ -86,7 +86,9 @@ class Index:
         with h5py.File(directory / MESH, "r") as file:
             points, segments, units = (file[FIBRES][name] for name in ("points", "segments", "unit"))
             count = str(len(segments))
-            index = cls(points, segments, TopologyType="Polyline", NodesPerElement="2", NumberOfElements=count)
+            index = cls(
+                points, segments, TopologyType="Polyline", NodesPerElement="2", NumberOfElements=count
+            )
             _refer(_attribute(index._mesh, "motor_unit", "Node", False), units)
         return index
 

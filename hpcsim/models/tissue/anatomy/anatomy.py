@@ -1,9 +1,5 @@
 """A job laid on its mesh: all that can be checked before any matrix exists."""
 
-from hpcsim.models.tissue.anatomy.muscles import Muscle, Shapes, find_muscles, with_fibre_fields, with_nodal_directions
-from hpcsim.models.tissue.anatomy.pool import draw_pool
-from hpcsim.models.tissue.anatomy.electrodes import Seats, seats_over_muscles
-from hpcsim.models.tissue.anatomy.cables.units import CableUnits, cable_units
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,10 +16,19 @@ from hpcsim.mesh.distributed import Mesh, distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.choices import Choice
-from hpcsim.models.tissue.anatomy.electrodes import place_electrodes
+from hpcsim.models.tissue.anatomy.cables.units import CableUnits, cable_units
+from hpcsim.models.tissue.anatomy.electrodes import Seats, place_electrodes, seats_over_muscles
 from hpcsim.models.tissue.anatomy.fibres import map_fibres
 from hpcsim.models.tissue.anatomy.grounds import Grounds, find_grounds
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit, motor_units
+from hpcsim.models.tissue.anatomy.muscles import (
+    Muscle,
+    Shapes,
+    find_muscles,
+    with_fibre_fields,
+    with_nodal_directions,
+)
+from hpcsim.models.tissue.anatomy.pool import draw_pool
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.anatomy.spaces import Spaces, choose_spaces, refuse_large_elements
 from hpcsim.models.tissue.anatomy.territories import Territories
@@ -107,7 +112,9 @@ def _with_fractions(job: TissueJob, source: MeshSlice, muscles: list[Muscle], se
     source, outline = fibres.source, fibres.source.outline
 
     def draw() -> list[MotorUnit]:
-        return motor_units(job, [], [[] if outline is None else draw_pool(pool.section, outline) for pool in job.pools])
+        return motor_units(
+            job, [], [[] if outline is None else draw_pool(pool.section, outline) for pool in job.pools]
+        )
 
     units = on_root(source.comm, draw)
     territories = Territories(job, units, fibres)
@@ -130,7 +137,12 @@ def _with_fractions(job: TissueJob, source: MeshSlice, muscles: list[Muscle], se
 
 
 def _partitioned(
-    job: TissueJob, source: MeshSlice, muscles: list[Muscle], work: Floats, seats: Seats, nodal: Sequence[MotorUnit] = ()
+    job: TissueJob,
+    source: MeshSlice,
+    muscles: list[Muscle],
+    work: Floats,
+    seats: Seats,
+    nodal: Sequence[MotorUnit] = (),
 ) -> dict[str, Any]:
     """The parts of an `Anatomy` that follow from the partition. The `nodal` units are checked against it."""
     owners, *how = partition(source, work, choose_partitioner(job.solver.partitioner))

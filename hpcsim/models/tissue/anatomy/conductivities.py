@@ -1,18 +1,16 @@
 """A job's conductivities in each cell, with the fibres and sheets there."""
 
-from hpcsim.models.tissue.anatomy.muscles import Muscle
-from hpcsim.models.tissue.anatomy.anatomy import CableAnatomy
-from hpcsim.models.tissue.anatomy.fibres import DIRECTION
-from hpcsim.mesh.distributed import Mesh
-from hpcsim.job.tissue.sections import BodySection, TissueSection
 import numpy as np
 
 from hpcsim.fem.assembly.integrands import Conductivity, Integrand
 from hpcsim.job.parsing.varying import Tensor
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.job.tissue.sections import BodySection, TissueSection
 from hpcsim.mesh.cells import CellBlock
-from hpcsim.models.tissue.anatomy.anatomy import Anatomy
-from hpcsim.models.tissue.anatomy.fibres import cell_directions, field_directions, given_directions
+from hpcsim.mesh.distributed import Mesh
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy, CableAnatomy
+from hpcsim.models.tissue.anatomy.fibres import DIRECTION, cell_directions, field_directions, given_directions
+from hpcsim.models.tissue.anatomy.muscles import Muscle
 from hpcsim.models.values import on_cells
 from hpcsim.support.errors import InputError, format_point
 
@@ -37,21 +35,31 @@ def extracellular(muscle: Muscle, anatomy: Anatomy, integrands: list[Integrand])
 
 def passive(name: str, body: BodySection, mesh: Mesh, cells: CellBlock) -> Conductivity:
     """A passive region's conductivity in these cells, in mS/cm. Errors are local to a rank."""
-    along, across = (on_cells(f"body.{name}.sigma", x, mesh, cells) for x in (body.sigma.along, body.sigma.across))
+    along, across = (
+        on_cells(f"body.{name}.sigma", x, mesh, cells) for x in (body.sigma.along, body.sigma.across)
+    )
     return Conductivity(along, across, None if body.direction is None else cells.fields[DIRECTION])
 
 
-def _conductivity(tissue: TissueSection, anatomy: Anatomy, key: str, sigma: Tensor, cells: CellBlock) -> Conductivity:
+def _conductivity(
+    tissue: TissueSection, anatomy: Anatomy, key: str, sigma: Tensor, cells: CellBlock
+) -> Conductivity:
     mesh, sheets = anatomy.mesh, tissue.sheets
     along, across = (on_cells(key, part, mesh, cells) for part in (sigma.along, sigma.across))
     is_traced = isinstance(anatomy, CableAnatomy)
-    fibres = cells.fields[DIRECTION] if is_traced else cell_directions(mesh, cells, tissue.fibres, anatomy.on_lines)
+    fibres = (
+        cells.fields[DIRECTION]
+        if is_traced
+        else cell_directions(mesh, cells, tissue.fibres, anatomy.on_lines)
+    )
     if sheets is None or sigma.sheet is None:
         return Conductivity(along, across, fibres, sheet=across)
     directions = np.array(sheets.vector)
     if sheets.field is not None:
         directions = field_directions("tissue.sheets", mesh, cells, sheets.field)
-    crossed = np.cross(cells.fields[DIRECTION] if is_traced else given_directions(mesh, cells, tissue.fibres), directions)
+    crossed = np.cross(
+        cells.fields[DIRECTION] if is_traced else given_directions(mesh, cells, tissue.fibres), directions
+    )
     for centre in cells.subset(np.linalg.norm(crossed, axis=1) < _PARALLEL).mean(mesh.points)[:1]:
         raise InputError(f"tissue.sheets: the sheets run along the fibres at {format_point(centre)}")
     return Conductivity(along, across, fibres, on_cells(key, sigma.sheet, mesh, cells), directions)

@@ -1,6 +1,5 @@
 """Electrodes: points and needles anywhere in the body, and grids laid on the skin."""
 
-from hpcsim.models.tissue.anatomy.muscles import Muscle, Shapes
 import numpy as np
 from scipy.sparse import block_diag, csr_array
 
@@ -10,6 +9,7 @@ from hpcsim.job.tissue.electrodes import ElectrodesSection, Grid
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.skin import Skin, SkinPatch, find_skin
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.tissue.anatomy.muscles import Muscle, Shapes
 from hpcsim.models.tissue.anatomy.territories import anchors
 from hpcsim.support.arrays import Floats, in_3d, unit_vectors
 from hpcsim.support.errors import InputError, format_point, suggest
@@ -22,7 +22,9 @@ Seat = tuple[Floats, Floats | None]
 Seats = dict[str, Seat]
 
 
-def seats_over_muscles(section: ElectrodesSection, muscles: list[Muscle], source: MeshSlice, shapes: Shapes) -> Seats:
+def seats_over_muscles(
+    section: ElectrodesSection, muscles: list[Muscle], source: MeshSlice, shapes: Shapes
+) -> Seats:
     """Finds where the grids with `over` lie. That may also name one region of a muscle. Collective."""
     fields = {tag: muscle.field for muscle in muscles for tag in muscle.tags}
     known = {name: [tag] for name, tag in source.regions.items() if tag in fields}
@@ -31,7 +33,9 @@ def seats_over_muscles(section: ElectrodesSection, muscles: list[Muscle], source
     for key, grid in section.grids_by_key.items():
         if grid.over is not None:
             if grid.over not in known:
-                raise InputError(f"electrodes.{key}.over: there is no muscle '{grid.over}'; {suggest(grid.over, known)}")
+                raise InputError(
+                    f"electrodes.{key}.over: there is no muscle '{grid.over}'; {suggest(grid.over, known)}"
+                )
             (belly, skin), field = shapes.skin_over(known[grid.over]), fields[known[grid.over][0]]
             seats[key] = skin, None if field is None else field.directions(belly[None])[0]
     return seats
@@ -68,7 +72,9 @@ def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice
     )
 
 
-def _lay(key: str, grid: Grid, seat: Seat | None, skin: Skin, mesh: Mesh, source: MeshSlice) -> list[tuple[Floats, Floats]]:
+def _lay(
+    key: str, grid: Grid, seat: Seat | None, skin: Skin, mesh: Mesh, source: MeshSlice
+) -> list[tuple[Floats, Floats]]:
     """Lays a grid on the skin, and returns each channel's points with their weights.
 
     The middle column follows the fibres, but for the rotation, and each row leaves it at a right angle.
@@ -76,9 +82,7 @@ def _lay(key: str, grid: Grid, seat: Seat | None, skin: Skin, mesh: Mesh, source
     wanted, named = (in_3d(grid.centre), f"{key}.centre") if seat is None else (seat[0], f"{key}.over")
     patch = skin.near(mesh, wanted, grid.spacing * (grid.rows + grid.columns + 2) / 2 + grid.diameter)
     if patch is None or np.linalg.norm(patch.nearest(wanted)[0] - wanted) > grid.spacing * (1 + 1e-9):
-        raise InputError(
-            f"{named}: {format_point(wanted)} is further from the skin than the grid's spacing"
-        )
+        raise InputError(f"{named}: {format_point(wanted)} is further from the skin than the grid's spacing")
     centre, normal = patch.nearest(wanted)
     fibre = anchors(source, centre[None])[0].direction if seat is None or seat[1] is None else seat[1]
     if np.linalg.norm(np.cross(fibre, normal)) < 0.1:

@@ -38,7 +38,9 @@ class FibreMap:
 
 
 def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
-    """Gives each node of the muscle its fibre's direction, and what junctions and territories need. Collective."""
+    """Gives each node of the muscle its fibre's direction, and what junctions and territories need.
+    Collective.
+    """
     fibres, inside = job.tissue.fibres, _nodes_in(source, tags)
     if source.nodes_per_line == 1 and fibres == Fibres() and _needs_no_fibres(job):
         anyway = {DIRECTION: np.tile([1.0, 0.0, 0.0], (len(inside), 1)), INSIDE: inside}
@@ -58,8 +60,12 @@ def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
     return FibreMap(mapped, on_lines, fibres.vector is not None)
 
 
-def nodal_directions(source: MeshSlice, job: TissueJob, fibres: Fibres, tags: list[int]) -> tuple[Bools, Floats]:
-    """Which nodes lie in these regions, and the direction that the mesh gives the fibres there. Collective."""
+def nodal_directions(
+    source: MeshSlice, job: TissueJob, fibres: Fibres, tags: list[int]
+) -> tuple[Bools, Floats]:
+    """Which nodes lie in these regions, and the direction that the mesh gives the fibres there.
+    Collective.
+    """
     inside = _nodes_in(source, tags)
     if (fields := _from_lines(source, fibres, inside)) is not None:
         return inside, fields[DIRECTION]
@@ -109,7 +115,7 @@ def given_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres) -> Floats:
 def _from_lines(source: MeshSlice, fibres: Fibres, inside: Bools) -> dict[str, Floats] | None:
     if source.nodes_per_line == 1 and fibres == Fibres():
         raise InputError(
-            "tissue.fibres: this mesh has no fibre lines; give a vector, \"long-axis\", { field = NAME } "
+            'tissue.fibres: this mesh has no fibre lines; give a vector, "long-axis", { field = NAME } '
             "or { from = BOUNDARY, to = BOUNDARY }"
         )
     if source.nodes_per_line == 1 or fibres.field or fibres.between or fibres.follow_the_anatomy:
@@ -132,7 +138,9 @@ def _from_lines(source: MeshSlice, fibres: Fibres, inside: Bools) -> dict[str, F
 def _directions(
     mesh: Mesh, muscle: list[CellBlock], fibres: Fibres
 ) -> tuple[list[Floats], Floats, tuple[Bools, Bools] | None]:
-    """The fibres' direction in the cells and at the owned nodes, and their end nodes if the job names those."""
+    """The fibres' direction in the cells and at the owned nodes, and their end nodes if the job
+    names those.
+    """
     inside, ends = mesh.touched_by(muscle)[: mesh.owned], None
     if fibres.follow_the_anatomy:
         per_cell = [cells.fields[DIRECTION] for cells in muscle]

@@ -4,11 +4,9 @@ import math
 from dataclasses import dataclass
 
 from hpcsim.job.parsing.varying import Tensor, Varying
-from hpcsim.job.tissue.job import TissueJob
+from hpcsim.job.tissue.job import Pool, TissueJob
 from hpcsim.job.tissue.membrane import Cells
 from hpcsim.job.tissue.sections import Junction, MotorUnitSection, Territory
-from hpcsim.models.tissue.anatomy.pool import draw_pool
-from hpcsim.support.arrays import Floats
 
 
 @dataclass
@@ -51,8 +49,11 @@ def motor_units(job: TissueJob, homes: list[str], drawn: list[list[MotorUnitSect
     """The job's motor units. `homes` names each written unit's muscle, and `drawn` has each pool's units."""
     # The monodomain and the bidomain are one unit that fills the tissue.
     given = job.motor_units if job.unit_count else [MotorUnitSection()]
+    entries: list[tuple[Pool | None, str, MotorUnitSection]]
     entries = [(None, home, unit) for home, unit in zip(homes or [""] * len(given), given, strict=True)]
-    entries += [(pool, pool.muscle, unit) for pool, units in zip(job.pools, drawn, strict=True) for unit in units]
+    entries += [
+        (pool, pool.muscle, unit) for pool, units in zip(job.pools, drawn, strict=True) for unit in units
+    ]
     times, fixed, tissues = job.discharges() or [[]], job.fixed_discharges() or [[]], job.tissues
     return [
         MotorUnit(

@@ -17,7 +17,7 @@ from hpcsim.mesh.surfaces import surface_on_root
 from hpcsim.models.tissue.anatomy.fibre_fields import fibre_field
 from hpcsim.models.tissue.anatomy.fibres import DIRECTION, INSIDE, nodal_directions
 from hpcsim.models.tissue.anatomy.regions import muscle_tags, passive_regions
-from hpcsim.parallel.collective import on_root, together
+from hpcsim.parallel.collective import on_root
 from hpcsim.parallel.routing import Route
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, suggest
@@ -39,7 +39,9 @@ def find_muscles(job: TissueJob, source: MeshSlice) -> list[Muscle]:
     found = []
     for name, tags in muscle_tags(job, source.regions, source.groups).items():
         regions = " + ".join(region for region, tag in source.regions.items() if tag in tags)
-        found.append(Muscle(name or regions, f"muscles.{name}" if name else "tissue", job.tissues[name], tags))
+        found.append(
+            Muscle(name or regions, f"muscles.{name}" if name else "tissue", job.tissues[name], tags)
+        )
     return found
 
 
@@ -54,8 +56,12 @@ class Shapes:
         """On rank 0, the solid of the regions with these tags, or for None of the whole body. Collective."""
         source = self._source
         if source.dimension < 3:
-            raise InputError("mesh: cables, fibres from a muscle's shape and grids over a muscle need a 3D mesh")
-        names = [WHOLE_BODY] if tags is None else [name for name, tag in source.regions.items() if tag in tags]
+            raise InputError(
+                "mesh: cables, fibres from a muscle's shape and grids over a muscle need a 3D mesh"
+            )
+        names = (
+            [WHOLE_BODY] if tags is None else [name for name, tag in source.regions.items() if tag in tags]
+        )
         if self._given.issuperset(names):
             return union([source.solids[name] for name in names]) if source.comm.rank == 0 else None
         corners = surface_on_root(source, list(source.regions.values()) if tags is None else tags)
@@ -85,7 +91,9 @@ def with_fibre_fields(job: TissueJob, source: MeshSlice, muscles: list[Muscle], 
     for muscle in muscles:
         if job.has_cables or muscle.tissue.fibres.follow_the_anatomy:
             own = muscle.key != "tissue" and job.muscles[muscle.name].fibres is not None
-            key = f"{muscle.key if own else 'tissue'}.fibres" + f" (in {muscle.name})" * (bool(job.muscles) and not own)
+            key = f"{muscle.key if own else 'tissue'}.fibres" + f" (in {muscle.name})" * (
+                bool(job.muscles) and not own
+            )
             muscle.field = _field(job, source, shapes, key, muscle.tissue.fibres, muscle.tags)
             fields.append((muscle.tags, muscle.field))
     for name, body in passive_regions(job, source.groups).items():
@@ -100,8 +108,8 @@ def with_fibre_fields(job: TissueJob, source: MeshSlice, muscles: list[Muscle], 
     for block in source.cells:
         centres, directions = source.corners(block.nodes).mean(axis=1), np.zeros((len(block), 3))
         for tags, field in fields:
-            own = np.isin(block.tags, tags)
-            directions[own] = field.directions(centres[own]) if isinstance(field, FibreField) else field
+            inside = np.isin(block.tags, tags)
+            directions[inside] = field.directions(centres[inside]) if isinstance(field, FibreField) else field
         cells.append(dataclasses.replace(block, fields=block.fields | {DIRECTION: directions}))
     notes = [note for _, field in fields if isinstance(field, FibreField) for note in field.notes]
     return dataclasses.replace(source, cells=cells, warnings=list(dict.fromkeys(notes)))
@@ -114,10 +122,14 @@ def with_nodal_directions(source: MeshSlice, muscles: list[Muscle]) -> MeshSlice
         assert muscle.field is not None
         own = source.sum_around_nodes([np.isin(block.tags, muscle.tags) for block in source.cells]) > 0
         inside, directions[own] = inside | own, muscle.field.directions(source.points[own])
-    return dataclasses.replace(source, node_fields=source.node_fields | {INSIDE: inside, DIRECTION: directions})
+    return dataclasses.replace(
+        source, node_fields=source.node_fields | {INSIDE: inside, DIRECTION: directions}
+    )
 
 
-def _field(job: TissueJob, source: MeshSlice, shapes: Shapes, key: str, fibres: Fibres, tags: list[int]) -> FibreField:
+def _field(
+    job: TissueJob, source: MeshSlice, shapes: Shapes, key: str, fibres: Fibres, tags: list[int]
+) -> FibreField:
     comm, solid, others = source.comm, shapes.of(tags), {}
     if fibres == Fibres() and source.nodes_per_line == 1:
         fibres = LONG_AXIS
@@ -125,16 +137,22 @@ def _field(job: TissueJob, source: MeshSlice, shapes: Shapes, key: str, fibres: 
         inside, directions = nodal_directions(source, job, fibres, tags)
         to_root = Route(comm, np.zeros(inside.sum(), dtype=np.int64))
         points, directions = to_root.send(source.points[inside]), to_root.send(directions[inside])
-        return on_root(comm, lambda: from_samples(_known(solid), points, directions, 0.0, fibres.field is None))
+        return on_root(
+            comm, lambda: from_samples(_known(solid), points, directions, 0.0, fibres.field is None)
+        )
     if fibres.pennation:
         others[WHOLE_BODY] = shapes.of(None)
     if isinstance(sheet := fibres.aponeurosis, str):
         if sheet not in source.regions and sheet not in source.groups:
-            raise InputError(f"{key}: aponeurosis: the mesh has no region '{sheet}'; {suggest(sheet, source.regions)}")
+            raise InputError(
+                f"{key}: aponeurosis: the mesh has no region '{sheet}'; {suggest(sheet, source.regions)}"
+            )
         others[sheet] = shapes.of([source.regions[name] for name in regions_in([sheet], source.groups)])
 
     def build() -> FibreField:
-        return fibre_field(key, fibres, _known(solid), {name: _known(s) for name, s in others.items()}, job.mesh.unit)
+        return fibre_field(
+            key, fibres, _known(solid), {name: _known(s) for name, s in others.items()}, job.mesh.unit
+        )
 
     return on_root(comm, build)
 

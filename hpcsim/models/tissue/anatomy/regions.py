@@ -5,7 +5,7 @@ import numpy as np
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.job.tissue.sections import BodySection
 from hpcsim.mesh.cells import CellBlock
-from hpcsim.mesh.groups import Groups, by_region, regions_in
+from hpcsim.mesh.groups import Groups, by_region
 from hpcsim.support.errors import InputError, suggest
 
 

@@ -29,13 +29,17 @@ class CableLayout(Layout):
     On the mesh a value is shown as its mean over the cells around a point. `smeared` gives the sums for that.
     """
 
-    def __init__(self, anatomy: CableAnatomy, traced: TracedCables, smeared: Callable[[Floats], Floats]) -> None:
+    def __init__(
+        self, anatomy: CableAnatomy, traced: TracedCables, smeared: Callable[[Floats], Floats]
+    ) -> None:
         self._anatomy, self._traced, self._smeared = anatomy, traced, smeared
         fibres, solutions, count = traced.fibres, traced.solutions, len(anatomy.units)
         starts = fibres.starts[np.searchsorted(fibres.owners, np.arange(count + 1))]
         tags = {name: muscle.tags for name, muscle in anatomy.muscles_by_table.items()}
         patches = [
-            MembranePatch(k, unit.membrane.by_region[None], tags[unit.muscle], slice(*starts[k : k + 2].tolist()))
+            MembranePatch(
+                k, unit.membrane.by_region[None], tags[unit.muscle], slice(*starts[k : k + 2].tolist())
+            )
             for k, unit in enumerate(anatomy.units)
         ]
         counts = np.bincount(solutions.owners, solutions.points, count).astype(np.int64)
@@ -57,7 +61,9 @@ class CableLayout(Layout):
 
     def evaluate(self, key: str, value: Varying, part: slice) -> Floats:
         places = self.places(part)
-        return at_points(key, value, places) if value.constant is None else np.full(len(places), value.constant)
+        return (
+            at_points(key, value, places) if value.constant is None else np.full(len(places), value.constant)
+        )
 
     def in_regions(self, tags: list[int]) -> Bools:
         """Whether each unknown's muscle lies wholly in the regions with these tags."""
@@ -91,8 +97,14 @@ class CableLayout(Layout):
         traced, comm, shape = self._traced, self.space.mesh.comm, (len(probes.places), self.size)
         if not len(probes.places):
             return csr_array(shape)
-        cable_of, firsts = np.repeat(np.arange(len(traced.counts)), traced.counts), np.cumsum([0, *traced.counts])
-        gaps, knots = np.full((shape[0], len(self.patches)), np.inf), np.zeros((shape[0], len(self.patches)), int)
+        cable_of, firsts = (
+            np.repeat(np.arange(len(traced.counts)), traced.counts),
+            np.cumsum([0, *traced.counts]),
+        )
+        gaps, knots = (
+            np.full((shape[0], len(self.patches)), np.inf),
+            np.zeros((shape[0], len(self.patches)), int),
+        )
         for unit in np.unique(traced.owners).tolist():
             first, last = firsts[np.searchsorted(traced.owners, [unit, unit + 1])]
             found, nearest = KDTree(traced.points[first:last]).query(probes.places)
@@ -106,7 +118,9 @@ class CableLayout(Layout):
         # The place along the cable, in points from this knot.
         before, after = np.maximum(knots - 1, firsts[cables]), np.minimum(knots + 1, firsts[cables + 1] - 1)
         tangents = (traced.points[after] - traced.points[before]) / (after - before)[:, None]
-        offsets = ((probes.places[rows] - traced.points[knots]) * tangents).sum(axis=1) / (tangents**2).sum(axis=1)
+        offsets = ((probes.places[rows] - traced.points[knots]) * tangents).sum(axis=1) / (tangents**2).sum(
+            axis=1
+        )
         offsets = POINTS_PER_KNOT * np.clip(offsets, before - knots, after - knots - 1e-9)
         left = traced.knot_points[traced.knot_of[knots]] + np.floor(offsets).astype(int)
         weights = np.concatenate([shares * (1 - offsets % 1), shares * (offsets % 1)])

@@ -6,18 +6,17 @@ where M holds the tube's volumes, A is the one-dimensional stiffness of its axia
 phi at the fibre's points. With `weighting = "source"`, w_c is left out of this equation.
 """
 
-from hpcsim.linalg.matrices import with_global_columns
 from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from hpcsim.linalg.matrices import rows_of_petsc, to_petsc
+from hpcsim.linalg.matrices import with_global_columns
 from hpcsim.models.tissue.anatomy.fibre_set import FibreSet
 from hpcsim.models.tissue.solvers.system import CompartmentMatrices, Term, Transfer
 from hpcsim.models.tissue.solvers.tridiagonal import TridiagonalSolver, row_diagonal
 from hpcsim.models.tissue.strategy import Strategy
-from hpcsim.parallel.collective import Comm, allreduce, offsets
+from hpcsim.parallel.collective import allreduce
 from hpcsim.support.arrays import Floats
 
 # With the junctions' shape and the schemes' work arrays; rounded up from benchmarks/memory.py.

@@ -19,7 +19,7 @@ from hpcsim.models.tissue.compartments.cables import Cables
 from hpcsim.models.tissue.compartments.tracing import TracedCables, deal_out, solutions_of
 from hpcsim.models.tissue.solvers.system import Transfer
 from hpcsim.models.tissue.strategy import Discretisation
-from hpcsim.parallel.collective import allreduce, global_min
+from hpcsim.parallel.collective import global_min
 from hpcsim.parallel.memory import refuse_need
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, format_point
@@ -38,23 +38,36 @@ class EmbeddedCables(Cables):
         self, job: TissueJob, anatomy: CableAnatomy, discretisation: Discretisation, capacitances: Floats
     ) -> None:
         comm, self._anatomy, self._is_one_way = anatomy.mesh.comm, anatomy, job.coupling == "one-way"
-        solutions = solutions_of(anatomy.cables, discretisation.cable_spacing, discretisation.shared_solutions)
+        solutions = solutions_of(
+            anatomy.cables, discretisation.cable_spacing, discretisation.shared_solutions
+        )
         knots = solutions.knots[solutions.of_cable].sum()
         self._bytes = float(_BYTES_PER_POINT * solutions.points.sum() + _BYTES_PER_KNOT * knots)
         refuse_need(comm, f"space.cables: {len(solutions.of_cable):,} cables", self._bytes / 2, self._bytes)
         ranks = deal_out(anatomy.cables, solutions, comm.size, self._is_one_way)
         self.traced = traced = TracedCables(comm, anatomy.cables, solutions, ranks)
         rows, gaps = interpolation(anatomy.spaces.outer, traced.points)
-        if stray := global_min(comm, (-gaps.max(), traced.points[gaps.argmax()]) if (gaps > _STRAY).any() else None):
-            raise InputError(f"mesh: a fibre at {format_point(stray[1])} lies outside the cells; make them smaller")
+        if stray := global_min(
+            comm, (-gaps.max(), traced.points[gaps.argmax()]) if (gaps > _STRAY).any() else None
+        ):
+            raise InputError(
+                f"mesh: a fibre at {format_point(stray[1])} lies outside the cells; make them smaller"
+            )
         fibres, paths = traced.fibres, traced.fibres.paths
-        transfer = Transfer(comm, fibres.vertices(), anatomy.spaces.outer.owned, traced.mean @ rows, traced.between_knots)
+        transfer = Transfer(
+            comm, fibres.vertices(), anatomy.spaces.outer.owned, traced.mean @ rows, traced.between_knots
+        )
         self._sigmas = np.array([unit.sigma_i.along.constant for unit in anatomy.units])[fibres.owners]
         areas, steps = solutions.areas[traced.mine], paths.lengths / (np.diff(paths.starts) - 1)
-        conductances, segments = fibres.at_points(self._sigmas * areas / steps), fibres.at_points(areas * steps)
+        conductances, segments = (
+            fibres.at_points(self._sigmas * areas / steps),
+            fibres.at_points(areas * steps),
+        )
         conductances[paths.starts[1:] - 1] = segments[paths.starts[1:] - 1] = 0.0
         is_weighted = job.weighting == "conservative"
-        super().__init__(fibres, transfer, capacitances, lambda _: conductances, is_weighted, _NUMEROV * segments)
+        super().__init__(
+            fibres, transfer, capacitances, lambda _: conductances, is_weighted, _NUMEROV * segments
+        )
         # From each knot to the next, in mS.
         self.knot_conductances = (fibres.at_points(fibres.weights) * conductances)[traced.knot_points]
         self.knot_conductances[:-1] /= np.diff(traced.knot_points)
@@ -86,7 +99,10 @@ class EmbeddedCables(Cables):
         volumes = load(Space(anatomy.mesh), list(map(Integrand, anatomy.muscle)))
         nodal = anatomy.mesh.with_ghosts(np.divide(amounts, volumes, out=0 * volumes, where=volumes > 0))
         kept = [cells.subset(cells.mean(nodal) > 0) for cells in anatomy.muscle]
-        terms = [(Integrand(cells), Conductivity(cells.mean(nodal), 0.0, cells.fields[DIRECTION])) for cells in kept]
+        terms = [
+            (Integrand(cells), Conductivity(cells.mean(nodal), 0.0, cells.fields[DIRECTION]))
+            for cells in kept
+        ]
         outer = anatomy.spaces.outer
         return renumbered(stiffness(outer, terms), outer.rows, outer.count)
 

@@ -1,21 +1,20 @@
 """Which unknowns each compartment has, and which cell model each of them follows."""
 
-from scipy.sparse import csr_array, diags_array
-from hpcsim.fem.probes import Probes
-from hpcsim.job.parsing.varying import Varying
-from hpcsim.models.values import on_unknowns
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array
 
+from hpcsim.fem.probes import Probes
 from hpcsim.fem.spaces import Space
+from hpcsim.job.parsing.varying import Varying
 from hpcsim.job.tissue.membrane import Cell
 from hpcsim.mesh.groups import by_region, regions_in
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.regions import tagged
-from hpcsim.models.values import check_regions
+from hpcsim.models.values import check_regions, on_unknowns
 from hpcsim.parallel.collective import allreduce, allreduce_max
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError
@@ -36,8 +35,16 @@ class Layout(ABC):
     Fields are shown at the owned points of `space`. `counts` has each unit's unknowns on all ranks.
     """
 
-    def __init__(self, space: Space, starts: Ints, patches: list[MembranePatch], fractions: Floats, counts: Ints) -> None:
-        self.space, self.starts, self.patches, self.fractions, self.counts = space, starts, patches, fractions, counts
+    def __init__(
+        self, space: Space, starts: Ints, patches: list[MembranePatch], fractions: Floats, counts: Ints
+    ) -> None:
+        self.space, self.starts, self.patches, self.fractions, self.counts = (
+            space,
+            starts,
+            patches,
+            fractions,
+            counts,
+        )
         self.size = len(fractions)
 
     def of(self, unit: int) -> slice:
@@ -69,7 +76,9 @@ class Layout(ABC):
         """At the mesh's points, the sum over the units of their fraction times these values. Collective."""
 
     def mean(self, values: Floats) -> Floats:
-        """At the mesh's points, the mean by fraction of the values that are not NaN, or else NaN. Collective."""
+        """At the mesh's points, the mean by fraction of the values that are not NaN, or else NaN.
+        Collective.
+        """
         is_known = ~np.isnan(values)
         sums, weights = self.summed(np.where(is_known, values, 0.0)), self.summed(is_known.astype(float))
         return np.divide(sums, weights, out=np.full_like(sums, np.nan), where=weights > 0)

@@ -20,7 +20,9 @@ from hpcsim.parallel.collective import together
 from hpcsim.support.arrays import Floats
 
 
-def cables_on_lines(job: TissueJob, anatomy: NodalAnatomy, capacitances: Floats) -> tuple[NodalLayout, Cables]:
+def cables_on_lines(
+    job: TissueJob, anatomy: NodalAnatomy, capacitances: Floats
+) -> tuple[NodalLayout, Cables]:
     """A cable for each unit on each line of its territory. Each rank has to own whole lines. Collective."""
     mesh, length, units = anatomy.mesh, anatomy.mesh.nodes_per_line, range(len(anatomy.units))
     at_lines = {name: values[: mesh.owned : length] for name, values in mesh.node_fields.items()}

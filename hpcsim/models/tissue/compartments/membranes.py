@@ -4,16 +4,14 @@ import math
 
 import numpy as np
 
-from hpcsim.job.parsing.varying import Varying
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.membrane.codegen.module import ABSURD_MV
 from hpcsim.membrane.compiled import Membrane
 from hpcsim.membrane.single import longest_step
 from hpcsim.models.interface import Group
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
-from hpcsim.models.tissue.compartments.layout import Layout, MembranePatch
-from hpcsim.models.values import on_unknowns
-from hpcsim.parallel.collective import allreduce_max, global_min, on_any_rank, on_root, together
+from hpcsim.models.tissue.compartments.layout import Layout
+from hpcsim.parallel.collective import global_min, on_any_rank, on_root, together
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import RunError, format_point
 
@@ -86,7 +84,9 @@ class Membranes:
             for name, value in unit.initial_states.items():
                 if name in model.gates:
                     row = self.gates[model.name][model.gates.index(name)]
-                    row[first : first + size] = layout.evaluate(f"tissue.initial_states.{name}", value, patch.part)
+                    row[first : first + size] = layout.evaluate(
+                        f"tissue.initial_states.{name}", value, patch.part
+                    )
 
     def deviation(self) -> Floats:
         """The coefficients of V less its resting level, in mV.

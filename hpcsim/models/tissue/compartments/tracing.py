@@ -42,7 +42,9 @@ class Solutions:
 def solutions_of(cables: CableUnits, spacing: float, are_shared: bool) -> Solutions:
     """The equations for these cables, with points about `spacing` apart."""
     units = np.repeat(np.arange(len(cables.units)), list(map(len, cables.samples)))
-    lengths, areas = (np.concatenate([getattr(s, name) for s in cables.samples]) for name in ("lengths", "areas"))
+    lengths, areas = (
+        np.concatenate([getattr(s, name) for s in cables.samples]) for name in ("lengths", "areas")
+    )
     weights, of_cable = areas * np.concatenate(cables.fractions), np.arange(len(units))
     if are_shared:
         classes = (lengths / SHARED_WITHIN + _OFF_ROUND).astype(np.int64)
@@ -50,7 +52,9 @@ def solutions_of(cables: CableUnits, spacing: float, are_shared: bool) -> Soluti
     summed, tubes = np.bincount(of_cable, weights), np.bincount(of_cable, areas)
     means = np.bincount(of_cable, weights * lengths) / summed
     knots = 1 + np.maximum(2, (means / (POINTS_PER_KNOT * spacing) + _OFF_ROUND).astype(np.int64))
-    return Solutions(of_cable, units[np.unique(of_cable, return_index=True)[1]], means, tubes, summed / tubes, knots)
+    return Solutions(
+        of_cable, units[np.unique(of_cable, return_index=True)[1]], means, tubes, summed / tubes, knots
+    )
 
 
 class TracedCables:
@@ -70,13 +74,16 @@ class TracedCables:
         self.knot_of = ranges((np.cumsum(knots) - knots)[own], self.counts)  # for each of `points`
         shares = self.areas * self.fractions / (solutions.areas * solutions.fractions)[self.mine][own]
         # From the cables' knots to those of the solutions, and from there to the solutions' points.
-        self.mean = csr_array(one_per_row(np.repeat(shares, self.counts), self.knot_of, knots.sum()).T)
+        self.mean = csr_array(one_per_row(np.repeat(shares, self.counts), self.knot_of, int(knots.sum())).T)
         self.between_knots = self._between_knots(starts[-1])
         steps = np.repeat(solutions.lengths[self.mine] / (points - 1), points)
         volumes = steps * np.repeat(solutions.areas[self.mine], points)
         volumes[np.concatenate([starts[:-1], starts[1:] - 1])] /= 2
         paths = Polylines(
-            self.between_knots @ (self.mean @ self.points), starts, steps * ranges(0 * points, points), volumes
+            self.between_knots @ (self.mean @ self.points),
+            starts,
+            steps * ranges(0 * points, points),
+            volumes,
         )
         self.fibres = FibreSet(
             comm, paths, np.arange(len(points)), solutions.fractions[self.mine], solutions.owners[self.mine]
@@ -101,8 +108,8 @@ class TracedCables:
 def deal_out(cables: CableUnits, solutions: Solutions, ranks: int, are_independent: bool) -> Ints:
     """The rank of each solution.
 
-    Independent ones go round, so that the ranks share each unit and its rest. Coupled ones exchange values with
-    their cells in every iteration, so a rank takes neighbours.
+    Independent ones go round, so that the ranks share each unit and its rest. Coupled ones exchange values
+    with their cells in every iteration, so a rank takes neighbours.
     """
     if are_independent:
         return np.arange(len(solutions.owners)) % ranks

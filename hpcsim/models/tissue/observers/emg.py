@@ -3,7 +3,6 @@
 A channel reads w . phi, where K phi = b. With the lead field z from K z = w, that is z . b.
 """
 
-from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -13,6 +12,7 @@ from hpcsim.fem.probes import Probes
 from hpcsim.job.tissue.electrodes import ElectrodesSection
 from hpcsim.linalg.native import tridiagonal_kernels as kernels
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.schemes import Scheme
 from hpcsim.parallel.collective import allreduce
@@ -69,7 +69,8 @@ class LeadFields:
 
 
 class CableLeadFields:
-    """A `Readout` that keeps the lead fields along embedded cables, and so knows each unit's part. Collective.
+    """A `Readout` that keeps the lead fields along embedded cables, and so knows each unit's part.
+    Collective.
 
     A channel reads the sum over the cables' segments of -G dV dz, where G is a segment's conductance.
     `with_currents` also keeps the whole lead fields, for currents that are applied outside the cells.
@@ -100,7 +101,10 @@ class CableLeadFields:
         return allreduce(self._comm, parts)
 
     def read(self, done: int) -> Floats:
-        (potentials,), applied = self.of_groups(np.zeros(len(self._starts) - 1, int)), self._scheme.applied(done)
+        (potentials,), applied = (
+            self.of_groups(np.zeros(len(self._starts) - 1, int)),
+            self._scheme.applied(done),
+        )
         return potentials if applied is None else potentials + allreduce(self._comm, applied @ self._fields)
 
 
@@ -109,7 +113,9 @@ def lead_fields(scheme: Scheme, electrodes: Probes, gauge: Gauge) -> Iterator[Fl
     for channel in range(electrodes.weights.shape[0]):
         weights = electrodes.weights[[channel]].toarray()[0]
         try:
-            yield scheme.diffusion.static.response(weights if gauge.weights is None else weights - gauge.weights)
+            yield scheme.diffusion.static.response(
+                weights if gauge.weights is None else weights - gauge.weights
+            )
         except RunError as error:
             raise RunError(f"set-up, the lead field of channel {channel + 1}: {error}") from None
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
 
 from hpcsim.fem.assembly.forms import stiffness
 from hpcsim.fem.assembly.integrands import Integrand

@@ -4,12 +4,11 @@ import numpy as np
 
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import Krylov
-from hpcsim.linalg.matrices import hold_at_zero, one_per_row, set_null_space, to_petsc
+from hpcsim.linalg.matrices import hold_at_zero, set_null_space, to_petsc
 from hpcsim.linalg.options import multigrid
 from hpcsim.models.tissue.solvers.potential import PotentialBlock
 from hpcsim.models.tissue.solvers.system import BlockSystem, History
 from hpcsim.models.tissue.strategy import Strategy
-from hpcsim.parallel.collective import offsets
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Floats
 

@@ -8,8 +8,6 @@ by the fractions. K_own is the same, unless the job leaves the fractions out of 
 are in mS, potentials in mV and loads in uA.
 """
 
-from hpcsim.linalg.matrices import one_per_row, rows_of_petsc, with_global_columns
-from hpcsim.parallel.petsc import PETSc
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -18,12 +16,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from hpcsim.linalg.matrices import to_petsc
+from hpcsim.linalg.matrices import one_per_row, rows_of_petsc, to_petsc, with_global_columns
 from hpcsim.linalg.native.products import PetscMatrix
 from hpcsim.linalg.preconditioners.multilevel import Levels
 from hpcsim.models.tissue.strategy import Conditioning, Strategy
 from hpcsim.parallel.collective import Comm
 from hpcsim.parallel.memory import return_free_memory
+from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Bools, Floats, Ints
 
 Term = Callable[[Floats], Floats]
@@ -38,7 +37,12 @@ class Transfer:
     """
 
     def __init__(
-        self, comm: Comm, site_of: Ints, owned: int, interpolation: csr_array | None = None, between: csr_array | None = None
+        self,
+        comm: Comm,
+        site_of: Ints,
+        owned: int,
+        interpolation: csr_array | None = None,
+        between: csr_array | None = None,
     ) -> None:
         self.site_of, self._comm, self._between = site_of, comm, between
         self.interpolation = (

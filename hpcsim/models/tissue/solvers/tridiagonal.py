@@ -24,7 +24,9 @@ class TridiagonalSolver:
 
     iterations = 0
 
-    def __init__(self, transfer: Transfer, mass: Floats, own: Floats, coupling: Floats, mass_band: Floats | None = None) -> None:
+    def __init__(
+        self, transfer: Transfer, mass: Floats, own: Floats, coupling: Floats, mass_band: Floats | None = None
+    ) -> None:
         self._transfer, self._site_of = transfer, transfer.site_of
         self._mass, self._own, self._coupling = mass, own, coupling
         self._mass_band, self._lower = mass_band, own.copy() if mass_band is None else own + mass_band

@@ -4,7 +4,6 @@ An intracellular current enters both equations of the block system, an extracell
 transmembrane one, which is taken from outside the cells and put inside, the first.
 """
 
-from hpcsim.models.tissue.compartments.cable_layout import CableLayout
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -23,6 +22,7 @@ from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.groups import regions_in
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.regions import tagged
+from hpcsim.models.tissue.compartments.cable_layout import CableLayout
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.sources.pulses import Train
 from hpcsim.models.values import at_points, check_regions, on_cells
@@ -137,7 +137,9 @@ class Currents:
                     Train(section, self._job.time.end),
                 )
                 integral = self._in_cells(key, current, target, samples)
-                yield self._source(key, current, target, train, integral, "the boundary does not touch the {}")
+                yield self._source(
+                    key, current, target, train, integral, "the boundary does not touch the {}"
+                )
 
     def _stimuli(self) -> Iterator[_Source]:
         regions = self._anatomy.mesh.regions
@@ -154,7 +156,9 @@ class Currents:
                 cells = cells if section.regions is None else tagged(cells, tags)
                 samples = in_cells(space, cells) if shape is None else clipping.within(space, cells, shape)
                 integral = self._in_cells(key, section.current, target, samples)
-            yield self._source(key, section.current, target, train, integral, "no part of the {} lies within it")
+            yield self._source(
+                key, section.current, target, train, integral, "no part of the {} lies within it"
+            )
 
     def _domain(self, target: str) -> tuple[Space, list[CellBlock]]:
         anatomy = self._anatomy
@@ -208,7 +212,9 @@ class Currents:
         return Loads(r, self._transfer.transposed(weighted) if target == "intracellular" else None)
 
 
-def _on_cables(key: str, current: Varying, layout: CableLayout, tags: list[int], shape: clipping.Shape | None) -> _Integral:
+def _on_cables(
+    key: str, current: Varying, layout: CableLayout, tags: list[int], shape: clipping.Shape | None
+) -> _Integral:
     places, is_inside = layout.places(slice(None)), layout.in_regions(tags)
     for level in shape.levels if shape else []:
         is_inside &= level(places[:, None])[:, 0] <= 0
@@ -216,7 +222,9 @@ def _on_cables(key: str, current: Varying, layout: CableLayout, tags: list[int],
 
     def integrate(time: float) -> tuple[Floats, float]:
         load = np.zeros(layout.size)
-        load[is_inside] = volumes * (at_points(key, current, places, time) if current.formula else current.constant or 0.0)
+        load[is_inside] = volumes * (
+            at_points(key, current, places, time) if current.formula else current.constant or 0.0
+        )
         return load, volumes.sum()
 
     return integrate

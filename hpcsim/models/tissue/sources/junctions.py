@@ -46,7 +46,9 @@ class Junctions:
                 along, length = positions(number)
                 widths = np.abs(along - unit.junction.at * length) / unit.junction.width
                 self.shape[layout.of(number)] = np.exp(-0.5 * np.minimum(widths, 30) ** 2)
-                watched += [(number, index) for index in self._sentinel(number, widths, ids[layout.of(number)])]
+                watched += [
+                    (number, index) for index in self._sentinel(number, widths, ids[layout.of(number)])
+                ]
         self._watched_units, self._sentinels = np.array(watched, dtype=np.int64).reshape(-1, 2).T
 
     def _sentinel(self, unit: int, widths: Floats, node_ids: Ints) -> list[int]:

@@ -61,7 +61,9 @@ def of_territory(field: FibreField, territory: Territory, count: int) -> Sample:
         return of_muscle(field, count)
     found = _through_disc(field, territory, count)
     if len(found) < 0.95 * count:  # the muscle ends within the disc
-        found = _through_disc(field, territory, min(count**2 // max(len(found), 1), _MOST_SEEDS_PER_FIBRE * count))
+        found = _through_disc(
+            field, territory, min(count**2 // max(len(found), 1), _MOST_SEEDS_PER_FIBRE * count)
+        )
     return found
 
 
@@ -70,7 +72,11 @@ def _through_disc(field: FibreField, territory: Territory, count: int) -> Sample
     normal = field.directions(centre[None])[0]
     first = unit_vectors(np.cross(normal, np.eye(3)[np.abs(normal.round(6)).argmin()]))
     radii, turns = radius * np.sqrt((np.arange(count) + 0.5) / count), _GOLDEN_ANGLE * np.arange(count)
-    seeds = centre + np.outer(radii * np.cos(turns), first) + np.outer(radii * np.sin(turns), np.cross(normal, first))
+    seeds = (
+        centre
+        + np.outer(radii * np.cos(turns), first)
+        + np.outer(radii * np.sin(turns), np.cross(normal, first))
+    )
     areas = np.pi * radius**2 / count * np.abs(field.directions(seeds) @ normal)
     lengths = field.trace(seeds, _reach(territory)).lengths
     found = Sample(seeds, _reach(territory), lengths, areas, profile(territory, radii))._long_ones()

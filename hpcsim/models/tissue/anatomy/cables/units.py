@@ -83,7 +83,9 @@ def cable_units(comm: Comm, job: TissueJob, muscles: list[Muscle]) -> CableUnits
         if rescaling == "as-given":
             return given
         others = [other for other, unit in enumerate(units) if unit.muscle == units[k].muscle and other != k]
-        return given / divisor_of(rescaling, given + _summed(Paths(fields[k], samples[k]), units, peaks, others))
+        return given / divisor_of(
+            rescaling, given + _summed(Paths(fields[k], samples[k]), units, peaks, others)
+        )
 
     return CableUnits(units, fields, samples, _of_all(comm, list(map(fractions, mine))), peaks, coverage)
 
@@ -97,7 +99,9 @@ def _of_all(comm: Comm, mine: list) -> list:
 def _census(key: str, field: FibreField) -> Paths:
     sample = fibres.of_muscle(field, _CENSUS)
     if not len(sample):
-        raise InputError(f"{key}: no fibre is {10 * fibres.SHORTEST:g} mm long; check the fibres and mesh.unit")
+        raise InputError(
+            f"{key}: no fibre is {10 * fibres.SHORTEST:g} mm long; check the fibres and mesh.unit"
+        )
     return Paths(field, sample)
 
 
@@ -110,7 +114,9 @@ def _muscle_of(key: str, unit: MotorUnitSection, fields: dict[str, FibreField]) 
     gap, name = min((float(fields[name].solid.distance(point[None])[0]), name) for name in names)
     if gap > _STRAY:
         nearest = f"the muscle {name}".strip()
-        raise InputError(f"{key}.territory.through: {format_point(point)} lies {gap:.3g} cm outside {nearest}")
+        raise InputError(
+            f"{key}.territory.through: {format_point(point)} lies {gap:.3g} cm outside {nearest}"
+        )
     return name
 
 
@@ -127,10 +133,17 @@ def _summed(paths: Paths, units: list[MotorUnit], peaks: list[float], which: lis
 
 
 def _fit_peaks(
-    peaks: list[float], units: list[MotorUnit], samples: list[Sample], muscle: str, pool: Pool | None, paths: Paths
+    peaks: list[float],
+    units: list[MotorUnit],
+    samples: list[Sample],
+    muscle: str,
+    pool: Pool | None,
+    paths: Paths,
 ) -> Floats:
     """Sets the peaks of a muscle's pool, and returns the sum of all its units' fractions on the paths."""
-    written = _summed(paths, units, peaks, [k for k, u in enumerate(units) if u.muscle == muscle and not u.in_pool])
+    written = _summed(
+        paths, units, peaks, [k for k, u in enumerate(units) if u.muscle == muscle and not u.in_pool]
+    )
     if pool is None:
         return written
     for k, count in zip(pool.units, pool.section.fibre_counts or [], strict=False):
