@@ -1,5 +1,6 @@
 """One self-contained HTML page on a run. It has no script, and all text in it is escaped."""
 
+from hpcsim.results.plots import limb
 import base64
 import contextlib
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from hpcsim.results.plots import emg as emg_figures
 from hpcsim.results.plots.figures import new_figure, png_of
 from hpcsim.results.plots.pictures import main_figures
 from hpcsim.results.result import Result, open_result
-from hpcsim.run.storage.names import REPORT_MARK, has_mark
+from hpcsim.run.storage.names import MESH, REPORT_MARK, has_mark
 from hpcsim.support.errors import InputError
 from hpcsim.support.files import write_whole
 
@@ -63,7 +64,9 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
             "Warnings",
             "<ul>" + "".join(f"<li>{escape(w)}" for w in warnings[:_MOST_WARNINGS] + more) + "</ul>",
         )
-    if has_units and summary.get("outline_cm"):
+    if "muscles" in summary and (result.directory / MESH).is_file():
+        yield "Limb and electrodes", _picture(limb.anatomy(result), "sections, fibres, territories and electrodes")
+    elif has_units and summary.get("outline_cm"):
         yield "Muscle and electrodes", _picture(emg_figures.geometry(result), "territories and electrodes")
     if summary["steps"] or result.is_synthesized:
         for name, figure in main_figures(result, everything=not has_units).items():
@@ -73,6 +76,8 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
     if has_emg:
         figure = emg_figures.amplitude_and_spectrum(result, result.recording())
         yield "Amplitude and spectrum", _picture(figure, "amplitude map and power spectrum")
+        if result.has_emg_by_muscle:
+            yield "Crosstalk", _table(_crosstalk(result)) + _picture(limb.crosstalk(result), "each muscle's EMG")
         if (film := emg_figures.skin_film(result)) is not None:
             yield "Potential on the skin", _image(film, "gif", "the skin's potential over time")
     yield (
@@ -104,6 +109,12 @@ def _facts(result: Result, has_emg: bool) -> dict[str, Any]:
                 shown = "no travelling wave was found" if np.isnan(velocity) else f"{velocity:.2f} m/s"
                 facts[f"conduction velocity under {key}"] = shown
     return facts
+
+
+def _crosstalk(result: Result) -> dict[str, Any]:
+    powers = {name: float((sizes**2).mean()) for name, sizes in limb.amplitudes_by_muscle(result).items()}
+    whole = sum(powers.values()) or 1.0
+    return {name: f"RMS {1e3 * np.sqrt(own):.3g} µV, {own / whole:.1%} of the power" for name, own in powers.items()}
 
 
 def _solver_facts(summary: dict[str, Any]) -> dict[str, Any]:

@@ -76,12 +76,18 @@ class Result:
         """The electrodes' potentials in mV, as (samples, channels)."""
         return self._emg[1]
 
+    @property
+    def has_emg_by_muscle(self) -> bool:
+        """Whether the run has kept each muscle's part of the EMG."""
+        muscles = {unit.get("muscle") for unit in self.summary.get("motor_units", [])}
+        return len(muscles) > 1 and (self.is_synthesized or "muscles" in self.summary.get("rows", {}))
+
     @cached_property
     def emg_by_muscle(self) -> dict[str, Floats]:
         """Each muscle's part of `emg`, by its name, if several muscles have motor units."""
-        muscles = list(dict.fromkeys(unit.get("muscle") for unit in self.summary.get("motor_units", [])))
-        if len(muscles) < 2:
-            raise InputError(f"the EMG in {self.directory} does not come from several [muscles]")
+        if not self.has_emg_by_muscle:
+            raise InputError(f"{self.directory} has no EMG by muscle; that needs several [muscles] with units, and lead fields")
+        muscles = list(dict.fromkeys(unit["muscle"] for unit in self.summary["motor_units"]))
         if self.is_synthesized:
             return dict(zip(muscles, self._read(self.directory / names.SYNTHESIZED, "muscles"), strict=True))
         return dict(

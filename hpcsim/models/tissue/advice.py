@@ -1,5 +1,13 @@
 """Warnings about a job that will run, but may not give what its user wants."""
 
+import functools
+from hpcsim.fem.geometry import longest_edges
+from hpcsim.fem.assembly.forms import load
+from hpcsim.fem.assembly.integrands import Integrand
+from hpcsim.fem.spaces import Space
+from hpcsim.models.tissue.anatomy.anatomy import NodalAnatomy
+from hpcsim.models.tissue.anatomy.regions import tagged
+from hpcsim.models.tissue.anatomy.pool import covered_share
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,13 +24,20 @@ _COARSE_FRONT_LENGTHS = 2.5
 _COARSE_STEP = 0.1
 # Beyond this feedback one-way EMG is 5% off or more; see docs/accuracy.md.
 _WEAK_FEEDBACK = 0.08
+# Beyond this one, cables need the unknowns of phi to lie this close, in cm, for an EMG within 5%.
+_STRONG_FEEDBACK, _CLOSE_UNKNOWNS = 0.35, 0.09
+# A pool is drawn badly if it covers less of the muscle than this share of what it covers of the mid-section.
+_FEW_FIBRES = 0.7
 
 
 def advice(job: TissueJob, anatomy: Anatomy, strategy: Strategy, currents: Currents) -> list[str]:
     """Warnings about a tissue job's resolution, stimulation, coupling and sampling. Collective."""
     units, found = anatomy.units, [warning for cell in job.cells for warning in cell.model.warnings]
     found += anatomy.notes
-    found += _of_cables(anatomy, strategy.cable_spacing) if job.has_cables else _of_the_mesh(job, anatomy)
+    if isinstance(anatomy, NodalAnatomy):
+        found += [*_of_the_mesh(job, anatomy), *_of_the_pool(anatomy)]
+    else:
+        found += _of_cables(anatomy, strategy.cable_spacing)
     if job.time.step > _COARSE_STEP and any(cell.model.upstroke for cell in job.cells):
         found.append(f"time.step: {job.time.step:g} ms is too long for the upstroke; try 0.025 ms")
     if (job.time.theta or 0) < 0.5:
@@ -38,6 +53,8 @@ def advice(job: TissueJob, anatomy: Anatomy, strategy: Strategy, currents: Curre
             f"coupling: f sigma_i / sigma_e reaches {strongest:.2g}, and above {_WEAK_FEEDBACK} "
             "one-way coupling changes the EMG by more than about 5%; 'two-way' is exact"
         )
+    if job.coupling == "two-way" and job.has_cables and strongest > _STRONG_FEEDBACK:
+        found += _of_dense_cables(anatomy, strongest)
     if job.coupling == "one-way" and currents.drive_phi:
         found.append(
             "coupling: with 'one-way', the potential that boundary, intracellular or extracellular currents "
@@ -74,6 +91,32 @@ def _of_cables(anatomy: Anatomy, spacing: float) -> Iterator[str]:
         yield "a junction is narrower than half of space.cable_spacing, so its strength depends on that"
     if any(unit.conducts_across for unit in anatomy.units):
         yield "sigma_i: cables conduct only along themselves, so its part across the fibres is left out"
+
+
+def _of_dense_cables(anatomy: Anatomy, strongest: float) -> Iterator[str]:
+    mesh, tags = anatomy.mesh, [tag for unit in anatomy.units for tag in anatomy.muscles_by_table[unit.muscle].tags]
+    edges = [longest_edges(mesh.points, cells) for cells in tagged(anatomy.muscle, tags)]
+    summed, count = allreduce(mesh.comm, [sum(part.sum() for part in edges), sum(map(len, edges))])
+    # A cell's longest edge is about sqrt(3) times its size.
+    if summed / count / np.sqrt(3) > _CLOSE_UNKNOWNS * max(anatomy.spaces.outer.degrees.values()):
+        yield (
+            f"coupling: f sigma_i / sigma_e reaches {strongest:.2g}, and the cells are too coarse for the potential "
+            "that slows such a unit's waves, which come out up to a few percent fast; try cells of 2 mm and space.degree = 3"
+        )
+
+
+def _of_the_pool(anatomy: NodalAnatomy) -> Iterator[str]:
+    mesh, pooled = anatomy.mesh, [k for k, unit in enumerate(anatomy.units) if unit.in_pool]
+    if anatomy.on_lines or anatomy.outline is None or not pooled:
+        return
+    fractions, volumes = anatomy.territories.fractions(mesh.node_fields), load(Space(mesh), list(map(Integrand, anatomy.muscle)))
+    is_covered = functools.reduce(np.logical_or, (fractions(k)[: mesh.owned] > 0 for k in pooled))
+    covered, whole = allreduce(mesh.comm, [volumes @ is_covered, volumes.sum()])
+    if covered / whole < _FEW_FIBRES * covered_share(anatomy.outline, [anatomy.units[k].territory for k in pooled]):
+        yield (
+            f"pool: it is drawn in one cross-section, which many fibres miss, so {1 - covered / whole:.0%} of the "
+            "muscle has no motor unit; with space.compartments = 'cables' a pool covers its whole muscle"
+        )
 
 
 def feedback(job: TissueJob, anatomy: Anatomy, unit: int) -> float:

@@ -31,8 +31,9 @@ class Discretisation:
     mass: Literal["lumped", "blended", "consistent", "Numerov"]
     quadrature: Quadrature
     compartments: Literal["cables", "continuum"]
-    # Only cables that pass through the cells have these two.
+    # Only cables that pass through the cells have these three.
     cable_spacing: float = 0.0  # in cm
+    points_per_knot: int = 1
     shared_solutions: bool = False
     choices: dict[str, Choice]  # the other fields again, with their reasons
 
@@ -80,11 +81,15 @@ def _of_embedded_cables(job: TissueJob, anatomy: Anatomy) -> dict[str, Choice]:
     spacing = Choice(_CABLE_SPACING, "that many cm resolve a muscle fibre's upstroke")
     if job.space.cable_spacing is not None:
         spacing = Choice(job.space.cable_spacing, "that is the value of space.cable_spacing, in cm")
+    knots = Choice(3, "a lead field is smooth beside V, so it is read at fewer points of a cable")
+    if job.coupling == "two-way":
+        knots = Choice(1, "the potential around a wave's front acts on that front")
     return {
         "mass": Choice("Numerov", "a cable's equation is then of fourth order, at no cost"),
         "quadrature": Choice("gauss", "the cells hold only the potential"),
         "compartments": Choice("cables", why),
         "cable_spacing": spacing,
+        "points_per_knot": knots,
         "shared_solutions": _shared_solutions(job, anatomy),
     }
 

@@ -84,19 +84,23 @@ def raster(result: Result) -> Any:
     axes.set(xlabel=f"time ({unit})", ylabel="motor unit", ylim=(0.4, len(result.discharges) + 0.6))
     axes.set_xlim(-0.01 * scale * end, scale * end)
     axes.locator_params(axis="y", integer=True)
-    if (drive := result.summary.get("drive")) is not None:
+    muscles = [unit.get("muscle") for unit in result.summary["motor_units"]]
+    for muscle in dict.fromkeys(muscles) if len(set(muscles)) > 1 else []:
+        first = muscles.index(muscle) + 0.5
+        axes.axhline(first, color="C0", linewidth=0.6)
+        axes.text(0, first, muscle, color="C0", va="bottom", parse_math=False, backgroundcolor="white", size="small")
+    if result.summary.get("drive") is not None:
         right = axes.twinx()
-        right.plot(
-            scale * np.append(drive["time_ms"], max(end, *drive["time_ms"])),
-            np.append(drive["level"], drive["level"][-1]),
-            "C3",
-        )
+        for drive in result.summary.get("drives", {"": result.summary["drive"]}).values():
+            times = np.append(drive["time_ms"], max(end, *drive["time_ms"]))
+            right.plot(scale * times, np.append(drive["level"], drive["level"][-1]), "C3")
         right.set_ylim(0, 1)
         right.set_ylabel("drive", color="C3")
     return figure
 
 
-def _draw_grid(axes: Any, values: Floats, spacing: float, **style: Any) -> Any:
+def draw_grid(axes: Any, values: Floats, spacing: float, **style: Any) -> Any:
+    """Draws a value for each (column, row) of a grid whose spacing is in cm, and returns the image."""
     columns, rows = values.shape
     extent = 10 * spacing * (np.array([0, rows, 0, columns]) - 0.5)
     axes.set(xlabel="along the columns (mm)", ylabel="across (mm)")
@@ -108,7 +112,7 @@ def amplitude_and_spectrum(result: Result, recording: Recording) -> Any:
     figure = new_figure(11, 3.2 * (1 + len(grids) // 2))
     panels = (figure.add_subplot(1 + len(grids) // 2, 1 + bool(grids), k + 1) for k in range(4))
     for (key, grid), axes in zip(grids, panels, strict=False):
-        image = _draw_grid(axes, 1e3 * analysis.amplitude_map(recording, key), grid.spacing, cmap="inferno")
+        image = draw_grid(axes, 1e3 * analysis.amplitude_map(recording, key), grid.spacing, cmap="inferno")
         axes.set_title(f"{key}, {recording.settings.montage}", parse_math=False, fontsize="medium")
         figure.colorbar(image, label="RMS (µV)", shrink=0.8)
     axes, (frequencies, densities) = next(panels), analysis.spectrum(recording)
@@ -158,7 +162,7 @@ def skin_film(result: Result) -> bytes | None:
             layout < 0, np.roll(layout, -1, axis=1), layout
         )  # an empty corner shows its neighbour
         times, frames = result.time_ms[chosen], list(result.emg[chosen][:, layout])
-        image = _draw_grid(axes, frames[0], grid.spacing, cmap="RdBu_r", interpolation="bicubic")
+        image = draw_grid(axes, frames[0], grid.spacing, cmap="RdBu_r", interpolation="bicubic")
         figure.colorbar(image, label="mV")
     else:
         return None

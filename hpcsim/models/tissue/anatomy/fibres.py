@@ -35,6 +35,7 @@ class FibreMap:
     source: MeshSlice  # with the fields above
     on_lines: bool  # whether the fibres are the mesh's lines
     is_straight: bool
+    tags: list[int]  # of the muscle's regions
 
 
 def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
@@ -44,7 +45,7 @@ def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
     fibres, inside = job.tissue.fibres, _nodes_in(source, tags)
     if source.nodes_per_line == 1 and fibres == Fibres() and _needs_no_fibres(job):
         anyway = {DIRECTION: np.tile([1.0, 0.0, 0.0], (len(inside), 1)), INSIDE: inside}
-        return FibreMap(dataclasses.replace(source, node_fields=source.node_fields | anyway), False, True)
+        return FibreMap(dataclasses.replace(source, node_fields=source.node_fields | anyway), False, True, tags)
     fields = _from_lines(source, fibres, inside)
     on_lines, outline = fields is not None, source.outline
     if fields is None:
@@ -57,7 +58,7 @@ def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
     mapped = dataclasses.replace(
         source, node_fields={**source.node_fields, **fields, INSIDE: inside}, outline=outline
     )
-    return FibreMap(mapped, on_lines, fibres.vector is not None)
+    return FibreMap(mapped, on_lines, fibres.vector is not None, tags)
 
 
 def nodal_directions(

@@ -86,6 +86,18 @@ def pool_units(pool: PoolSection, territories: list[Territory], uniform: Floats)
     ]
 
 
+def covered_share(outline: Floats, territories: list[Territory]) -> float:
+    """The share of the area within the outline that lies in one of these territories."""
+    section = _Section(outline)
+    grid = np.stack(np.meshgrid(*np.linspace(section.low, section.high, _GRID).T), axis=-1)
+    points = section.within(grid.reshape(-1, len(section.low)))
+    is_covered = np.zeros(len(points), dtype=bool)
+    for territory in territories:
+        if territory.through is not None:
+            is_covered |= np.linalg.norm(points - section.flat(np.array(territory.through)), axis=1) < territory.radius
+    return float(is_covered.mean())
+
+
 def _integral(section: _Section, centre: Floats, radius: float) -> float:
     """The integral of a parabola of height 1 over its part of the section."""
     if len(centre) == 1:

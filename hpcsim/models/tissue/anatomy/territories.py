@@ -3,6 +3,7 @@
 A territory is a function of the node fields, so that it serves before and after the mesh is partitioned.
 """
 
+from hpcsim.mesh.soundness.components import lowest_connected
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from hpcsim.support.errors import InputError, format_point
 NodeFields = dict[str, NDArray[Any]]
 Shape = Callable[[NodeFields], Floats]
 _ROUND_OFF = 1e-6
+_PIECE = "fibre:piece"
 
 
 class Anchor(NamedTuple):
@@ -61,6 +63,8 @@ class Territories:
         points = np.array([in_3d(unit.territory.through) for unit in tubes]).reshape(-1, 3)
         nearest = dict(zip((unit.key for unit in tubes), anchors(source, points), strict=True))
         self._shapes = [_shape(unit, fibres, nearest.get(unit.key)) for unit in units]
+        if tubes and job.mesh.shape in (None, "limb") and not fibres.on_lines and _mark_pieces(source, fibres.tags):
+            self._shapes = [_in_one_piece(own, source, nearest.get(u.key)) for own, u in zip(self._shapes, units, strict=True)]
         if job.pool is not None and job.pool.distribution is not None:
             self._shapes[len(job.motor_units) :] = _distributed(job, job.pool.distribution.content, source)
         # Whether each fraction is the same all along a line of the mesh, so that one node can stand for it.
@@ -153,6 +157,22 @@ def _shape(unit: MotorUnit, fibres: FibreMap, anchor: Anchor | None) -> Shape:
     if fibres.is_straight:
         return lambda fields: profile(territory, _across(fields[LABEL] - through, anchor.direction))
     return _tube_of_streamlines(territory, fibres.source, through, anchor)
+
+
+def _mark_pieces(source: MeshSlice, tags: list[int]) -> bool:
+    """Gives each node its connected piece of muscle, and returns whether there are several. Collective."""
+    cells = [block.nodes[np.isin(block.tags, tags)] for block in source.cells]
+    edges = np.hstack([np.stack([nodes[:, 0], corner]) for nodes in cells for corner in nodes.T[1:]])
+    pieces = source.node_fields[_PIECE] = lowest_connected(source.comm, source.starts, edges)
+    return allreduce(source.comm, (source.node_fields[INSIDE] & (pieces == source.node_ids)).sum()) > 1
+
+
+def _in_one_piece(shape: Shape, source: MeshSlice, anchor: Anchor | None) -> Shape:
+    """The shape without the muscles that its tube reaches across other tissue. Collective."""
+    if anchor is None:
+        return shape
+    piece = allreduce(source.comm, source.node_fields[_PIECE][source.node_ids == anchor.node_id].sum())
+    return lambda fields: shape(fields) * (fields[_PIECE] == piece)
 
 
 def _field_shape(key: str, name: str, source: MeshSlice) -> Shape:

@@ -15,7 +15,7 @@ from hpcsim.job.parsing.varying import Varying
 from hpcsim.models.tissue.anatomy.anatomy import CableAnatomy
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.compartments.layout import Layout, MembranePatch
-from hpcsim.models.tissue.compartments.tracing import POINTS_PER_KNOT, TracedCables
+from hpcsim.models.tissue.compartments.tracing import TracedCables
 from hpcsim.models.values import at_points
 from hpcsim.parallel.collective import allreduce
 from hpcsim.support.arrays import Bools, Floats, Ints, ranges
@@ -121,7 +121,7 @@ class CableLayout(Layout):
         offsets = ((probes.places[rows] - traced.points[knots]) * tangents).sum(axis=1) / (tangents**2).sum(
             axis=1
         )
-        offsets = POINTS_PER_KNOT * np.clip(offsets, before - knots, after - knots - 1e-9)
+        offsets = traced.solutions.points_per_knot * np.clip(offsets, before - knots, after - knots - 1e-9)
         left = traced.knot_points[traced.knot_of[knots]] + np.floor(offsets).astype(int)
         weights = np.concatenate([shares * (1 - offsets % 1), shares * (offsets % 1)])
         return coo_array((weights, (np.tile(rows, 2), np.concatenate([left, left + 1]))), shape=shape).tocsr()

@@ -1,6 +1,6 @@
 """Deals the cables out to the ranks, and traces each rank's own. Lengths are in cm.
 
-A cable has a knot at every third point. phi is read only at the knots, since it is smooth beside V.
+phi is read at a cable's knots, which may be only some of its points, and is linear between them.
 Where phi does not act on the membranes, a unit's cables of one length have the same V. They then share one
 solution: a fibre of their mean length and summed cross-section, which sees the mean of phi over them.
 """
@@ -16,7 +16,6 @@ from hpcsim.models.tissue.anatomy.fibre_set import FibreSet, Polylines
 from hpcsim.parallel.collective import Comm
 from hpcsim.support.arrays import Floats, Ints, ranges
 
-POINTS_PER_KNOT = 3
 SHARED_WITHIN = 0.1
 # Lengths are rounded down after this much is added, so that round ones do not lie on a threshold.
 _OFF_ROUND = 0.37
@@ -32,14 +31,15 @@ class Solutions:
     areas: Floats  # of their tubes
     fractions: Floats
     knots: Ints  # how many each has
+    points_per_knot: int
 
     @property
     def points(self) -> Ints:
         """How many points each has."""
-        return POINTS_PER_KNOT * (self.knots - 1) + 1
+        return self.points_per_knot * (self.knots - 1) + 1
 
 
-def solutions_of(cables: CableUnits, spacing: float, are_shared: bool) -> Solutions:
+def solutions_of(cables: CableUnits, spacing: float, points_per_knot: int, are_shared: bool) -> Solutions:
     """The equations for these cables, with points about `spacing` apart."""
     units = np.repeat(np.arange(len(cables.units)), list(map(len, cables.samples)))
     lengths, areas = (
@@ -51,9 +51,9 @@ def solutions_of(cables: CableUnits, spacing: float, are_shared: bool) -> Soluti
         of_cable = np.unique(units * (classes.max() + 1) + classes, return_inverse=True)[1]
     summed, tubes = np.bincount(of_cable, weights), np.bincount(of_cable, areas)
     means = np.bincount(of_cable, weights * lengths) / summed
-    knots = 1 + np.maximum(2, (means / (POINTS_PER_KNOT * spacing) + _OFF_ROUND).astype(np.int64))
+    knots = 1 + np.maximum(2, (means / (points_per_knot * spacing) + _OFF_ROUND).astype(np.int64))
     return Solutions(
-        of_cable, units[np.unique(of_cable, return_index=True)[1]], means, tubes, summed / tubes, knots
+        of_cable, units[np.unique(of_cable, return_index=True)[1]], means, tubes, summed / tubes, knots, points_per_knot
     )
 
 
@@ -70,7 +70,7 @@ class TracedCables:
         self.areas = np.concatenate([sample.areas for sample in cables.samples])[self.numbers]
         self.fractions = np.concatenate(cables.fractions)[self.numbers]
         starts = np.concatenate([[0], np.cumsum(points)])
-        self.knot_points = np.repeat(starts[:-1], knots) + POINTS_PER_KNOT * ranges(0 * knots, knots)
+        self.knot_points = np.repeat(starts[:-1], knots) + solutions.points_per_knot * ranges(0 * knots, knots)
         self.knot_of = ranges((np.cumsum(knots) - knots)[own], self.counts)  # for each of `points`
         shares = self.areas * self.fractions / (solutions.areas * solutions.fractions)[self.mine][own]
         # From the cables' knots to those of the solutions, and from there to the solutions' points.
@@ -100,7 +100,7 @@ class TracedCables:
     def _between_knots(self, size: int) -> csr_array:
         points = np.arange(size)
         before = np.searchsorted(self.knot_points, points, side="right") - 1
-        shares = (points - self.knot_points[before]) / POINTS_PER_KNOT
+        shares = (points - self.knot_points[before]) / self.solutions.points_per_knot
         after, width = before + (shares > 0), len(self.knot_points)
         return one_per_row(1 - shares, before, width) + one_per_row(shares, after, width)
 
