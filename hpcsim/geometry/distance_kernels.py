@@ -93,7 +93,10 @@ def spread_feet(squares: Floats, feet: Floats) -> None:
 
 @kernel
 def crossings(corners: Floats, shape: tuple[int, int, int]) -> np.ndarray:
-    """How many triangles lie between each voxel and the one before it along the last axis, modulo 256."""
+    """The triangles between each voxel and the one before it along the last axis, modulo 256.
+
+    A triangle counts as 1 or -1 by the way it faces, so that the sums along that axis are winding numbers.
+    """
     counts = np.zeros(shape, np.uint8)
     for n in range(len(corners)):
         for i in range(*_span(corners, n, 0, 1e-3, shape[0])):
@@ -105,5 +108,5 @@ def crossings(corners: Floats, shape: tuple[int, int, int]) -> np.ndarray:
                 if (u > 0 and v > 0 and w > 0) or (u < 0 and v < 0 and w < 0):
                     z = (u * corners[n, 0, 2] + v * corners[n, 1, 2] + w * corners[n, 2, 2]) / (u + v + w)
                     if z <= shape[2] - 1:
-                        counts[i, j, max(int(np.ceil(z)), 0)] += 1
+                        counts[i, j, max(int(np.ceil(z)), 0)] += 1 if u > 0 else 255
     return counts

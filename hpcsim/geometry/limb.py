@@ -77,7 +77,7 @@ def _spindle(y: Floats, z: Floats, local: Floats, scale: Floats) -> Floats:
 
 def _sector(r: Floats, angle: Floats, local: Floats, scale: Floats) -> Floats:
     """A sheet of even thickness under the fat, with rounded inner edges."""
-    aside = np.abs((angle - np.radians(73) + np.pi) % (2 * np.pi) - np.pi)
+    aside = np.abs((angle - np.radians(78) + np.pi) % (2 * np.pi) - np.pi)
     rounding = 0.2 * local * scale
     side = r * (aside - np.radians(35) * scale) + rounding
     depth = local - r - 0.42 * local * scale + rounding

@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from hpcsim.geometry import distance_kernels as kernels
+from hpcsim.geometry.surfaces.nets import SurfaceNet
+from hpcsim.geometry.surfaces.triangles import area_vectors
 from hpcsim.geometry.voxels import VoxelGrid
 from hpcsim.support.arrays import Bools, Floats, Ints, unit_vectors
 
 MARGIN = 0.6  # between a solid and the edge of its grid
 VOXELS, FINEST = 1e6, 0.03
+_VOXELS_IF_THIN = 8e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,27 +69,47 @@ class Solid:
     @classmethod
     def within(cls, points: Floats, triangles: Ints) -> "Solid":
         """The solid that a closed surface bounds, whichever way its triangles face."""
-        grid = VoxelGrid.around(points[np.unique(triangles)], MARGIN, VOXELS, FINEST)
+        grid = grid_for(points, triangles)
+        return cls.bounded(grid, points, triangles, winding_numbers(grid, points, triangles) % 2 == 1)
+
+    @classmethod
+    def bounded(
+        cls, grid: VoxelGrid, points: Floats, triangles: Ints, inside: Bools, has_walls: bool = False
+    ) -> "Solid":
+        """The solid of these voxels, whose surface is the triangles, but for any walls that lie within it."""
         corners = np.ascontiguousarray(grid.indices(points)[triangles])
         squares, feet = np.full(grid.shape, np.inf, np.float32), np.zeros((*grid.shape, 3), np.float32)
         kernels.nearest_in_band(corners, squares, feet)
+        if has_walls:
+            at_surface = ndimage.maximum_filter(inside, 3) & ~ndimage.minimum_filter(inside, 3)
+            band = np.isfinite(squares)
+            squares[band] = np.where(at_surface[*np.rint(feet[band]).astype(int).T], squares[band], np.inf)
         kernels.spread_feet(squares, feet)
-        signs = np.where(kernels.crossings(corners, grid.shape).cumsum(axis=2, dtype=np.uint8) % 2, -1, 1)
-        return cls(grid, (signs * grid.spacing[0] * np.sqrt(squares)).astype(np.float32))
+        distances = np.float32(grid.spacing[0]) * np.sqrt(np.minimum(squares, sum(grid.shape) ** 2))
+        return cls(grid, np.where(inside, -distances, distances))
 
     @classmethod
     def of_mask(cls, grid: VoxelGrid, inside: Bools) -> "Solid":
         """The solid that the marked voxels fill, with its steps smoothed and its volume kept."""
-        spacing, (box,) = grid.spacing, ndimage.find_objects(inside.astype(np.uint8))
-        pads = np.ceil(MARGIN / spacing).astype(int) + 2
-        inside = np.pad(inside[box], np.column_stack([pads, pads]))
-        grid = VoxelGrid(grid.points(np.array([part.start for part in box]) - pads), grid.steps, inside.shape)
-        outward, inward = (ndimage.distance_transform_edt(mask, spacing) for mask in (~inside, inside))
-        values = ndimage.gaussian_filter(
-            np.where(inside, spacing.min() / 2 - inward, outward - spacing.min() / 2), 1
-        )
-        level = np.partition(values.ravel(), inside.sum())[inside.sum()]
-        return cls(grid, (values - level).astype(np.float32))
+        return cls.within(*SurfaceNet(grid, inside.astype(np.int16)).around(1))
+
+
+def grid_for(points: Floats, triangles: Ints) -> VoxelGrid:
+    """The grid of the solid within a surface. It is finer if the solid is thin, as far as memory allows."""
+    used = points[np.unique(triangles)]
+    grid = VoxelGrid.around(used, MARGIN, VOXELS, FINEST)
+    corners = points[triangles] - used.mean(axis=0)
+    areas = area_vectors(corners)
+    thickness = 2 * abs(np.vdot(areas, corners[:, 0])) / 3 / np.linalg.norm(areas, axis=1).sum()
+    if thickness > 2 * grid.spacing[0]:
+        return grid
+    return VoxelGrid.around(used, MARGIN, _VOXELS_IF_THIN, max(FINEST, thickness / 2))
+
+
+def winding_numbers(grid: VoxelGrid, points: Floats, triangles: Ints) -> NDArray[np.uint8]:
+    """How often a closed surface winds around each voxel, modulo 256."""
+    corners = np.ascontiguousarray(grid.indices(points)[triangles])
+    return kernels.crossings(corners, grid.shape).cumsum(axis=2, dtype=np.uint8)
 
 
 def union(solids: Sequence[Solid]) -> Solid:

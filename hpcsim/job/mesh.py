@@ -166,10 +166,14 @@ class MeshSection(Section):
                 self.fill(key, default)
             layers = [Layer.model_construct(name=name, thickness=size) for name, size in _LIMB_LAYERS.items()]
             self.__dict__["layers"] = self.layers or layers
+            self._check_limb(self.length or 0, self.radius or 0)
         elif self.surfaces is not None:
             self.check_keys("a mesh from surfaces", ["unit"], [*others, *_LIMB_SIZE, "labels"])
         else:
             self.check_keys("a mesh from an image", ["labels"], [*others, *_LIMB_SIZE])
+        for layer in self.layers:
+            if layer.thickness > 10:
+                raise ValueError(f"the layer '{layer.name}' is over 10 cm thick; check the unit")
         for name in {name for name in self.region_names if self.region_names.count(name) > 1}:
             raise ValueError(f"each layer needs a name of its own, but two regions are called '{name}'")
         for label, count in Counter(
@@ -184,6 +188,13 @@ class MeshSection(Section):
         if self.shape is None and READING.get().needs_files:
             self.__dict__["digest"] = content_digest(
                 [self.image] if self.image else (self.surfaces or {}).values()
+            )
+
+    def _check_limb(self, length: float, radius: float) -> None:
+        if not (1 <= radius <= 20 and 2 * radius <= length <= 125):
+            raise ValueError(
+                "the generated limb has a 'radius' of 1 to 20 cm, and a 'length' from twice that to 125 cm, "
+                f"not {radius:g} cm and {length:g} cm; check the units"
             )
 
     def _check_cells(self) -> None:
