@@ -1,5 +1,6 @@
 """A cheap form of every case of `hpcsim verify`. A case that is quick anyway runs whole."""
 
+from dataclasses import replace
 from itertools import islice
 
 import pytest
@@ -8,10 +9,14 @@ from helpers import cm
 from hpcsim.verification import muscle, niederer, orders, pathmanathan_gray
 from hpcsim.verification.cases import CASES
 from hpcsim.verification.findings import below
+from hpcsim.verification.limbs import cases as limbs
 
 # The wave reaches P1 and P5 before it feels the rest of Niederer's slab.
 CORNER = {"mesh.size": cm(0.5, 0.3, 0.3), "time.end": "10 ms"}
 CORNER["probes"] = {"P1": cm(0, 0, 0), "P5": cm(0, 0, 0.3)}
+# One unit in a shorter cylinder, until its waves have ended.
+SHORT = replace(limbs.CYLINDER, length=3.0, units=limbs.CYLINDER.units[:1], end=6.0)
+SHORT = replace(SHORT, electrodes=[(x, angle) for x in (0.7, 1.5, 2.1) for angle in (0, 30)])
 
 
 def three_units(bench, changes, limit):
@@ -38,6 +43,10 @@ CHEAP = {
     "three-units-dg": lambda bench: three_units(
         bench, {"space.family": "dg", "mesh.spacing": cm(0.05, 0.2, 0.2), "time.end": "4 ms"}, 0.12
     ),
+    "slab-cables": lambda bench: limbs.slab_cables(bench, end=3.0),
+    "pennate": lambda bench: limbs.pennate(bench, replace(limbs.PENNATE, end=5.0)),
+    "limb-surfaces": lambda bench: limbs.from_surfaces(bench, SHORT),
+    "limb-image": lambda bench: limbs.from_image(bench, SHORT),
     "space-monodomain-2d": lambda bench: orders.in_space(bench, "monodomain", 2, degrees=[3]),
     "space-bidomain-2d": lambda bench: islice(orders.in_space(bench, "bidomain", 2, degrees=[2]), 8),
     "space-monodomain-3d": lambda bench: islice(orders.in_space(bench, "monodomain", 3, degrees=[2]), 2),

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from hpcsim.cli.image import image
 from hpcsim.cli.options import Changes, Overwrite
 
 app = typer.Typer(help="Describe or convert a mesh.", no_args_is_help=True, rich_markup_mode=None)
@@ -74,6 +75,9 @@ def convert(
     if MPI.COMM_WORLD.rank == 0:
         print(f"wrote {target}, with {nodes:,} nodes")
         _warn(warnings)
+
+
+app.command()(image)
 
 
 def _warn(warnings: list[str]) -> None:

@@ -51,6 +51,12 @@ class Bench:
     def run_shipped(self, name: str, changes: Mapping[str, Any]) -> Result:
         return self.run(load_job(shipped("jobs") / f"{name}.toml", {"output.fields": [], **changes}))
 
+    def folder(self) -> Path:
+        """A new folder for a job's files."""
+        path = next(self._names)
+        on_root(self.comm, lambda: path.mkdir(parents=True))
+        return path
+
     def stored(self, source: MeshSlice) -> Settings:
         """The [mesh] table of a job on this mesh."""
         path = next(self._names).with_suffix(".h5")

@@ -10,6 +10,7 @@ from hpcsim.support.errors import InputError, RunError, suggest
 from hpcsim.verification import ions, muscle, niederer, orders, pathmanathan_gray
 from hpcsim.verification.bench import Bench
 from hpcsim.verification.findings import Finding
+from hpcsim.verification.limbs import cases as limbs
 
 
 class Case(NamedTuple):
@@ -25,6 +26,10 @@ CASES = {
     "slab-under-fat": Case("multidomain", muscle.slab_under_fat),
     "three-units": Case("multidomain", muscle.three_units),
     "three-units-dg": Case("multidomain", muscle.three_units_discontinuous),
+    "slab-cables": Case("multidomain", limbs.slab_cables),
+    "pennate": Case("multidomain", limbs.pennate),
+    "limb-surfaces": Case("multidomain", limbs.from_surfaces),
+    "limb-image": Case("multidomain", limbs.from_image),
     "dubiner": Case("monodomain", orders.dubiner_basis),
     **{
         f"space-{model}-{dimension}d": Case(model, partial(orders.in_space, model=model, dimension=dimension))
