@@ -44,10 +44,26 @@ def test_a_layer_of_the_slab_may_be_split():
     assert difference(split.emg(), whole.emg()) < 1e-6
 
 
+@pytest.mark.long
 def test_the_pennate_slab_against_its_stored_reference(data_file):
     electrodes = [(x, y) for y in (1.4, 2.2) for x in 3.2 + 0.8 * np.arange(7)]
-    slab = PennateSlab((10, 3, 1), 15, 3, [("fat", 0.3, 0.4)], [Unit((5, 1.35), 0.4, at=0.45)], electrodes, 24)
-    assert difference(slab.emg(), stored(data_file, "pennate")) < 0.005
+    slab = PennateSlab(
+        (10, 3, 1), 15, 3, [("fat", 0.3, 0.4)], [Unit((5, 1.35), 0.4, at=0.45)], electrodes, 24
+    )
+    assert difference(slab.emg(), stored(data_file, "pennate")) < 0.001
+
+
+@pytest.mark.long
+def test_the_cylinder_against_its_stored_reference(data_file):
+    shells = [("bone", 0.8, 0.2, 0.2), ("muscle", 2.6, 5, 1), ("fat", 2.9, 0.5, 0.5), ("skin", 3, 10, 10)]
+    units = [
+        Unit((0, 2.15), 0.35),
+        Unit((0.6498, 1.7854), 0.5, at=0.45, fires_at=2, Am=400),
+        Unit((-0.3882, 1.4489), 0.6, peak=0.002, at=0.55, fires_at=4, Am=360),
+    ]
+    electrodes = [(x, angle) for angle in (-16, 0, 16, 45) for x in (2.4, 4.2, 6, 7.2, 8.4, 9.6)]
+    cylinder = Cylinder(12, [Shell(*shell) for shell in shells], units, electrodes, 24)
+    assert difference(cylinder.emg(), stored(data_file, "limb")) < 0.001
 
 
 def test_the_cases_jobs_are_valid(tmp_path):

@@ -21,9 +21,12 @@ _OVERHANG = 0.6  # the solids reach beyond the crop, which leaves the limb's end
 
 
 def generated_limb(length: float, radius: float, layers: Sequence[tuple[str, float]]) -> Body:
-    """A limb with this radius under the fat at its middle. The first of the layers is one of its solids."""
-    (fat, thickness), *others = layers
-    reach = 1.05 * radius + (1 + _UNEVENNESS) * thickness
+    """A limb with this radius under the fat at its middle.
+
+    Its layers are solids too, each filled, and the outermost first. Only the innermost one is uneven.
+    """
+    thickness, heights = layers[0][1], np.cumsum([layer[1] for layer in layers])
+    reach = 1.05 * radius + _UNEVENNESS * thickness + heights[-1]
     corners = np.array([[-_OVERHANG, -reach, -reach], [length + _OVERHANG, reach, reach]])
     size = (np.prod(np.ptp(corners, axis=0) + 2 * MARGIN) / VOXELS) ** (1 / 3)
     counts = np.ceil((np.ptp(corners, axis=0) + 2 * MARGIN) / size).astype(int) + 1
@@ -51,17 +54,18 @@ def generated_limb(length: float, radius: float, layers: Sequence[tuple[str, flo
     cords = np.minimum(*(np.maximum(tube, end) for tube, end in inset))
     # The unevenness fades towards the axis, where the angle jumps.
     waves = 0.6 * np.sin(angle + 1.2 * along + 3.5) + 0.4 * np.sin(2 * angle - 2.5 * along)
-    solids = {
-        fat: solid(core - thickness * (1 + _UNEVENNESS * waves * np.minimum(r / local, 1))),
+    base = core - _UNEVENNESS * thickness * waves * np.minimum(r / local, 1)
+    solids = {name: solid(base - heights[k]) for k, (name, _) in reversed(list(enumerate(layers)))}
+    solids |= {
         "adductor": solid(core, span(_ADDUCTOR)),
         "tendon": solid(core, np.minimum(cords, -span(_ADDUCTOR))),
         "flexor": solid(core, flexor, span(_FLEXOR)),
         "extensor": solid(core, extensor, span(_EXTENSOR)),
         "bone": solid(np.hypot(y + 0.12 * local, z + 0.18 * local) - 0.27 * radius),
     }
-    wide = reach + sum(layer[1] for layer in others) + 1
+    wide = reach + MARGIN
     crop = np.array([[0, -wide, -wide], [length, wide, wide]])
-    return Body(solids, others, crop)
+    return Body(solids, crop=crop)
 
 
 def _taper(along: Floats, bluntness: int) -> Floats:

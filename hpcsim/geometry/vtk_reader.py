@@ -33,6 +33,12 @@ def _read(path: str) -> Any:
     return reader.GetOutput()
 
 
+def _filtered(algorithm: Any, data: Any) -> Any:
+    algorithm.SetInputData(data)
+    algorithm.Update()
+    return algorithm.GetOutput()
+
+
 def _arrays(data: Any) -> dict[str, Any]:
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkFiltersCore import vtkTriangleFilter
@@ -40,14 +46,14 @@ def _arrays(data: Any) -> dict[str, Any]:
     if not data.IsA("vtkPolyData"):
         from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
-        data = vtkGeometryFilter()(data)
+        data = _filtered(vtkGeometryFilter(), data)
     if not data.GetNumberOfPoints():
         sys.exit("it has no points")
     for cells in (data.GetPolys(), data.GetStrips(), data.GetLines()):
         corners = vtk_to_numpy(cells.GetConnectivityArray())
         if not cells.IsValid() or ((corners < 0) | (corners >= data.GetNumberOfPoints())).any():
             sys.exit("its cells name points that it does not have")
-    polygons = vtkTriangleFilter(pass_lines=False, pass_verts=False)(data).GetPolys()
+    polygons = _filtered(vtkTriangleFilter(), data).GetPolys()
     return {
         "points": vtk_to_numpy(data.GetPoints().GetData()).astype(float),
         "triangles": vtk_to_numpy(polygons.GetConnectivityArray()).astype(np.int64).reshape(-1, 3),

@@ -66,7 +66,7 @@ def repaired(path: Path, points: Floats, triangles: Ints) -> Repaired:
 
     kept = np.argsort(-volumes, kind="stable")[: is_kept.sum()]
     faced_in = np.bincount(pieces, is_flipped) > np.bincount(pieces) / 2
-    _, edges, uses = sides_of(triangles[is_kept[pieces]])
+    uses = sides_of(triangles[is_kept[pieces]])[2]
     # A whole piece that faces in may be a cavity, so the caller speaks of that.
     counts = {
         ("joined", "nearly coincident point"): joined,

@@ -16,7 +16,8 @@ def sides_of(triangles: Ints) -> tuple[Ints, Ints, Ints]:
     """Each triangle's three sides as pairs of points, the edge that each is, and the sides on each edge."""
     sides = triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2).astype(np.int64)
     keys = sides.min(axis=1) << 32 | sides.max(axis=1)
-    return sides, *np.unique(keys, return_inverse=True, return_counts=True)[1:]
+    _, edges, uses = np.unique(keys, return_inverse=True, return_counts=True)
+    return sides, edges, uses
 
 
 def components(pairs: Ints, count: int) -> Ints:

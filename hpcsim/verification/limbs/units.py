@@ -93,7 +93,11 @@ def one_way_job(units: Sequence[Unit], through: Floats, electrodes: Floats, end:
         "space": {"compartments": "cables"},
         "motor_units": [unit.table(point) for unit, point in zip(units, through, strict=True)],
         "time": {"end": f"{end} ms", "step": "0.01 ms"},
-        "electrodes": {"rate": f"{1 / SAMPLE} kHz", "reference": "average", "points": [*map(_cm, electrodes)]},
+        "electrodes": {
+            "rate": f"{1 / SAMPLE} kHz",
+            "reference": "average",
+            "points": [*map(_cm, electrodes)],
+        },
         "output": {"fields": []},
     }
 

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from hpcsim.geometry.solid import Solid
+from hpcsim.geometry.solid import MARGIN, Solid
 from hpcsim.geometry.surfaces.nets import SurfaceNet
 from hpcsim.geometry.surfaces.repairs import STRAY_SHARE, counted
 from hpcsim.geometry.voxels import VoxelGrid
 from hpcsim.support.arrays import Bools, Floats, Ints
 from hpcsim.support.errors import InputError
-from hpcsim.support.limits import IMAGE_FACES
+from hpcsim.support.limits import IMAGE_FACES, IMAGE_VALUES
 
 _MOST_LABELS, _LISTED = 2_000, 60
 # The share of the others' surface that a region has to cover to enclose them. A thin one has gaps.
@@ -112,3 +112,21 @@ def _stray_pieces(mask: Bools, keep: Bools | None = None) -> tuple[Bools, int]:
     if keep is not None:
         is_stray[pieces[keep]] = False
     return is_stray[pieces], int(is_stray.sum())
+
+
+def image_of(
+    solids: Mapping[str, Solid], names: Sequence[str], size: float, crop: Floats | None
+) -> tuple[VoxelGrid, Ints]:
+    """Cubic voxels of this size in cm, each with the number from 1 in `names` of the last solid that holds it."""
+    points = np.vstack([solid.interior() for solid in solids.values()])
+    box = np.array([points.min(axis=0) - size - MARGIN, points.max(axis=0) + size + MARGIN])
+    box = box if crop is None else box.clip(crop[0], crop[1])
+    counts = np.rint(np.ptp(box, axis=0) / size).clip(1)
+    IMAGE_VALUES.enforce(counts.prod(), "--voxel")
+    grid = VoxelGrid(box[0] + size / 2, size * np.eye(3), tuple(counts.astype(int).tolist()))
+    labels = np.zeros(grid.shape, np.min_scalar_type(len(names)))
+    for name, solid in solids.items():
+        matrix, offset = size * solid.grid.inverse.T, solid.grid.indices(grid.origin)
+        values = ndimage.affine_transform(solid.values, matrix, offset, grid.shape, order=1, cval=1)
+        labels[values < 0] = names.index(name) + 1
+    return grid, labels

@@ -12,7 +12,7 @@ from hpcsim.support.arrays import Bools, Floats
 from hpcsim.support.errors import InputError, format_point
 
 # In cm: a limb's length, its least width, a region's length, and the gap between a region and the rest.
-SHORTEST, LONGEST, WIDEST, _SMALLEST, _FARTHEST = 0.9, 125.0, 40.0, 0.1, 5.0
+_SHORTEST, _LONGEST, _WIDEST, _SMALLEST, _FARTHEST = 0.9, 125.0, 40.0, 0.1, 5.0
 _FACTORS = (10, 100, 1000, 25.4, 2.54)  # between the usual units
 _SAMPLES = 10_000
 _TOUCH = 0.02  # cm: regions that overlap by less only touch
@@ -27,9 +27,9 @@ def refuse_misplaced(regions: Mapping[str, Floats], unit: str) -> None:
     names = list(regions)
     sizes = [_extents(points) for points in regions.values()]
     boxes = np.array([[points.min(axis=0), points.max(axis=0)] for points in regions.values()])
-    is_sound = np.array([_SMALLEST <= size[0] <= LONGEST and size[2] <= WIDEST for size in sizes])
+    is_sound = np.array([_SMALLEST <= size[0] <= _LONGEST and size[2] <= _WIDEST for size in sizes])
     whole = _extents(np.vstack(list(regions.values())))
-    if whole[0] < SHORTEST or not is_sound.any():
+    if whole[0] < _SHORTEST or not is_sound.any():
         raise InputError(
             f"mesh.unit: in {unit} the anatomy measures {_shown(whole)}, but a limb measures between a "
             "centimetre and about a metre; give the unit in which it was saved"
@@ -100,7 +100,7 @@ def checked_overlaps(body: Body) -> list[str]:
             )
         if body.crop is not None and not _within(points[is_seen], body.crop).any():
             # A small box may lie between the samples.
-            close = random.uniform(*body.crop, (_SAMPLES, 3))
+            close = random.uniform(body.crop[0], body.crop[1], (_SAMPLES, 3))
             covers = [solid.distance(close), *(-cover.distance(close) for cover in later.values())]
             if not _uncovered(covers, len(close)).any():
                 raise InputError(
