@@ -1,4 +1,4 @@
-"""The commands `hpcsim mesh info` and `hpcsim mesh convert`."""
+"""The commands `hpcsim mesh info`, `hpcsim mesh build` and `hpcsim mesh convert`."""
 
 import json
 import sys
@@ -9,7 +9,7 @@ import typer
 
 from hpcsim.cli.options import Changes, Overwrite
 
-app = typer.Typer(help="Describe or convert a mesh.", no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(help="Describe, build or convert a mesh.", no_args_is_help=True, rich_markup_mode=None)
 _Source = Annotated[
     Path, typer.Argument(metavar="FILE", help="A mesh, a fibre file, or a job file for its mesh.")
 ]
@@ -46,6 +46,34 @@ def info(
         lines = [f"{key.replace('_', ' ')}: {_shown(value)}" for key, value in found.items()]
         print(json.dumps(found, indent=2) if as_json else "\n".join(lines))
         _warn(warnings)
+
+
+@app.command()
+def build(
+    job: Annotated[Path, typer.Argument(metavar="JOB", help="A job file.")],
+    target: Annotated[Path, typer.Argument(metavar="OUT.h5")],
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a job's mesh in hpcsim's HDF5 format, and a picture of its sections as OUT.png."""
+    from mpi4py import MPI
+
+    from hpcsim.parallel.collective import on_root
+    from hpcsim.parallel.failure import all_or_nothing
+    from hpcsim.results.plots.sections import save_sections
+    from hpcsim.run.mesh_files import build_job_mesh
+
+    picture = target.parent / f"{target.stem}.png"
+    with all_or_nothing(MPI.COMM_WORLD):
+        found = build_job_mesh(MPI.COMM_WORLD, job, [target, picture], changes or [], overwrite)
+        on_root(MPI.COMM_WORLD, lambda: save_sections(target, picture))
+    if MPI.COMM_WORLD.rank == 0:
+        _warn(found["warnings"])
+        print(f"wrote {target} and {picture}, with {found['nodes']:,} nodes and {found['cells']:,} cells")
+        volumes, width = found["volumes_cm3"], max(map(len, found["regions"]))
+        for name, cells in found["regions"].items():
+            volume = f" {volumes[name]:10.4g} cm^3" if volumes else ""
+            print(f"  {name:{width}} {cells:11,} cells{volume}")
 
 
 @app.command()

@@ -5,7 +5,9 @@ import numpy as np
 from hpcsim.fem.bases.reference import tabulate
 from hpcsim.fem.native import cell_kernels as kernels
 from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.describe import by_own_name
 from hpcsim.mesh.distributed import Mesh
+from hpcsim.mesh.slices import MeshSlice
 from hpcsim.parallel.collective import allreduce, global_min, on_any_rank
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, format_point
@@ -18,6 +20,20 @@ def longest_edges(points: Floats, cells: CellBlock) -> Floats:
         edge = points[cells.nodes[:, a]] - points[cells.nodes[:, b]]
         longest = np.maximum(longest, np.einsum("cx,cx->c", edge, edge))
     return np.sqrt(longest)
+
+
+def region_volumes(mesh: MeshSlice) -> dict[str, float] | None:
+    """The volume of each region and group in the cube of the mesh's unit, or None in 2D. Collective."""
+    if mesh.dimension < 3:
+        return None
+    tags, sums = np.array(sorted(set(mesh.regions.values()))), 0.0
+    for block in mesh.cells:
+        table, corners = tabulate(block.kind, 2), mesh.corners(block.nodes).reshape(-1, 3)
+        own = np.arange(block.nodes.size).reshape(block.nodes.shape)
+        volumes = np.abs(kernels.determinants(corners, own, table) @ table.weights)
+        sums = sums + np.bincount(np.searchsorted(tags, block.tags), volumes, len(tags))
+    by_tag = dict(zip(tags.tolist(), allreduce(mesh.comm, sums).tolist(), strict=True))
+    return by_own_name({name: by_tag[tag] for name, tag in mesh.regions.items()}, mesh.groups)
 
 
 def count_inverted_cells(mesh: Mesh) -> tuple[int, str]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hpcsim.mesh.cells import CellBlock
-from hpcsim.mesh.groups import regions_in
+from hpcsim.mesh.groups import Groups, regions_in
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.parallel.collective import Comm, allreduce
 
@@ -13,9 +13,6 @@ from hpcsim.parallel.collective import Comm, allreduce
 def describe(mesh: MeshSlice) -> dict[str, Any]:
     """What `hpcsim mesh info` prints, with lengths in the mesh's unit. Collective."""
     comm, regions = mesh.comm, _counts(mesh.comm, mesh.cells, mesh.regions)
-    # The parts into which overlapping groups were cut are not the file's own.
-    parts = set(regions_in(mesh.groups, mesh.groups))
-    groups = {name: sum(regions[part] for part in own) for name, own in mesh.groups.items()}
     kinds = {block.kind.name: int(allreduce(comm, len(block))) for block in mesh.cells}
     low, high = mesh.points.min(axis=0, initial=np.inf), mesh.points.max(axis=0, initial=-np.inf)
     return {
@@ -24,11 +21,18 @@ def describe(mesh: MeshSlice) -> dict[str, Any]:
         "dimension": mesh.dimension,
         "cell_kinds": kinds,
         "extent": {"min": allreduce(comm, low, "min").tolist(), "max": allreduce(comm, high, "max").tolist()},
-        "regions": {name: count for name, count in regions.items() if name not in parts} | groups,
+        "regions": by_own_name(regions, mesh.groups),
         "boundaries": _counts(comm, mesh.facets, mesh.boundaries),
         "fields": {"nodes": list(mesh.node_fields), "cells": list(mesh.cells[0].fields)},
         "quality": _edge_statistics(mesh),
     }
+
+
+def by_own_name(amounts: dict[str, Any], groups: Groups) -> dict[str, Any]:
+    """Amounts by region, with the file's overlapping groups in place of the parts that they were cut into."""
+    parts = set(regions_in(groups, groups))
+    sums = {name: sum(amounts[part] for part in own) for name, own in groups.items()}
+    return {name: amount for name, amount in amounts.items() if name not in parts} | sums
 
 
 def _counts(comm: Comm, blocks: list[CellBlock], tags: dict[str, int]) -> dict[str, int]:

@@ -1,7 +1,7 @@
 """A mesh before it is partitioned: each rank holds a run of the nodes and any share of the cells."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,9 @@ class MeshSlice:
         """Multiplies all coordinates by a factor, in place."""
         self.points = factor * self.points
         self.outline = None if self.outline is None else factor * self.outline
+        for name, solid in self.solids.items():
+            grid = replace(solid.grid, origin=factor * solid.grid.origin, steps=factor * solid.grid.steps)
+            self.solids[name] = Solid(grid, np.float32(factor) * solid.values)
 
     def directory(self, node_ids: Ints) -> Directory:
         """A Directory that reaches the nodes with these ids, whichever slices hold them. Collective."""

@@ -1,11 +1,18 @@
 """The one place that knows which models there are."""
 
+from pathlib import Path
+
+from mpi4py import MPI
+
 from hpcsim.job.ions.job import IonsJob
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.mesh.io.foreign import hand_out
+from hpcsim.mesh.io.native import read_native
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Plan
 from hpcsim.models.ions.plan import IonsPlan
+from hpcsim.models.limb_mesh import limb_mesh
 from hpcsim.models.meshing import build_mesh
 from hpcsim.models.soundness import checked, sheet_of_muscle
 from hpcsim.models.tissue.plan import TissuePlan
@@ -14,8 +21,16 @@ from hpcsim.support.clock import Stopwatch
 from hpcsim.support.errors import InputError, RunError
 
 
-def mesh_for(comm: Comm, job: Job) -> MeshSlice:
-    """This rank's slice of the job's mesh, in cm. One from a file is checked for soundness. Collective."""
+def mesh_for(comm: Comm, job: Job, stored: Path | None = None) -> MeshSlice:
+    """This rank's slice of the job's mesh, in cm. One from a file is checked for soundness. Collective.
+
+    A job that needs the mesher takes the mesh file `stored` in its place, if that is given.
+    """
+    if job.mesh.needs_mesher:
+        # Both are dealt out alike, so that a restart gets the same partition.
+        return hand_out(
+            comm, lambda: limb_mesh(job) if stored is None else read_native(MPI.COMM_SELF, stored)
+        )
     return build_mesh(comm, job.mesh, job.line_direction, job.axial_fields, lambda mesh: checked(job, mesh))
 
 

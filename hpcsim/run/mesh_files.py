@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.fem.geometry import count_inverted_cells
+from hpcsim.fem.geometry import count_inverted_cells, region_volumes
 from hpcsim.job.loading import job_text, load_job, parse_changes
 from hpcsim.job.parsing.units import conversion, parse_quantity
 from hpcsim.mesh.describe import describe
@@ -19,6 +19,7 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.findings import Findings
 from hpcsim.mesh.soundness.repairs import merged, without_duplicates
 from hpcsim.mesh.soundness.survey import Survey
+from hpcsim.models.catalogue import mesh_for
 from hpcsim.models.meshing import build_mesh
 from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.support.errors import InputError
@@ -36,6 +37,8 @@ def _open(
         raise InputError(f"--extra adds to another tool's mesh file, and {path} is none")
     if path.suffix == ".toml":
         job = on_root(comm, lambda: load_job(path, parse_changes(changes)))
+        if job.mesh.needs_mesher:
+            return mesh_for(comm, job), True, job_text(job)
         return build_mesh(comm, job.mesh, job.line_direction, job.axial_fields), True, job_text(job)
     if changes:
         raise InputError(f"--set changes a job file, and {path} is a mesh")
@@ -49,6 +52,18 @@ def _open(
 def _inputs(path: Path, extra: list[Path], changes: list[str]) -> list[Path]:
     named = load_job(path, parse_changes(changes)).files if path.suffix == ".toml" else []
     return [file for one in (path, *extra, *named) for file in files_of_mesh(one)]
+
+
+def _check_targets(targets: list[Path], inputs: list[Path], overwrite: bool) -> None:
+    """Refuses files that may not be written. The first is the mesh."""
+    if targets[0].suffix != ".h5":
+        raise InputError(f"{targets[0]}: the mesh's name has to end in .h5")
+    refuse_input_as_output(targets, inputs)
+    for target in targets:
+        if target.exists() and not overwrite:
+            raise InputError(f"{target} exists; replace it with --overwrite")
+    if not targets[0].parent.is_dir():
+        raise InputError(f"the directory {targets[0].parent} does not exist")
 
 
 def _merge_distance(text: str, cm_per_unit: float | None) -> float:
@@ -98,6 +113,7 @@ def mesh_info(
     }
     info["nodes"] += source.unused_nodes
     as_it_lies = distribute(source, np.full(len(source.points), comm.rank))
+    info["volumes_cm3"] = region_volumes(source) if in_cm else None
     info["quality"]["inverted_cells"] = count_inverted_cells(as_it_lies)[0]
     return info
 
@@ -114,13 +130,7 @@ def convert_mesh(
     merge: str | None = None,
 ) -> tuple[int, list[str]]:
     """Writes the mesh in hpcsim's format, and returns its number of nodes and its warnings. Collective."""
-    if target.suffix != ".h5":
-        raise InputError(f"{target}: the converted mesh's name has to end in .h5")
-    on_root(comm, lambda: refuse_input_as_output([target], _inputs(path, extra, changes)))
-    if on_root(comm, target.exists) and not overwrite:
-        raise InputError(f"{target} exists; replace it with --overwrite")
-    if not on_root(comm, target.parent.is_dir):
-        raise InputError(f"the directory {target.parent} does not exist")
+    on_root(comm, lambda: _check_targets([target], _inputs(path, extra, changes), overwrite))
     try:
         scale = conversion(unit or "cm", "cm")
     except ValueError as error:
@@ -132,3 +142,22 @@ def convert_mesh(
     warnings = _warnings(source, Findings(Survey(source), in_cm or unit is not None))
     native.write_native(source, target, job, in_cm=in_cm or unit is not None)
     return int(source.starts[-1]), warnings
+
+
+def build_job_mesh(
+    comm: Comm, path: Path, targets: list[Path], changes: list[str], overwrite: bool
+) -> dict[str, Any]:
+    """Writes a job's mesh to the first of the targets, and returns its counts and volumes. Collective.
+
+    The other targets are files that the caller will write.
+    """
+    job = on_root(comm, lambda: load_job(path, parse_changes(changes)))
+    on_root(
+        comm,
+        lambda: _check_targets(
+            targets, [f for one in (path, *job.files) for f in files_of_mesh(one)], overwrite
+        ),
+    )
+    source = mesh_for(comm, job)
+    native.write_native(source, targets[0], job_text(job))
+    return describe(source) | {"volumes_cm3": region_volumes(source), "warnings": source.warnings}

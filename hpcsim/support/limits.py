@@ -59,6 +59,7 @@ MESH_NODES = Limit(2_000_000_000, "nodes in a mesh")
 SUBDIVIDED_CELLS = Limit(20_000_000, "cells after subdividing")
 # Beyond 6 parts an edge, a volume keeps its coarse shape in cells so small that the set-up takes minutes.
 FINELY_SUBDIVIDED_CELLS = Limit(1_000_000, "volume cells after subdividing edges into more than 6 parts")
+MESHER_CELLS = Limit(20_000_000, "cells from the mesher")
 SLAB_REFINEMENTS = Limit(100, "refinements of a slab")
 SLAB_PATCHES = Limit(1_100, "patches on a slab")
 REGIONS = Limit(500, "surfaces, labelled regions or muscles")

@@ -53,7 +53,8 @@ def hand_out(comm: Comm, make: Callable[[], MeshSlice]) -> MeshSlice:
     facts = on_root(comm, lambda: {name: getattr(whole, name) for name in shared})
     cells, facets = dealt_blocks(whole and whole.cells), dealt_blocks(whole and whole.facets)
     points, node_fields = dealt(whole and whole.points), dealt_fields(whole and whole.node_fields)
-    return MeshSlice(comm, points, cells, facets, node_fields=node_fields, **facts)
+    solids = whole.solids if whole else {}
+    return MeshSlice(comm, points, cells, facets, node_fields=node_fields, solids=solids, **facts)
 
 
 def read_whole(path: Path, scale: float, tag_field: str | None, extra: Sequence[Path]) -> MeshSlice:

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from hpcsim.mesh.cells import KINDS, CellBlock, CellKind
+from hpcsim.mesh.io.solids import describe_solid, packed, unpacked
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.parallel.collective import Comm, on_root, together
 from hpcsim.parallel.hdf5 import Rows, read_share, write_file
@@ -55,6 +56,11 @@ def write_native(
         "nodes_per_line": mesh.nodes_per_line,
         "outline": None if mesh.outline is None else mesh.outline.tolist(),
     } | ({"groups": mesh.groups} if mesh.groups else {})
+    solids = on_root(mesh.comm, lambda: {name: describe_solid(s) for name, s in mesh.solids.items()})
+    if solids:
+        description |= {"solids": solids, "warnings": mesh.warnings}
+    for number, name in enumerate(solids):
+        rows[f"solids/{number}"] = packed(mesh.solids[name]) if mesh.comm.rank == 0 else np.empty(0, np.uint8)
     attributes = {"format": FORMAT, "version": VERSION, "job": job, "description": json.dumps(description)}
     write_file(
         mesh.comm, path, {**rows, **(extra or {})}, attributes, units={"points": "cm" if in_cm else ""}
@@ -158,6 +164,7 @@ def _read_slice(comm: Comm, file: h5py.File) -> dict[str, Any]:
     dimensions = {b.kind.dimension for b in cells} | {b.kind.dimension + 1 for b in facets}
     _expect(any(len(file["cells"][name]["nodes"]) for name in description["cells"]), "it has no cells")
     _expect(dimensions in ({2}, {3}), "its cells and facets are not those of one 2D or 3D mesh")
+    solids = description.get("solids", {}) if comm.rank == 0 else {}
     return {
         "points": points,
         "cells": cells,
@@ -168,4 +175,6 @@ def _read_slice(comm: Comm, file: h5py.File) -> dict[str, Any]:
         "nodes_per_line": per_line,
         "outline": None if outline is None else np.array(outline, dtype=float).reshape(-1, 3),
         "groups": groups,
+        "warnings": [str(line) for line in description.get("warnings", [])],
+        "solids": {name: unpacked(solids[name], file[f"solids/{k}"][:]) for k, name in enumerate(solids)},
     }

@@ -1,0 +1,1 @@
+"""Meshes of a body that is given as solids: a lattice is cut, remeshed by Mmg, fitted and covered."""

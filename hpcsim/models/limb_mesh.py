@@ -1,0 +1,149 @@
+"""The mesh of a job's surfaces, label image or generated limb: its cell sizes, and its key in the cache."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcsim.geometry.shapes import Shapes, mean_thickness, shapes_of, surface_points
+from hpcsim.job.mesh import MeshSection
+from hpcsim.job.schema import Job
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.mesh.io.cache import cached
+from hpcsim.mesh.mesher.building import mesh_body
+from hpcsim.mesh.mesher.mmg import find_mmg
+from hpcsim.mesh.mesher.sizes import Sizes
+from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.anatomy_files import body_of
+from hpcsim.parallel.memory import refuse_need
+from hpcsim.support.arrays import Floats
+from hpcsim.support.errors import InputError
+from hpcsim.support.limits import MESHER_CELLS
+
+# Edge lengths in cm, and their growth with the distance. mesh.size_factor multiplies all four.
+AT_ELECTRODES, IN_ACTIVE_MUSCLES, ELSEWHERE, GROWTH = 0.25, 0.5, 1.1, 0.3
+_ABOVE = 0.5  # the skin is above a muscle where it is at most this much farther from it than at its nearest
+_BYTES_PER_CELL = 1500
+# The version of the method is the content of these files.
+_SOURCES = ("geometry/**/*.py", "mesh/mesher/*.py", "models/anatomy_files.py", "models/limb_mesh.py")
+
+
+@dataclass
+class Demands:
+    """All that a mesh takes from its job besides [mesh]. Lengths are in cm."""
+
+    contacts: list[list[float]] = field(default_factory=list)
+    # Each grid's radius, with its centre or else the regions of the muscle that it lies over.
+    grids: list[tuple[float, list[float] | None, list[str]]] = field(default_factory=list)
+    active: list[str] = field(default_factory=list)
+    # The regions of each other muscle, which is active if it holds one of the points `through`.
+    muscles: list[list[str]] = field(default_factory=list)
+    through: list[list[float]] = field(default_factory=list)
+
+
+def limb_mesh(job: Job) -> MeshSlice:
+    """The whole mesh on this rank alone, from the cache or else from the mesher."""
+    section, demands = job.mesh, _demands(job)
+    mesh = cached(_key(section, Demands() if section.spacing else demands), lambda: _build(section, demands))
+    present = np.unique(np.concatenate([block.tags for block in mesh.cells]))
+    needed = [*demands.active, *(name for _, _, regions in demands.grids for name in regions)]
+    for name in (name for name, tag in mesh.regions.items() if tag not in present):
+        text = (
+            f"mesh: the region '{name}' has no cells, since later regions cover it, mesh.crop removes it, "
+            "or it is too thin"
+        )
+        if name in needed:
+            raise InputError(text)
+        mesh.warnings.append(text)
+    return mesh
+
+
+def _demands(job: Job) -> Demands:
+    """Leaves out names and points that do not fit the mesh, which the job's plan refuses."""
+    names = job.mesh.region_names
+    if not isinstance(job, TissueJob):
+        return Demands(active=names[: len(names) - len(job.mesh.layers)])
+    usual = ["muscle"] if "muscle" in names else [name for name in names if name not in job.body]
+    regions = {key: [n for n in own.regions or usual if n in names] for key, own in job.tissues.items()}
+    active = {pool.muscle for pool in job.pools} | {unit.muscle for unit in job.motor_units}
+    if len(regions) == 1 or job.model != "multidomain":
+        active = set(regions)
+    electrodes = job.electrodes
+    contacts = [*electrodes.points, *(p for needle in electrodes.needles.values() for p in needle.places)]
+    grids = [
+        (
+            float(np.hypot(grid.rows - 1, grid.columns - 1) * grid.spacing + grid.diameter) / 2,
+            grid.centre if len(grid.centre or ()) == 3 else None,
+            regions.get(grid.over or "", [name for name in names if name == grid.over]),
+        )
+        for grid in electrodes.grids_by_key.values()
+    ]
+    through = [unit.territory.through or [] for unit in job.motor_units if unit.muscle is None]
+    others = [own for key, own in regions.items() if key not in active]
+    return Demands(
+        [point for point in contacts if len(point) == 3],
+        grids,
+        [name for key, own in regions.items() if key in active for name in own],
+        others,
+        [point for point in through if len(point) == 3 and others],
+    )
+
+
+def _key(section: MeshSection, demands: Demands) -> str:
+    keys = section.model_dump(mode="json", exclude={"surfaces", "image"})
+    constants = [AT_ELECTRODES, IN_ACTIVE_MUSCLES, ELSEWHERE, GROWTH]
+    digest = hashlib.sha256(json.dumps([keys, section.region_names, asdict(demands), constants]).encode())
+    for pattern in _SOURCES:
+        for source in sorted(Path(__file__).parent.parent.glob(pattern)):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:32]
+
+
+def _build(section: MeshSection, demands: Demands) -> MeshSlice:
+    body = body_of(section)
+    find_mmg()
+    shapes = shapes_of(body)
+    if not (shapes.whole.values < 0).any():
+        raise InputError("mesh: nothing of the body is left to mesh; check mesh.unit and mesh.crop")
+    factor = section.size_factor or 1.0
+    # Cells that are thicker than the body would lose its shape.
+    largest = mean_thickness(shapes.core)
+    if section.spacing is None:
+        sizes = _graded(shapes, demands, factor, largest)
+    else:
+        sizes = Sizes(min(factor * section.spacing.along, largest))
+    key = "mesh.spacing" if section.spacing else "mesh.size_factor" if factor < 1 else "mesh.unit"
+    count = sizes.cell_count(shapes.whole)
+    MESHER_CELLS.enforce(count, key)
+    refuse_need(MPI.COMM_SELF, f"{key}: about {count:.2g} cells", *[count * _BYTES_PER_CELL] * 2)
+    return mesh_body(shapes, sizes)
+
+
+def _graded(shapes: Shapes, demands: Demands, factor: float, largest: float) -> Sizes:
+    whole, skin = shapes.whole, surface_points(shapes.whole)
+    solids = {name: solid for name, solid in shapes.regions.items() if (solid.values < 0).any()}
+    contacts = np.reshape(demands.contacts, (-1, 3))
+    # An electrode beside the body is moved onto it.
+    fine: list[Floats] = [
+        contacts - np.maximum(whole.distance(contacts), 0)[:, None] * whole.normals(contacts)
+    ]
+    for radius, centre, regions in demands.grids:
+        below = [solids[name] for name in regions if name in solids]
+        if centre is None and below:
+            centre = np.average([s.belly for s in below], axis=0, weights=[s.volume for s in below]).tolist()
+        if centre is not None:
+            middle = whole.nearest_on_surface(np.array(centre))
+            fine += [middle[None], skin[np.linalg.norm(skin - middle, axis=1) < radius]]
+    through, active = np.reshape(demands.through, (-1, 3)), list(demands.active)
+    for regions in demands.muscles:
+        if any((solids[name].distance(through) < 0).any() for name in regions if name in solids):
+            active += regions
+    medium: list[Floats] = [np.empty((0, 3))]
+    for solid in (solids[name] for name in active if name in solids):
+        depths = solid.distance(skin)
+        medium += [solid.interior(int(solid.volume / 0.15**3) + 1000), skin[depths < depths.min() + _ABOVE]]
+    foci = [(np.vstack(fine), factor * AT_ELECTRODES), (np.vstack(medium), factor * IN_ACTIVE_MUSCLES)]
+    return Sizes(min(factor * min(ELSEWHERE, largest), largest), factor * GROWTH, foci)
