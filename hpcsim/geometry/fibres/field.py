@@ -18,7 +18,10 @@ _BATCH = 500_000  # points
 
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """Fibres as polylines. Fibre i is points[starts[i]:starts[i + 1]], which is empty if its seed has none."""
+    """Fibres as polylines.
+
+    Fibre i is points[starts[i]:starts[i + 1]], which is empty if its seed has none.
+    """
 
     points: Floats
     starts: Ints
@@ -39,7 +42,11 @@ class Traced:
     def resampled(self, counts: Ints) -> Floats:
         """For each fibre in turn, counts[i] points evenly spaced from end to end. One point is its middle."""
         counts = np.ascontiguousarray(counts, np.int64)
-        if counts.shape != self.lengths.shape or (counts < 0).any() or counts[np.diff(self.starts) == 0].any():
+        if (
+            counts.shape != self.lengths.shape
+            or (counts < 0).any()
+            or counts[np.diff(self.starts) == 0].any()
+        ):
             raise ValueError("expected a count for each seed, and 0 for those without a fibre")
         points = np.empty((counts.sum(), 3))
         kernels.resample(self.points, self.starts, self._arcs, counts, points)
@@ -103,5 +110,7 @@ class FibreField:
         sheet = np.empty((0, 0, 0, 4)) if self.sheet is None else self.sheet
         walls = self.solid.values if self.walls is None else self.walls
         flow, sheet, walls = (np.require(a, np.float32, "CW") for a in (self.flow, sheet, walls))
-        own, solids = (np.require(np.vstack([g.origin, g.inverse]), float, "C") for g in (self.grid, self.solid.grid))
+        own, solids = (
+            np.require(np.vstack([g.origin, g.inverse]), float, "C") for g in (self.grid, self.solid.grid)
+        )
         return own, flow, sheet, solids, walls

@@ -20,7 +20,9 @@ _labelled: "weakref.WeakKeyDictionary[Solid, tuple[Ints, KDTree | None, Ints]]" 
 
 
 def _label(solid: Solid) -> tuple[Ints, KDTree | None, Ints]:
-    """Each voxel's piece or -1, and if there are several pieces, their outermost voxels and whose they are."""
+    """Each voxel's piece or -1, and if there are several pieces, their outermost voxels and whose
+    they are.
+    """
     inside = solid.values < 0
     labels, count = ndimage.label(inside, np.ones((3, 3, 3)))
     if count < 2:
@@ -103,7 +105,10 @@ class Lattice:
         return (self.pieces == piece for piece in np.unique(self.pieces))
 
     def smoothed(self, values: Floats, width: float) -> Floats:
-        """Convolves values, piece by piece, with a Gaussian of this standard deviation. Outside they are 0."""
+        """Convolves values, piece by piece, with a Gaussian of this standard deviation.
+
+        Outside they are 0.
+        """
         columns = values.reshape(len(values), -1)
         result = np.empty(columns.shape)
         for rows in self.each_piece():
@@ -121,7 +126,9 @@ class Lattice:
     def _nearest(self) -> Ints:
         rows = np.zeros(self.grid.shape, np.int32)
         rows[self.mask] = np.arange(len(self.points))
-        return rows[tuple(ndimage.distance_transform_edt(~self.mask, return_distances=False, return_indices=True))]
+        return rows[
+            tuple(ndimage.distance_transform_edt(~self.mask, return_distances=False, return_indices=True))
+        ]
 
     def rows(self, points: Floats) -> Ints:
         """The voxel at or near each point."""

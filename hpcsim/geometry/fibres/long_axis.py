@@ -38,8 +38,17 @@ class _Flow:
         """For each voxel, the sum of the values over its connected part."""
         return np.bincount(self.parts, values)[self.parts]
 
+    def widened(self, values: Floats) -> Floats:
+        """For each voxel, the largest of its own value and its neighbours'."""
+        first, second, _ = self.lattice.faces
+        largest = values.copy()
+        np.maximum.at(largest, np.append(first, second), values[np.append(second, first)])
+        return largest
+
     def potential(self, outflow: Floats, tolerance: float) -> Floats:
-        """The potential u whose gradient leaves each voxel at this rate, once in- and outflow are balanced."""
+        """The potential u whose gradient leaves each voxel at this rate, once in- and outflow
+        are balanced.
+        """
         leaving, entering = np.maximum(outflow, 0), np.maximum(-outflow, 0)
         balanced = leaving * self.total(entering) - entering * self.total(leaving)
         balanced /= np.maximum(self.total(leaving + entering) / 2, 1e-300)
@@ -96,6 +105,7 @@ def axis_of(lattice: Lattice) -> tuple[Floats, Bools]:
     facing = np.sum(lattice.normals * rough, axis=1)
     blunt = _ramp(np.sign(positions) * facing, 0.4, 0.6) * _ramp(-ahead / width, -4.0, -3.0)
     ends = np.maximum(blunt, _ramp(_tips(lattice, first) * facing, 0.05, 0.15))
+    ends = flow.widened(flow.widened(ends))  # over the rim, where a normal may belong to the side
     gradient = flow.gradient(flow.potential(ends * np.sum(flow.areas * rough, axis=1), 1e-5))
     axis = unit_vectors(lattice.smoothed(unit_vectors(gradient) * shares[:, None], 0.7 * lattice.size))
     specks = (flow.total(shares) < _SPECK) | ~axis.any(axis=1)

@@ -51,11 +51,15 @@ def pennate(solid: Solid, angle: float, body: Solid | None) -> FibreField:
             towards = forwards(thinnest) * thinnest
             if number == 0:
                 name = ", ".join(f"{x:.2f}" for x in towards.round(2) + 0.0)
-                notes.append(f"no face is nearer to the skin than the others, so the fibres rise towards ({name})")
+                notes.append(
+                    f"no face is nearer to the skin than the others, so the fibres rise towards ({name})"
+                )
         rough[rows] = towards
     # The deep and the superficial face set the direction between them, so it follows a curved muscle.
     faces = normals * (areas * np.sum(normals * rough, axis=1) ** 3)[:, None]
     width = max(4 * np.average(-lattice.distances, weights=lattice.shares), 2 * lattice.size)
     rising = across(lattice.smoothed(faces, width) + 1e-9 * rough, axis)
     along, up = tilt(angle)
-    return FibreField(solid, lattice.grid, lattice.on_grid(unit_vectors(along * axis + up * rising)), notes=notes)
+    return FibreField(
+        solid, lattice.grid, lattice.on_grid(unit_vectors(along * axis + up * rising)), notes=notes
+    )

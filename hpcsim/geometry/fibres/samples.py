@@ -42,7 +42,9 @@ def oriented(lattice: Lattice, directions: Floats) -> Floats:
     """
     (first, second, _), count = lattice.faces, len(directions)
     costs = 2 - np.abs(np.sum(directions[first] * directions[second], axis=1))
-    tree = csgraph.minimum_spanning_tree(sparse.csr_array((costs, (first, second)), shape=(count, count))).tocoo()
+    tree = csgraph.minimum_spanning_tree(
+        sparse.csr_array((costs, (first, second)), shape=(count, count))
+    ).tocoo()
     # Each voxel is two nodes, one for each sign, so that each tree becomes two.
     opposed = count * (np.sum(directions[tree.row] * directions[tree.col], axis=1) < 0)
     links = np.append(tree.row, tree.row + count), np.append(tree.col + opposed, tree.col + count - opposed)
@@ -55,12 +57,18 @@ def oriented(lattice: Lattice, directions: Floats) -> Floats:
 
 
 def from_samples(
-    solid: Solid, points: Floats, directions: Floats, smoothing: float = 0.0, follows_surface: bool = False
+    solid: Solid,
+    points: Floats,
+    directions: Floats,
+    smoothing: float = 0.0,
+    follows_surface: bool = False,
+    signed: bool = True,
 ) -> FibreField:
     """The field of directions that are known at some points, of which at least one is not zero.
 
     They are averaged as tensors d d^T, with a Gaussian whose standard deviation is `smoothing`, and continued
-    into the parts without any. Their sign is kept in each piece where it is consistent.
+    into the parts without any. Their sign is kept in each piece where it is consistent, unless they are not
+    `signed`.
     """
     usable = np.isfinite(directions).all(axis=1) & directions.any(axis=1)
     lattice, points, directions = Lattice(solid), points[usable], unit_vectors(directions[usable])
@@ -68,7 +76,7 @@ def from_samples(
     rows = lattice.rows(points)
     pieces, count = lattice.pieces[rows], lattice.pieces.max() + 1
     votes = np.bincount(pieces, np.sign(np.sum(smooth[rows] * directions, axis=1)), count)
-    smooth[(votes < -_CONSISTENT * np.bincount(pieces, minlength=count))[lattice.pieces]] *= -1
+    smooth[(signed & (votes < -_CONSISTENT * np.bincount(pieces, minlength=count)))[lattice.pieces]] *= -1
     ends = 1.0 * (np.abs(np.sum(lattice.normals * smooth, axis=1)) > _END)
     near_ends = lattice.smoothed(ends, lattice.size) > 0.1
     return FibreField(solid, lattice.grid, lattice.on_grid(smooth, near_ends), follows_surface)

@@ -72,12 +72,20 @@ def _aligned(frame: Floats, values: Any, p: Vector, like: Vector) -> tuple[Vecto
     i, j, k, u, v, w = _cell(frame, values, p)
     if _dot(like, like) == 0:
         a, b, c = i + int(u > 0.5), j + int(v > 0.5), k + int(w > 0.5)
-        like = (np.float64(values[a, b, c, 0]), np.float64(values[a, b, c, 1]), np.float64(values[a, b, c, 2]))
+        like = (
+            np.float64(values[a, b, c, 0]),
+            np.float64(values[a, b, c, 1]),
+            np.float64(values[a, b, c, 2]),
+        )
     total, number = _NONE, 0.0
     for a in range(i, i + 2):
         for b in range(j, j + 2):
             for c in range(k, k + 2):
-                d = (np.float64(values[a, b, c, 0]), np.float64(values[a, b, c, 1]), np.float64(values[a, b, c, 2]))
+                d = (
+                    np.float64(values[a, b, c, 0]),
+                    np.float64(values[a, b, c, 1]),
+                    np.float64(values[a, b, c, 2]),
+                )
                 weight = (u if a > i else 1 - u) * (v if b > j else 1 - v) * (w if c > k else 1 - w)
                 weight = weight if _dot(d, like) >= 0 else -weight
                 total, number = _moved(total, weight, d), number + weight * values[a, b, c, 3]
@@ -129,7 +137,9 @@ def _slid(field: Any, p: Vector, d: Vector) -> tuple[Vector, bool]:
 
 
 @kernel
-def _follow(field: Any, slides: bool, p: Vector, along: Vector, across: Vector, sign: float, path: Floats) -> int:
+def _follow(
+    field: Any, slides: bool, p: Vector, along: Vector, across: Vector, sign: float, path: Floats
+) -> int:
     """Writes the points after p up to the fibre's end, or until `path` is full, and returns their number."""
     for count in range(len(path)):
         d, along, across = _heading(field, p, along, across)
@@ -170,7 +180,9 @@ def _enter(field: Any, seed: Vector, reach: float) -> tuple[bool, Vector, Vector
 
 
 @kernel
-def trace(field: Any, slides: bool, seeds: Floats, reach: float, most: int, points: Floats, counts: Ints) -> int:
+def trace(
+    field: Any, slides: bool, seeds: Floats, reach: float, most: int, points: Floats, counts: Ints
+) -> int:
     """Writes fibres of at most `most` steps each way while there is room, and returns how many it wrote."""
     used = 0
     for n in range(len(seeds)):
@@ -195,7 +207,9 @@ def trace(field: Any, slides: bool, seeds: Floats, reach: float, most: int, poin
 def headings(field: Any, points: Floats, out: Floats) -> None:
     """Writes the direction at each point."""
     for n in range(len(points)):
-        out[n, 0], out[n, 1], out[n, 2] = _heading(field, (points[n, 0], points[n, 1], points[n, 2]), _NONE, _NONE)[0]
+        out[n, 0], out[n, 1], out[n, 2] = _heading(
+            field, (points[n, 0], points[n, 1], points[n, 2]), _NONE, _NONE
+        )[0]
 
 
 @kernel
@@ -203,7 +217,11 @@ def arc_lengths(points: Floats, starts: Ints, out: Floats) -> None:
     """Writes each point's distance from the start of its polyline."""
     for n in range(len(starts) - 1):
         for i in range(starts[n] + 1, starts[n + 1]):
-            d = (points[i, 0] - points[i - 1, 0], points[i, 1] - points[i - 1, 1], points[i, 2] - points[i - 1, 2])
+            d = (
+                points[i, 0] - points[i - 1, 0],
+                points[i, 1] - points[i - 1, 1],
+                points[i, 2] - points[i - 1, 2],
+            )
             out[i] = out[i - 1] + np.sqrt(_dot(d, d))
 
 

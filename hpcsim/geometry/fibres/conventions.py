@@ -1,0 +1,130 @@
+"""The order and the axes of a diffusion tensor's components, on which tools disagree. Lengths are in cm.
+
+An order has to give positive definite tensors. Among those that do, and the signs of the axes, the right
+convention is the one under which a step along a fibre changes its direction least.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from hpcsim.geometry.voxels import VoxelGrid
+from hpcsim.support.arrays import Floats, Ints, unit_vectors
+from hpcsim.support.errors import InputError
+
+ORDERS = ("xx xy xz yy yz zz", "xx xy yy xz yz zz", "xx yy zz xy xz yz", "xx yy zz xy yz xz")
+_FLIPS = ("", "x", "y", "z")  # reversing two axes is the same as reversing the third
+_PROBES = 4000
+_STEP = 1.0
+_CLEAR, _NO_BEND = 1.1, 1e-4  # a convention is worse if it bends this many times more, and by this much
+_FAR_FEWER = 2.5  # times fewer fibres that leave the tissue decide between equally smooth conventions
+
+
+@dataclass(frozen=True, eq=False)
+class Convention:
+    """How six numbers make a tensor in the coordinates of the image's header."""
+
+    order: str
+    flip: str
+    frame: str  # the name of the axes
+    axes: Floats  # with a row for each of the tensor's x, y and z
+
+    def tensors(self, components: Floats) -> Floats:
+        """The (n, 3, 3) tensors with these (n, 6) components."""
+        axes = self.axes * [[-1 if name in self.flip else 1] for name in "xyz"]
+        return axes.T @ components[:, _places(self.order)] @ axes
+
+    def __str__(self) -> str:
+        return f'order = "{self.order}", flip = "{self.flip or "none"}"{self.frame}'
+
+
+def _places(order: str) -> Ints:
+    return np.array([[order.split().index(min(a + b, b + a)) for b in "xyz"] for a in "xyz"])
+
+
+def _frames(grid: VoxelGrid, measured: Floats | None) -> dict[str, Floats]:
+    if measured is not None:
+        return {" in the header's measurement frame": measured}
+    own = unit_vectors(grid.steps)
+    own *= np.sign(own[range(3), np.abs(own).argmax(axis=1)])[:, None]
+    if np.allclose(own, np.eye(3), atol=0.01):
+        return {"": np.eye(3)}
+    return {" along the voxels' axes": own, " along the scanner's axes": np.eye(3)}
+
+
+def _plausible(orders: list[str], components: Floats) -> list[str]:
+    shares = np.array([np.mean(np.linalg.eigvalsh(components[:, _places(o)])[:, 0] > -1e-6) for o in orders])
+    if shares.max() < 0.2:
+        raise InputError(
+            f'only {shares.max():.0%} of the tensors are positive definite in the order "{orders[shares.argmax()]}"; '
+            "check that the image holds diffusion tensors, and give their 'order'"
+        )
+    return [order for order, share in zip(orders, shares, strict=True) if share > 0.9 * shares.max()]
+
+
+def _fibres(convention: Convention, components: Floats) -> tuple[Floats, Floats]:
+    """The principal directions, and how pronounced each is."""
+    values, vectors = np.linalg.eigh(convention.tensors(components))
+    return vectors[..., -1], values[:, 2] - values[:, 1]
+
+
+def _roughness(convention: Convention, grid: VoxelGrid, smooth: Floats, voxels: Ints) -> tuple[float, float]:
+    """The mean squared sine of the turn over a step along the fibres, and the share that leaves
+    the tissue.
+    """
+    here, weights = _fibres(convention, smooth[:, *voxels.T].T)
+    step = max(_STEP, 2 * grid.spacing.max()) * np.resize([1, -1], len(here))[:, None]
+    here *= np.sign(here @ [1.0, 0.7, 0.4])[:, None]  # the same with any LAPACK
+    ahead = (voxels + step * here @ grid.inverse).T
+    there, others = _fibres(
+        convention, np.column_stack([ndimage.map_coordinates(c, ahead, float, 1) for c in smooth])
+    )
+    both = weights * np.minimum(weights, others) + 1e-300
+    bend = np.average(1 - np.sum(here * there, axis=1) ** 2, weights=both)
+    return float(bend), float(1 - both.sum() / (weights @ weights + 1e-300))
+
+
+def choose(
+    grid: VoxelGrid, components: Floats, order: str | None, flip: str | None, measured: Floats | None
+) -> tuple[Convention, list[str]]:
+    """The convention of a whole image, within what is given, and lines that tell the user of the choice.
+
+    `components` has the shape (6, *grid.shape), with the norm 1 in each voxel, or 0 where it has no tensor.
+    """
+    voxels = np.argwhere(components.any(axis=0))
+    voxels = voxels[np.random.default_rng(0).choice(len(voxels), min(_PROBES, len(voxels)), replace=False)]
+    orders = _plausible([order] if order else list(ORDERS), components[:, *voxels.T].T)
+    options = product(_FLIPS if flip is None else [flip], orders, _frames(grid, measured).items())
+    candidates = [Convention(o, f, *frame) for f, o, frame in options]
+    if len(candidates) == 1:
+        return candidates[0], [] if order else [
+            f"the tensors are read with {candidates[0]}, the only order that fits them"
+        ]
+    smooth = ndimage.gaussian_filter(
+        components, [0, *(0.7 * grid.spacing.mean() / grid.spacing)], mode="constant"
+    )
+    bends, leaving = np.array([_roughness(c, grid, smooth, voxels) for c in candidates]).T
+    close = np.flatnonzero(bends <= _CLEAR * bends.min() + _NO_BEND)
+    # Without evidence the plainest convention holds, which comes first.
+    best = close[0] if bends[close[0]] <= np.sqrt(_CLEAR) * bends.min() + _NO_BEND else bends.argmin()
+    if _FAR_FEWER * leaving[close].min() < leaving[best]:
+        best = close[leaving[close].argmin()]
+    chosen = candidates[best]
+    own = _fibres(chosen, smooth[:, *voxels.T].T)
+    rivals = [
+        candidates[i]
+        for i in close[np.argsort(bends[close], kind="stable")]
+        if np.average(
+            np.sum(_fibres(candidates[i], smooth[:, *voxels.T].T)[0] * own[0], axis=1) ** 2,
+            weights=own[1] + 1e-300,
+        )
+        < 0.995
+    ]
+    if not rivals:
+        return chosen, [f"the tensors are read with {chosen}, under which the fibres run most smoothly"]
+    return chosen, [
+        f"the tensors are read with {chosen}, but the choice is not clear: the fibres run about as smoothly "
+        f"with {rivals[0]}; look at them, and give 'order' and 'flip'"
+    ]
