@@ -6,8 +6,10 @@ convention is the one under which a step along a fibre changes its direction lea
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from hpcsim.geometry.voxels import VoxelGrid
@@ -58,7 +60,8 @@ def _plausible(orders: list[str], components: Floats) -> list[str]:
     shares = np.array([np.mean(np.linalg.eigvalsh(components[:, _places(o)])[:, 0] > -1e-6) for o in orders])
     if shares.max() < 0.2:
         raise InputError(
-            f'only {shares.max():.0%} of the tensors are positive definite in the order "{orders[shares.argmax()]}"; '
+            f"only {shares.max():.0%} of the tensors are positive definite "
+            f'in the order "{orders[shares.argmax()]}"; '
             "check that the image holds diffusion tensors, and give their 'order'"
         )
     return [order for order, share in zip(orders, shares, strict=True) if share > 0.9 * shares.max()]
@@ -87,7 +90,7 @@ def _roughness(convention: Convention, grid: VoxelGrid, smooth: Floats, voxels: 
 
 
 def choose(
-    grid: VoxelGrid, components: Floats, order: str | None, flip: str | None, measured: Floats | None
+    grid: VoxelGrid, components: NDArray[Any], order: str | None, flip: str | None, measured: Floats | None
 ) -> tuple[Convention, list[str]]:
     """The convention of a whole image, within what is given, and lines that tell the user of the choice.
 

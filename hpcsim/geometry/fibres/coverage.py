@@ -24,9 +24,7 @@ def reached(solid: Solid, points: Floats, near: float = NEAR) -> float:
 def better_placed(solid: Solid, points: Floats, least: float, near: float = NEAR) -> str | None:
     """A phrase for the other unit or axes with which the points would reach more than `least`, if any."""
     changes = {
-        f"they would fit if they were {max(s, 1 / s):g} times {'larger' if s > 1 else 'smaller'}, so check the unit": np.full(
-            3, s
-        )
+        f"they would fit if their coordinates were multiplied by {s:g}, so check the unit": np.full(3, s)
         for s in _OTHER_SCALES
     }
     changes[

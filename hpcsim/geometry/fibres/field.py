@@ -57,10 +57,11 @@ class Traced:
 class FibreField:
     """Directions on a grid that covers a muscle. Neighbouring voxels need not agree in sign.
 
-    `flow` holds four numbers for each voxel: the direction, and 1 at the muscle's ends or else 0. Fibres that
-    follow the surface slide along it until they reach such an end, and others stop where they meet it.
-    If fibres start on an aponeurosis, `sheet` holds the part of the direction that points away from it, which
-    is added to the flow, and the distance from it.
+    `flow` holds four numbers for each voxel: the direction, and one that says where fibres end. If they
+    follow the surface, it is -1 near their start and 1 near their far end, and elsewhere they slide along the
+    surface. Other fibres stop where they meet the surface, or where that number's integral along them has
+    risen by 1. If fibres start on an aponeurosis, `sheet` holds the part of the direction that points away
+    from it, which is added to the flow, and the distance from it.
     """
 
     solid: Solid
@@ -109,7 +110,7 @@ class FibreField:
     def _arrays(self) -> tuple[Any, ...]:
         sheet = np.empty((0, 0, 0, 4)) if self.sheet is None else self.sheet
         walls = self.solid.values if self.walls is None else self.walls
-        flow, sheet, walls = (np.require(a, np.float32, "CW") for a in (self.flow, sheet, walls))
+        flow, sheet, walls = (np.require(a, np.float32, ["C", "W"]) for a in (self.flow, sheet, walls))
         own, solids = (
             np.require(np.vstack([g.origin, g.inverse]), float, "C") for g in (self.grid, self.solid.grid)
         )

@@ -12,7 +12,7 @@ from scipy.sparse import csgraph, linalg
 from hpcsim.geometry.fibres.field import FibreField
 from hpcsim.geometry.fibres.lattice import Lattice, forwards, principal
 from hpcsim.geometry.solid import Solid
-from hpcsim.support.arrays import Bools, Floats, unit_vectors
+from hpcsim.support.arrays import Floats, unit_vectors
 
 _TIP = 0.01  # the share of the volume at each end on which fibres end, however slowly it tapers
 _SPECK = 30  # voxels, below which a piece has straight fibres
@@ -89,8 +89,8 @@ def _ramp(values: Floats, low: float, high: float) -> Floats:
     return np.clip((values - low) / (high - low), 0, 1)
 
 
-def axis_of(lattice: Lattice) -> tuple[Floats, Bools]:
-    """The long axis's direction in each voxel, and whether the voxel is near one of the ends.
+def axis_of(lattice: Lattice) -> tuple[Floats, Floats]:
+    """The long axis's direction in each voxel, and -1 near its start, 1 near its far end, or else 0.
 
     The axis points towards larger values of the coordinate in which the piece is longest.
     """
@@ -99,7 +99,9 @@ def axis_of(lattice: Lattice) -> tuple[Floats, Bools]:
     first = flow.potential(shares * positions, 1e-3)
     width = max(1.5 * np.average(-lattice.distances, weights=shares), 1.5 * lattice.size)  # half a radius
     sums = lattice.smoothed(np.column_stack([flow.gradient(first), positions]) * shares[:, None], width)
-    rough = unit_vectors(sums[:, :3])
+    # At an end the mean lags behind a bend in proportion to its width, so two widths cancel the lag.
+    wider = lattice.smoothed(sums[:, :3] * shares[:, None], np.sqrt(3) * width)
+    rough = unit_vectors(2 * unit_vectors(sums[:, :3]) - unit_vectors(wider))
     # The first flow's speed over its sink's strength is about the length of muscle that lies ahead.
     ahead = lattice.size * np.linalg.norm(sums[:, :3], axis=1) / np.maximum(np.abs(sums[:, 3]), 1e-300)
     facing = np.sum(lattice.normals * rough, axis=1)
@@ -110,7 +112,7 @@ def axis_of(lattice: Lattice) -> tuple[Floats, Bools]:
     axis = unit_vectors(lattice.smoothed(unit_vectors(gradient) * shares[:, None], 0.7 * lattice.size))
     specks = (flow.total(shares) < _SPECK) | ~axis.any(axis=1)
     axis[specks] = straight[specks]
-    return axis, specks | (lattice.smoothed(ends, lattice.size) > 0.02)
+    return axis, np.sign(positions) * (specks | (lattice.smoothed(ends, lattice.size) > 0.02))
 
 
 def long_axis(solid: Solid) -> FibreField:

@@ -57,18 +57,12 @@ def oriented(lattice: Lattice, directions: Floats) -> Floats:
 
 
 def from_samples(
-    solid: Solid,
-    points: Floats,
-    directions: Floats,
-    smoothing: float = 0.0,
-    follows_surface: bool = False,
-    signed: bool = True,
+    solid: Solid, points: Floats, directions: Floats, smoothing: float = 0.0, follows_surface: bool = False
 ) -> FibreField:
     """The field of directions that are known at some points, of which at least one is not zero.
 
     They are averaged as tensors d d^T, with a Gaussian whose standard deviation is `smoothing`, and continued
-    into the parts without any. Their sign is kept in each piece where it is consistent, unless they are not
-    `signed`.
+    into the parts without any. Their sign is kept in each piece where it is consistent.
     """
     usable = np.isfinite(directions).all(axis=1) & directions.any(axis=1)
     lattice, points, directions = Lattice(solid), points[usable], unit_vectors(directions[usable])
@@ -76,7 +70,8 @@ def from_samples(
     rows = lattice.rows(points)
     pieces, count = lattice.pieces[rows], lattice.pieces.max() + 1
     votes = np.bincount(pieces, np.sign(np.sum(smooth[rows] * directions, axis=1)), count)
-    smooth[(signed & (votes < -_CONSISTENT * np.bincount(pieces, minlength=count)))[lattice.pieces]] *= -1
-    ends = 1.0 * (np.abs(np.sum(lattice.normals * smooth, axis=1)) > _END)
-    near_ends = lattice.smoothed(ends, lattice.size) > 0.1
+    smooth[(votes < -_CONSISTENT * np.bincount(pieces, minlength=count))[lattice.pieces]] *= -1
+    facing = np.sum(lattice.normals * smooth, axis=1)
+    ends = lattice.smoothed(np.sign(facing) * (np.abs(facing) > _END), lattice.size)
+    near_ends = np.sign(ends) * (follows_surface & (np.abs(ends) > 0.1))
     return FibreField(solid, lattice.grid, lattice.on_grid(smooth, near_ends), follows_surface)

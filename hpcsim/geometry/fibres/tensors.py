@@ -8,8 +8,7 @@ import numpy as np
 from hpcsim.geometry.fibres.conventions import Convention, choose
 from hpcsim.geometry.fibres.coverage import better_placed, reached, whereabouts
 from hpcsim.geometry.fibres.field import FibreField
-from hpcsim.geometry.fibres.lattice import Lattice
-from hpcsim.geometry.fibres.samples import oriented, smooth_directions
+from hpcsim.geometry.fibres.measured import from_measurements
 from hpcsim.geometry.images import read_image
 from hpcsim.geometry.solid import Solid
 from hpcsim.geometry.voxels import VoxelGrid
@@ -83,12 +82,12 @@ def from_tensors(solid: Solid, image: TensorImage, smoothing: float | None = Non
             f"the tensors cover {share:.0%} of the muscle: {whereabouts(solid, image.points)}; "
             + (cause or "check that the image's header places it on the anatomy")
         )
-    lattice, tensors = Lattice(solid), image.convention.tensors(image.components[inside])
+    tensors = image.convention.tensors(image.components[inside])
     width = max(SMOOTHING if smoothing is None else smoothing, 0.4 * image.grid.spacing.max())
-    directions = oriented(lattice, smooth_directions(lattice, image.points[inside], tensors, width))
-    notes = list(image.notes)
+    field = from_measurements(solid, image.points[inside], tensors, width)
+    field.notes.extend(image.notes)
     if share < 0.99:
-        notes.append(
+        field.notes.append(
             f"{1 - share:.0%} of the muscle has no tensors, and takes the direction of the nearest ones"
         )
-    return FibreField(solid, lattice.grid, lattice.on_grid(directions), notes=notes)
+    return field

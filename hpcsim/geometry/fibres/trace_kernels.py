@@ -125,7 +125,7 @@ def _normal(frame: Floats, values: Any, p: Vector) -> Vector:
 def _slid(field: Any, p: Vector, d: Vector) -> tuple[Vector, bool]:
     """The end of a step from p that is pushed back under the surface, and whether the fibre goes on."""
     q = _moved(p, STEP, d)
-    at_end = abs(_aligned(field[0], field[1], q, d)[1]) > 0.5
+    at_end = _aligned(field[0], field[1], q, d)[1] > 0.5
     if at_end and _dot(_normal(field[3], field[4], q), d) > _LEAVING:
         return q, False
     for _ in range(6):
@@ -141,6 +141,7 @@ def _follow(
     field: Any, slides: bool, p: Vector, along: Vector, across: Vector, sign: float, path: Floats
 ) -> int:
     """Writes the points after p up to the fibre's end, or until `path` is full, and returns their number."""
+    squeezed = 0.0
     for count in range(len(path)):
         d, along, across = _heading(field, p, along, across)
         d = _moved(_NONE, sign, _heading(field, _moved(p, sign * STEP / 2, d), along, across)[0])
@@ -155,6 +156,12 @@ def _follow(
                 middle = (low + high) / 2
                 low, high = (low, middle) if _outside(field, _moved(p, middle, d), across) else (middle, high)
             q = _moved(p, low, d)
+        if not slides:
+            more = STEP * _aligned(field[0], field[1], _moved(p, STEP / 2, d), d)[1]
+            if squeezed + more >= 1:
+                length = min(STEP * (1 - squeezed) / more, _dot(_moved(q, -1.0, p), d))
+                q, goes_on = _moved(p, length, d), False
+            squeezed = max(squeezed + more, 0.0)
         p = q
         path[count, 0], path[count, 1], path[count, 2] = p
         if not goes_on:

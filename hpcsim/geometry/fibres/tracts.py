@@ -7,10 +7,11 @@ import numpy as np
 
 from hpcsim.geometry.fibres.coverage import NEAR, better_placed, reached, whereabouts
 from hpcsim.geometry.fibres.field import FibreField
-from hpcsim.geometry.fibres.samples import from_samples
+from hpcsim.geometry.fibres.lattice import outer
+from hpcsim.geometry.fibres.measured import from_measurements
 from hpcsim.geometry.polydata import read_polydata
 from hpcsim.geometry.solid import Solid
-from hpcsim.support.arrays import Floats, Ints
+from hpcsim.support.arrays import Floats, Ints, unit_vectors
 from hpcsim.support.errors import InputError
 
 IN_MILLIMETRES = (".tck", ".trk")
@@ -96,8 +97,11 @@ def from_tracts(solid: Solid, firsts: Floats, lasts: Floats, smoothing: float | 
                 + (cause or "check that they are this muscle's, in the same coordinates and unit")
             )
     inside = solid.distance(points) < 0
-    field = from_samples(
-        solid, points[inside], directions[inside], SMOOTHING if smoothing is None else smoothing, signed=False
+    field = from_measurements(
+        solid,
+        points[inside],
+        outer(unit_vectors(directions[inside])),
+        SMOOTHING if smoothing is None else smoothing,
     )
     field.notes.append(
         f"{1 - share:.0%} of the muscle is more than {10 * NEAR:g} mm from any tract, "

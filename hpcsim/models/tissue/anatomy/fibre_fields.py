@@ -50,7 +50,7 @@ def _field(fibres: Fibres, solid: Solid, solids: Mapping[str, Solid], unit: str)
         return from_tracts(solid, scale * firsts, scale * lasts, fibres.smoothing)
     if fibres.pennation is None:
         raise InputError(
-            'these fibres need a mesh that holds them; give a vector, "long-axis", a pennation, tensors or tracts'
+            'this mesh holds no such fibres; give a vector, "long-axis", a pennation, tensors or tracts'
         )
     if fibres.aponeurosis is not None:
         return aponeurosis.from_aponeurosis(
