@@ -15,6 +15,7 @@ from hpcsim.models.ions.plan import IonsPlan
 from hpcsim.models.limb_mesh import limb_mesh
 from hpcsim.models.meshing import build_mesh
 from hpcsim.models.soundness import checked, sheet_of_muscle
+from hpcsim.models.tissue.anatomy.regions import muscle_tags, refuse_unknown_names
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.parallel.collective import Comm
 from hpcsim.support.clock import Stopwatch
@@ -32,6 +33,15 @@ def mesh_for(comm: Comm, job: Job, stored: Path | None = None) -> MeshSlice:
             comm, lambda: limb_mesh(job) if stored is None else read_native(MPI.COMM_SELF, stored)
         )
     return build_mesh(comm, job.mesh, job.line_direction, job.axial_fields, lambda mesh: checked(job, mesh))
+
+
+def refuse_unknown_regions(job: Job) -> None:
+    """Checks a job's names against the regions that the mesher is going to make, before it spends
+    its time.
+    """
+    if job.mesh.needs_mesher and isinstance(job, TissueJob):
+        regions = {name: tag for tag, name in enumerate(job.mesh.region_names)}
+        refuse_unknown_names(job, regions, muscle_tags(job, regions, {}), {})
 
 
 def plan_for(job: Job, source: MeshSlice, clock: Stopwatch | None = None) -> Plan:

@@ -15,7 +15,7 @@ from hpcsim.job.parsing.quantities import parse_wall_time
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg import options
-from hpcsim.models.catalogue import mesh_for
+from hpcsim.models.catalogue import mesh_for, refuse_unknown_regions
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.muaps.firing import LONGEST_MS, fire
@@ -83,8 +83,10 @@ def compute_muaps(
         units = [unit for unit in lacking if unit % parts == index - 1]
         petsc_options = options.parse_options(checked.solver.petsc_options, checked.solver_prefix)
         if units:
-            # One-way cables spend their time on lead fields, which the units share.
-            size = comm.size if checked.has_cables and checked.coupling == "one-way" else ranks_per_unit
+            # A mesher's mesh is built once, and one-way cables spend most time on lead fields that they
+            # share.
+            is_shared = checked.mesh.needs_mesher or (checked.has_cables and checked.coupling == "one-way")
+            size = comm.size if is_shared else ranks_per_unit
             group: Any = comm.Split(comm.rank // size, comm.rank)
             with options.users_options(petsc_options):
                 _share_out(comm, group, task, units, index == 1)
@@ -115,8 +117,11 @@ def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int], is_first_
     mine, clock = units[comm.rank // group.size :: comm.size // group.size], Stopwatch()
     job = on_root(comm, lambda: _all_firing_once(task.job))
     ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
+    refuse_unknown_regions(job)
     has_mesh = on_root(comm, lambda: task.library.mesh.is_file() and not task.overwrite)
-    source = together(comm, lambda: mesh_for(group, job) if mine else None)
+    source = together(
+        comm, lambda: mesh_for(group, job, task.library.mesh if has_mesh else None) if mine else None
+    )
     plan = together(comm, lambda: source and TissuePlan(job, source))
     warnings = together(comm, lambda: source.warnings + plan.warnings() if source and plan else [])
     task.reporter.say(f"{job.name}: {len(units)} of {job.unit_count} units to do, on {ranks}")

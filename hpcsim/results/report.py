@@ -1,6 +1,5 @@
 """One self-contained HTML page on a run. It has no script, and all text in it is escaped."""
 
-from hpcsim.results.plots import limb
 import base64
 import contextlib
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ import numpy as np
 
 from hpcsim.models.choices import in_words
 from hpcsim.results.plots import emg as emg_figures
+from hpcsim.results.plots import limb
 from hpcsim.results.plots.figures import new_figure, png_of
 from hpcsim.results.plots.pictures import main_figures
 from hpcsim.results.result import Result, open_result
@@ -65,7 +65,10 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
             "<ul>" + "".join(f"<li>{escape(w)}" for w in warnings[:_MOST_WARNINGS] + more) + "</ul>",
         )
     if "muscles" in summary and (result.directory / MESH).is_file():
-        yield "Limb and electrodes", _picture(limb.anatomy(result), "sections, fibres, territories and electrodes")
+        yield (
+            "Limb and electrodes",
+            _picture(limb.anatomy(result), "sections, fibres, territories and electrodes"),
+        )
     elif has_units and summary.get("outline_cm"):
         yield "Muscle and electrodes", _picture(emg_figures.geometry(result), "territories and electrodes")
     if summary["steps"] or result.is_synthesized:
@@ -77,7 +80,10 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
         figure = emg_figures.amplitude_and_spectrum(result, result.recording())
         yield "Amplitude and spectrum", _picture(figure, "amplitude map and power spectrum")
         if result.has_emg_by_muscle:
-            yield "Crosstalk", _table(_crosstalk(result)) + _picture(limb.crosstalk(result), "each muscle's EMG")
+            yield (
+                "Crosstalk",
+                _table(_crosstalk(result)) + _picture(limb.crosstalk(result), "each muscle's EMG"),
+            )
         if (film := emg_figures.skin_film(result)) is not None:
             yield "Potential on the skin", _image(film, "gif", "the skin's potential over time")
     yield (
@@ -114,7 +120,10 @@ def _facts(result: Result, has_emg: bool) -> dict[str, Any]:
 def _crosstalk(result: Result) -> dict[str, Any]:
     powers = {name: float((sizes**2).mean()) for name, sizes in limb.amplitudes_by_muscle(result).items()}
     whole = sum(powers.values()) or 1.0
-    return {name: f"RMS {1e3 * np.sqrt(own):.3g} µV, {own / whole:.1%} of the power" for name, own in powers.items()}
+    return {
+        name: f"RMS {1e3 * np.sqrt(own):.3g} µV, {own / whole:.1%} of the power"
+        for name, own in powers.items()
+    }
 
 
 def _solver_facts(summary: dict[str, Any]) -> dict[str, Any]:

@@ -86,7 +86,10 @@ class Result:
     def emg_by_muscle(self) -> dict[str, Floats]:
         """Each muscle's part of `emg`, by its name, if several muscles have motor units."""
         if not self.has_emg_by_muscle:
-            raise InputError(f"{self.directory} has no EMG by muscle; that needs several [muscles] with units, and lead fields")
+            raise InputError(
+                f"{self.directory} has no EMG by muscle; that needs several [muscles] with units, "
+                "and lead fields"
+            )
         muscles = list(dict.fromkeys(unit["muscle"] for unit in self.summary["motor_units"]))
         if self.is_synthesized:
             return dict(zip(muscles, self._read(self.directory / names.SYNTHESIZED, "muscles"), strict=True))

@@ -8,7 +8,7 @@ from hpcsim.job.schema import Job
 from hpcsim.mesh.graph_cuts import can_seed_scotch
 from hpcsim.mesh.partition import choose_partitioner
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.models.catalogue import mesh_for, plan_for
+from hpcsim.models.catalogue import mesh_for, plan_for, refuse_unknown_regions
 from hpcsim.models.interface import Plan
 from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.parallel.hdf5 import has_parallel_hdf5
@@ -37,6 +37,7 @@ def preflight(comm: Comm, job: Job, origin: restart.Origin | None, out: Path, cl
     """
     FRAMES.enforce(job.frame_count, "output.every")
     OUTPUT_TERABYTES.enforce(1e-12 * _output_bytes(job, 0), "time.end")
+    refuse_unknown_regions(job)
     with clock("mesh"):
         source = mesh_for(comm, job)
     OUTPUT_TERABYTES.enforce(1e-12 * _output_bytes(job, int(source.starts[-1])), "output.every")

@@ -117,7 +117,9 @@ def _stray_pieces(mask: Bools, keep: Bools | None = None) -> tuple[Bools, int]:
 def image_of(
     solids: Mapping[str, Solid], names: Sequence[str], size: float, crop: Floats | None
 ) -> tuple[VoxelGrid, Ints]:
-    """Cubic voxels of this size in cm, each with the number from 1 in `names` of the last solid that holds it."""
+    """Cubic voxels of this size in cm, each with the number from 1 in `names` of the last solid that holds
+    it.
+    """
     points = np.vstack([solid.interior() for solid in solids.values()])
     box = np.array([points.min(axis=0) - size - MARGIN, points.max(axis=0) + size + MARGIN])
     box = box if crop is None else box.clip(crop[0], crop[1])

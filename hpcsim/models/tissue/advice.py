@@ -1,20 +1,19 @@
 """Warnings about a job that will run, but may not give what its user wants."""
 
 import functools
-from hpcsim.fem.geometry import longest_edges
-from hpcsim.fem.assembly.forms import load
-from hpcsim.fem.assembly.integrands import Integrand
-from hpcsim.fem.spaces import Space
-from hpcsim.models.tissue.anatomy.anatomy import NodalAnatomy
-from hpcsim.models.tissue.anatomy.regions import tagged
-from hpcsim.models.tissue.anatomy.pool import covered_share
 from collections.abc import Iterator
 
 import numpy as np
 
+from hpcsim.fem.assembly.forms import load
+from hpcsim.fem.assembly.integrands import Integrand
+from hpcsim.fem.geometry import longest_edges
+from hpcsim.fem.spaces import Space
 from hpcsim.job.tissue.job import TissueJob
-from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.anatomy.anatomy import Anatomy, NodalAnatomy
 from hpcsim.models.tissue.anatomy.fibres import INSIDE, LENGTH, given_directions
+from hpcsim.models.tissue.anatomy.pool import covered_share
+from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.sources.currents import Currents
 from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import allreduce
@@ -94,14 +93,19 @@ def _of_cables(anatomy: Anatomy, spacing: float) -> Iterator[str]:
 
 
 def _of_dense_cables(anatomy: Anatomy, strongest: float) -> Iterator[str]:
-    mesh, tags = anatomy.mesh, [tag for unit in anatomy.units for tag in anatomy.muscles_by_table[unit.muscle].tags]
+    mesh, tags = (
+        anatomy.mesh,
+        [tag for unit in anatomy.units for tag in anatomy.muscles_by_table[unit.muscle].tags],
+    )
     edges = [longest_edges(mesh.points, cells) for cells in tagged(anatomy.muscle, tags)]
     summed, count = allreduce(mesh.comm, [sum(part.sum() for part in edges), sum(map(len, edges))])
     # A cell's longest edge is about sqrt(3) times its size.
     if summed / count / np.sqrt(3) > _CLOSE_UNKNOWNS * max(anatomy.spaces.outer.degrees.values()):
         yield (
-            f"coupling: f sigma_i / sigma_e reaches {strongest:.2g}, and the cells are too coarse for the potential "
-            "that slows such a unit's waves, which come out up to a few percent fast; try cells of 2 mm and space.degree = 3"
+            f"coupling: f sigma_i / sigma_e reaches {strongest:.2g}, "
+            "and the cells are too coarse for the potential "
+            "that slows such a unit's waves, which come out up to a few percent fast; "
+            "try cells of 2 mm and space.degree = 3"
         )
 
 
@@ -109,12 +113,18 @@ def _of_the_pool(anatomy: NodalAnatomy) -> Iterator[str]:
     mesh, pooled = anatomy.mesh, [k for k, unit in enumerate(anatomy.units) if unit.in_pool]
     if anatomy.on_lines or anatomy.outline is None or not pooled:
         return
-    fractions, volumes = anatomy.territories.fractions(mesh.node_fields), load(Space(mesh), list(map(Integrand, anatomy.muscle)))
+    fractions, volumes = (
+        anatomy.territories.fractions(mesh.node_fields),
+        load(Space(mesh), list(map(Integrand, anatomy.muscle))),
+    )
     is_covered = functools.reduce(np.logical_or, (fractions(k)[: mesh.owned] > 0 for k in pooled))
     covered, whole = allreduce(mesh.comm, [volumes @ is_covered, volumes.sum()])
-    if covered / whole < _FEW_FIBRES * covered_share(anatomy.outline, [anatomy.units[k].territory for k in pooled]):
+    if covered / whole < _FEW_FIBRES * covered_share(
+        anatomy.outline, [anatomy.units[k].territory for k in pooled]
+    ):
         yield (
-            f"pool: it is drawn in one cross-section, which many fibres miss, so {1 - covered / whole:.0%} of the "
+            "pool: it is drawn in one cross-section, which many fibres miss, "
+            f"so {1 - covered / whole:.0%} of the "
             "muscle has no motor unit; with space.compartments = 'cables' a pool covers its whole muscle"
         )
 

@@ -88,7 +88,9 @@ def raster(result: Result) -> Any:
     for muscle in dict.fromkeys(muscles) if len(set(muscles)) > 1 else []:
         first = muscles.index(muscle) + 0.5
         axes.axhline(first, color="C0", linewidth=0.6)
-        axes.text(0, first, muscle, color="C0", va="bottom", parse_math=False, backgroundcolor="white", size="small")
+        axes.text(
+            0, first, muscle, color="C0", va="bottom", parse_math=False, backgroundcolor="white", size="small"
+        )
     if result.summary.get("drive") is not None:
         right = axes.twinx()
         for drive in result.summary.get("drives", {"": result.summary["drive"]}).values():

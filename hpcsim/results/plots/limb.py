@@ -26,7 +26,9 @@ def _cables(result: Result) -> tuple[Floats, Floats]:
     # Every nth cable of a sunflower would lie on a few spirals.
     chosen = np.flatnonzero(np.arange(len(starts)) * 0.7548776662 % 1 < _MOST_CABLES / len(starts))
     steps = ranges(0 * chosen, np.full(len(chosen), _POINTS)).reshape(-1, _POINTS) / (_POINTS - 1)
-    return points[starts[chosen, None] + np.rint(steps * (counts[chosen, None] - 1)).astype(int)], units[starts[chosen]]
+    return points[starts[chosen, None] + np.rint(steps * (counts[chosen, None] - 1)).astype(int)], units[
+        starts[chosen]
+    ]
 
 
 def anatomy(result: Result) -> Any:
@@ -37,10 +39,14 @@ def anatomy(result: Result) -> Any:
 
     sections, (cables, units) = Sections(result.directory / MESH), _cables(result)
     electrodes = np.reshape(result.summary["electrodes_cm"], (-1, 3))
-    grids = [layout[layout >= 0] for key, layout in result.electrodes.layouts.items() if key.startswith("grid")]
+    grids = [
+        layout[layout >= 0] for key, layout in result.electrodes.layouts.items() if key.startswith("grid")
+    ]
     middles = cables[:, _POINTS // 2]
     focus = (electrodes[grids[0]] if grids else electrodes if len(electrodes) else middles).mean(axis=0)
-    nearest = middles[np.argsort(np.linalg.norm(middles - focus, axis=1))[: len(middles) // 10 + 1]].mean(axis=0)
+    nearest = middles[np.argsort(np.linalg.norm(middles - focus, axis=1))[: len(middles) // 10 + 1]].mean(
+        axis=0
+    )
     across, along = sections.across(focus), sections.along(focus)
     up = unit_vectors(np.cross(along.right, np.cross(focus - nearest, along.right)))
     along = Plane(nearest, along.right, up) if up.any() else along
@@ -66,7 +72,9 @@ def anatomy(result: Result) -> Any:
         gaps = np.abs(plane.heights(electrodes))
         shown = electrodes if plane is above else electrodes[gaps <= gaps.min(initial=np.inf) + 0.45]
         panels[name].plot(*plane.project(shown).T, "o", color="white", markeredgecolor="black", markersize=4)
-    for number, place in enumerate(above.project(electrodes) if len(electrodes) <= _MOST_NUMBERS else [], start=1):
+    for number, place in enumerate(
+        above.project(electrodes) if len(electrodes) <= _MOST_NUMBERS else [], start=1
+    ):
         panels["b"].annotate(str(number), place, (2, 2), textcoords="offset points", fontsize=5)
     panels["b"].autoscale_view()
     panels["a"].set_title("across: where the units' fibres pass")
@@ -84,7 +92,10 @@ def amplitudes_by_muscle(result: Result) -> dict[str, Floats]:
 
 def _recordings(result: Result) -> dict[str, Any]:
     quiet = result.recording().settings.model_copy(update={"noise": 0.0})
-    return {name: record(emg, result.electrodes, quiet, result.time_ms) for name, emg in result.emg_by_muscle.items()}
+    return {
+        name: record(emg, result.electrodes, quiet, result.time_ms)
+        for name, emg in result.emg_by_muscle.items()
+    }
 
 
 def crosstalk(result: Result) -> Any:
@@ -96,7 +107,9 @@ def crosstalk(result: Result) -> Any:
     if grids:
         key, grid = next(iter(grids.items()))
         for axes, (name, own) in zip(upper.subplots(1, len(recordings)), recordings.items(), strict=True):
-            image = draw_grid(axes, 1e3 * analysis.amplitude_map(own, key), grid.spacing, cmap="inferno", vmin=0)
+            image = draw_grid(
+                axes, 1e3 * analysis.amplitude_map(own, key), grid.spacing, cmap="inferno", vmin=0
+            )
             axes.set_title(name, parse_math=False, fontsize="medium")
             upper.colorbar(image, label="RMS (µV)", shrink=0.8)
     else:
@@ -104,9 +117,14 @@ def crosstalk(result: Result) -> Any:
         axes.plot(1 + np.arange(sizes.shape[1]), 1e3 * sizes.T, "o-", markersize=3)
         axes.set(xlabel="channel", ylabel="RMS (µV)", ylim=0)
     first, axes, channel = next(iter(recordings.values())), lower.subplots(), int(sizes.max(axis=0).argmax())
-    summed = sum(own.samples[:, [channel]] for own in recordings.values())
+    summed = np.sum([own.samples[:, [channel]] for own in recordings.values()], axis=0)
     stretch = analysis.loudest(summed, round(0.2 * first.rate_hz) + 1)
-    lines = [axes.plot(first.time_ms[stretch], 1e3 * own.samples[stretch, channel], lw=0.9)[0] for own in recordings.values()]
-    axes.set(title=f"each muscle's part of {first.channels[channel]}", xlabel="time (ms)", ylabel="µV", xmargin=0)
+    lines = [
+        axes.plot(first.time_ms[stretch], 1e3 * own.samples[stretch, channel], lw=0.9)[0]
+        for own in recordings.values()
+    ]
+    axes.set(
+        title=f"each muscle's part of {first.channels[channel]}", xlabel="time (ms)", ylabel="µV", xmargin=0
+    )
     axes.legend(lines, [name.replace("$", r"\$") for name in recordings], loc="upper right")
     return figure

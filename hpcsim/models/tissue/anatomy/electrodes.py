@@ -12,7 +12,7 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue.anatomy.muscles import Muscle, Shapes
 from hpcsim.models.tissue.anatomy.territories import anchors
 from hpcsim.support.arrays import Floats, in_3d, unit_vectors
-from hpcsim.support.errors import InputError, format_point, suggest
+from hpcsim.support.errors import InputError, format_point
 
 # A disc is the mean of this many rings, at Gauss's points in r^2, of this many points each.
 _RINGS, _SPOKES = 2, 8
@@ -32,10 +32,6 @@ def seats_over_muscles(
     seats = {}
     for key, grid in section.grids_by_key.items():
         if grid.over is not None:
-            if grid.over not in known:
-                raise InputError(
-                    f"electrodes.{key}.over: there is no muscle '{grid.over}'; {suggest(grid.over, known)}"
-                )
             (belly, skin), field = shapes.skin_over(known[grid.over]), fields[known[grid.over][0]]
             seats[key] = skin, None if field is None else field.directions(belly[None])[0]
     return seats

@@ -45,7 +45,9 @@ def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
     fibres, inside = job.tissue.fibres, _nodes_in(source, tags)
     if source.nodes_per_line == 1 and fibres == Fibres() and _needs_no_fibres(job):
         anyway = {DIRECTION: np.tile([1.0, 0.0, 0.0], (len(inside), 1)), INSIDE: inside}
-        return FibreMap(dataclasses.replace(source, node_fields=source.node_fields | anyway), False, True, tags)
+        return FibreMap(
+            dataclasses.replace(source, node_fields=source.node_fields | anyway), False, True, tags
+        )
     fields = _from_lines(source, fibres, inside)
     on_lines, outline = fields is not None, source.outline
     if fields is None:

@@ -16,11 +16,11 @@ from hpcsim.mesh.slices import WHOLE_BODY, MeshSlice
 from hpcsim.mesh.surfaces import surface_on_root
 from hpcsim.models.tissue.anatomy.fibre_fields import fibre_field
 from hpcsim.models.tissue.anatomy.fibres import DIRECTION, INSIDE, nodal_directions
-from hpcsim.models.tissue.anatomy.regions import muscle_tags, passive_regions
+from hpcsim.models.tissue.anatomy.regions import muscle_tags, passive_regions, refuse_unknown_names
 from hpcsim.parallel.collective import on_root
 from hpcsim.parallel.routing import Route
 from hpcsim.support.arrays import Floats
-from hpcsim.support.errors import InputError, suggest
+from hpcsim.support.errors import InputError
 
 
 @dataclass
@@ -36,8 +36,9 @@ class Muscle:
 
 def find_muscles(job: TissueJob, source: MeshSlice) -> list[Muscle]:
     """The job's muscles with their regions' tags. One without a table is named after its regions."""
-    found = []
-    for name, tags in muscle_tags(job, source.regions, source.groups).items():
+    found, tags_of = [], muscle_tags(job, source.regions, source.groups)
+    refuse_unknown_names(job, source.regions, tags_of, source.groups)
+    for name, tags in tags_of.items():
         regions = " + ".join(region for region, tag in source.regions.items() if tag in tags)
         found.append(
             Muscle(name or regions, f"muscles.{name}" if name else "tissue", job.tissues[name], tags)
@@ -143,10 +144,6 @@ def _field(
     if fibres.pennation:
         others[WHOLE_BODY] = shapes.of(None)
     if isinstance(sheet := fibres.aponeurosis, str):
-        if sheet not in source.regions and sheet not in source.groups:
-            raise InputError(
-                f"{key}: aponeurosis: the mesh has no region '{sheet}'; {suggest(sheet, source.regions)}"
-            )
         others[sheet] = shapes.of([source.regions[name] for name in regions_in([sheet], source.groups)])
 
     def build() -> FibreField:

@@ -93,8 +93,10 @@ def covered_share(outline: Floats, territories: list[Territory]) -> float:
     points = section.within(grid.reshape(-1, len(section.low)))
     is_covered = np.zeros(len(points), dtype=bool)
     for territory in territories:
-        if territory.through is not None:
-            is_covered |= np.linalg.norm(points - section.flat(np.array(territory.through)), axis=1) < territory.radius
+        if territory.through is not None and territory.radius is not None:
+            is_covered |= (
+                np.linalg.norm(points - section.flat(np.array(territory.through)), axis=1) < territory.radius
+            )
     return float(is_covered.mean())
 
 

@@ -56,5 +56,35 @@ def muscle_tags(job: TissueJob, regions: dict[str, int], groups: Groups) -> dict
     return tags
 
 
+def refuse_unknown_names(
+    job: TissueJob, regions: dict[str, int], tags: dict[str, list[int]], groups: Groups
+) -> None:
+    """Refuses a grid over what is no muscle, and an aponeurosis that is no region.
+
+    `tags` are the muscles'.
+    """
+    muscles = [
+        *job.muscles,
+        *(name for name, tag in regions.items() if any(tag in own for own in tags.values())),
+    ]
+    problems = [
+        f"electrodes.{key}.over: there is no muscle '{grid.over}'; "
+        f"{suggest(grid.over, dict.fromkeys(muscles))}"
+        for key, grid in job.electrodes.grids_by_key.items()
+        if grid.over is not None and grid.over not in muscles
+    ]
+    problems += [
+        f"{f'muscles.{name}' if name else 'tissue'}.fibres: "
+        f"the aponeurosis '{sheet}' is neither a surface's file "
+        f"nor a region; {suggest(sheet, regions)}"
+        for name, tissue in job.tissues.items()
+        if isinstance(sheet := tissue.fibres.aponeurosis, str)
+        and sheet not in regions
+        and sheet not in groups
+    ]
+    if problems:
+        raise InputError("\n".join(problems))
+
+
 def tagged(blocks: list[CellBlock], tags: list[int]) -> list[CellBlock]:
     return [block.subset(np.isin(block.tags, tags)) for block in blocks]

@@ -3,7 +3,6 @@
 A territory is a function of the node fields, so that it serves before and after the mesh is partitioned.
 """
 
-from hpcsim.mesh.soundness.components import lowest_connected
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.job.tissue.sections import Territory
 from hpcsim.mesh.io.opendihu import read_fibre_file
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.mesh.soundness.components import lowest_connected
 from hpcsim.models.tissue.anatomy.fibres import ALONG, DIRECTION, INSIDE, LABEL, FibreMap
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit
 from hpcsim.models.values import missing_field
@@ -63,8 +63,16 @@ class Territories:
         points = np.array([in_3d(unit.territory.through) for unit in tubes]).reshape(-1, 3)
         nearest = dict(zip((unit.key for unit in tubes), anchors(source, points), strict=True))
         self._shapes = [_shape(unit, fibres, nearest.get(unit.key)) for unit in units]
-        if tubes and job.mesh.shape in (None, "limb") and not fibres.on_lines and _mark_pieces(source, fibres.tags):
-            self._shapes = [_in_one_piece(own, source, nearest.get(u.key)) for own, u in zip(self._shapes, units, strict=True)]
+        if (
+            tubes
+            and job.mesh.shape in (None, "limb")
+            and not fibres.on_lines
+            and _mark_pieces(source, fibres.tags)
+        ):
+            self._shapes = [
+                _in_one_piece(own, source, nearest.get(u.key))
+                for own, u in zip(self._shapes, units, strict=True)
+            ]
         if job.pool is not None and job.pool.distribution is not None:
             self._shapes[len(job.motor_units) :] = _distributed(job, job.pool.distribution.content, source)
         # Whether each fraction is the same all along a line of the mesh, so that one node can stand for it.

@@ -39,7 +39,10 @@ class EmbeddedCables(Cables):
     ) -> None:
         comm, self._anatomy, self._is_one_way = anatomy.mesh.comm, anatomy, job.coupling == "one-way"
         solutions = solutions_of(
-            anatomy.cables, discretisation.cable_spacing, discretisation.points_per_knot, discretisation.shared_solutions
+            anatomy.cables,
+            discretisation.cable_spacing,
+            discretisation.points_per_knot,
+            discretisation.shared_solutions,
         )
         knots = solutions.knots[solutions.of_cable].sum()
         self._bytes = float(_BYTES_PER_POINT * solutions.points.sum() + _BYTES_PER_KNOT * knots)

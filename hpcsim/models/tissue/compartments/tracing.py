@@ -53,7 +53,13 @@ def solutions_of(cables: CableUnits, spacing: float, points_per_knot: int, are_s
     means = np.bincount(of_cable, weights * lengths) / summed
     knots = 1 + np.maximum(2, (means / (points_per_knot * spacing) + _OFF_ROUND).astype(np.int64))
     return Solutions(
-        of_cable, units[np.unique(of_cable, return_index=True)[1]], means, tubes, summed / tubes, knots, points_per_knot
+        of_cable,
+        units[np.unique(of_cable, return_index=True)[1]],
+        means,
+        tubes,
+        summed / tubes,
+        knots,
+        points_per_knot,
     )
 
 
@@ -70,7 +76,9 @@ class TracedCables:
         self.areas = np.concatenate([sample.areas for sample in cables.samples])[self.numbers]
         self.fractions = np.concatenate(cables.fractions)[self.numbers]
         starts = np.concatenate([[0], np.cumsum(points)])
-        self.knot_points = np.repeat(starts[:-1], knots) + solutions.points_per_knot * ranges(0 * knots, knots)
+        self.knot_points = np.repeat(starts[:-1], knots) + solutions.points_per_knot * ranges(
+            0 * knots, knots
+        )
         self.knot_of = ranges((np.cumsum(knots) - knots)[own], self.counts)  # for each of `points`
         shares = self.areas * self.fractions / (solutions.areas * solutions.fractions)[self.mine][own]
         # From the cables' knots to those of the solutions, and from there to the solutions' points.
