@@ -20,7 +20,7 @@ _SPELT_OUT = {"SHARP S": "SS", "THORN": "TH", "ETH": "D", "ENG": "NG", "SCHWA": 
 _UNIT_COLUMNS = {
     "unit_id": {"Description": "The motor unit's number, as in the events"},
     "discharges": {"Description": "How often it discharges"},
-    "fibres": {"Description": "Its innervation number, if the job gave one"},
+    "fibres": {"Description": "Its innervation number: as the job gave it, or from its cross-section"},
     "fibre_radius": {"Description": "2 / Am", "Units": "um"},
     "peak_fraction": {"Description": "The largest share of the muscle that it fills"},
     "territory_radius": {"Description": "The radius of the unit's territory", "Units": "mm"},
@@ -30,6 +30,8 @@ _UNIT_COLUMNS = {
     },
     "junction": {"Description": "The junction's place, as a share of the fibres' length"},
     "threshold": {"Description": "The drive that recruits it"},
+    "muscle": {"Description": "The muscle that it belongs to"},
+    "fibre_length": {"Description": "The mean length of its fibres", "Units": "mm"},
 }
 
 
@@ -199,7 +201,14 @@ def _unit_rows(result: Result) -> Iterable[list[Any]]:
         lengths = [unit["radius_cm"], *[*(unit["through_cm"] or []), None, None, None][:3]]
         sizes = [unit.get("fibres"), 2e4 / unit["Am_per_cm"], unit["peak"]]
         territory = [None if x is None else 10 * x for x in lengths]
-        yield [number, len(times), *sizes, *territory, unit["junction_at"], unit.get("threshold")]
+        yield [
+            number,
+            len(times),
+            *sizes,
+            *territory,
+            unit["junction_at"],
+            *map(unit.get, ("threshold", "muscle", "fibre_length_mm")),
+        ]
 
 
 def _cell(value: Any) -> str:
