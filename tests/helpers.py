@@ -236,3 +236,48 @@ def log_says(directory, text, count=1):
 
 def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def cable_job(changes=None):
+    """Two sparse units of a pennate slab, as cables in coarse tetrahedra."""
+    settings = small_job(
+        {
+            "coupling": "one-way",
+            "mesh": {"shape": "slab", "size": cm(3, 1, 0.6), "spacing": "3 mm", "cells": "tetrahedra"},
+            "mesh.layers": [{"name": "fat", "thickness": "2 mm"}],
+            "space": {"compartments": "cables", "cables": 12},
+            "tissue.fibres": [1, 0, 0.3],
+            "motor_units.1.territory.peak": 0.02,
+            "motor_units.2.territory": {"through": cm(1.8, 0.6, 0.3), "radius": "3.5 mm", "peak": 0.01},
+        }
+    )
+    return changed(settings, changes or {})
+
+
+def two_muscles_job(folder, changes=None):
+    """Two muscles of 4 x 0.8 x 0.6 cm, side by side with 2 mm of fat between them, from a mesh file."""
+    axes = [np.linspace(0, 4, 9), np.array([0, 0.4, 0.8, 1, 1.4, 1.8]), np.array([0, 0.3, 0.6, 0.8])]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    numbers = np.arange(len(points)).reshape(9, 6, 4)
+    corners = [(i, j, k) for k in (0, 1) for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))]
+    cells = np.column_stack([numbers[i : i + 8, j : j + 5, k : k + 3].ravel() for i, j, k in corners])
+    _, y, z = points[cells].mean(axis=1).T
+    tags = np.where((z > 0.6) | (np.abs(y - 0.9) < 0.1), 3, np.where(y < 0.9, 1, 2))
+    names = {name: np.array([tag, 3]) for tag, name in enumerate(["left", "right", "fat"], start=1)}
+    data = {"gmsh:physical": [tags], "gmsh:geometrical": [tags]}
+    if MPI.COMM_WORLD.rank == 0:
+        mesh = meshio.Mesh(points, [("hexahedron", cells)], cell_data=data, field_data=names)
+        mesh.write(folder / "two.msh", "gmsh22")
+    MPI.COMM_WORLD.barrier()
+    pool = {"units": 3, "territory_radius": cm(0.3, 0.5), "innervation": [20, 80], "fires_at": ["0 ms"]}
+    settings = cable_job(
+        {
+            "mesh": {"file": str(folder / "two.msh"), "unit": "cm"},
+            "space": {"cables": 12},
+            "tissue.fibres": [1, 0, 0],
+            "motor_units": None,
+            "muscles": {"left": {"pool": pool}, "right": {"pool": pool | {"units": 2}, "Cm": "0.6 uF/cm^2"}},
+            "electrodes": {"grid": {"rows": 3, "columns": 1, "spacing": "5 mm", "over": "left"}},
+        }
+    )
+    return changed(settings, changes or {})

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, box, cell_job, cm, difference, pool_job, sheet_job, shipped_job, small_job
+from helpers import ROOT, box, cable_job, cell_job, cm, difference, pool_job, sheet_job, shipped_job, small_job, two_muscles_job
 from mpi4py import MPI
 
 import hpcsim
@@ -45,6 +45,8 @@ CASES = {
         BRIEF | {"weighting": "source", "time.scheme": "godunov", "space.mass": "consistent"}
     ),
     "one-way": small_job(BRIEF | {"coupling": "one-way", "solver.partitioner": "blocks"}),
+    "embedded cables that share solutions": cable_job(BRIEF),
+    "embedded cables, coupled": cable_job(BRIEF | {"coupling": "two-way", "tissue.fibres": {"pennation": "20 deg"}}),
     "a driven pool under discs": pool_job(
         BRIEF
         | {"pool.drive.level": 1, "pool.units": 30, "time.end": "4 ms", "output.fields": ["phi", "Vm"]}
@@ -131,6 +133,22 @@ def test_action_potentials_agree_however_ranks_share_them(mpi_tmp_path, together
     assert difference(added.emg, on_one_rank(settings, mpi_tmp_path).emg) < 1e-4
 
 
+def test_several_muscles_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_path):
+    changes = {"probes": {"a": cm(2.4, 0.4, 0.3)}, "muscles.right.pool.units": 1, "time.step": "0.05 ms"}
+    settings = two_muscles_job(mpi_tmp_path, changes)
+    one = on_one_rank(settings, mpi_tmp_path)
+    on_one_rank(settings | {"time": settings["time"] | {"end": "1 ms"}}, mpi_tmp_path / "parts")
+    job = hpcsim.build_job(settings)
+    continued = hpcsim.run_job(job, mpi_tmp_path / "parts" / "one", quiet=True, restart=True)
+    assert hpcsim.compute_muaps(job, mpi_tmp_path / "muaps", quiet=True)
+    added = hpcsim.synthesize(mpi_tmp_path / "muaps", mpi_tmp_path / f"sum-{WORLD.rank}")
+    for result in (continued, added):
+        for name, part in one.emg_by_muscle.items():
+            assert difference(result.emg_by_muscle[name], part) < 1e-4
+    assert continued.probes["a"] == pytest.approx(one.probes["a"], abs=1e-6)
+    assert continued.field("fibres/Vm") == pytest.approx(one.field("fibres/Vm"), abs=1e-4)
+
+
 def assert_same_heart(found, expected):
     assert np.array_equal(found.points, expected.points)
     for name in found.job["output"]["fields"]:
@@ -210,6 +228,8 @@ def test_ranks_may_own_nothing(mpi_tmp_path, monkeypatch):
         monkeypatch.setattr(module, "partition", all_on_the_last_rank)
     many, one = on_all_ranks(CASES["lines"], mpi_tmp_path), on_one_rank(CASES["lines"], mpi_tmp_path)
     assert difference(many.emg, one.emg) < 1e-3
+    settings, folder = CASES["embedded cables that share solutions"], mpi_tmp_path / "cables"
+    assert difference(on_all_ranks(settings, folder).emg, on_one_rank(settings, folder).emg) < 1e-3
     many, one = (run(CELLS["in time"], mpi_tmp_path / "cell") for run in (on_all_ranks, on_one_rank))
     assert difference(many.currents["xmax_V"], one.currents["xmax_V"]) < 1e-6
     settings, folder = HEARTS["DG with a CG potential"], mpi_tmp_path / "heart"
