@@ -26,12 +26,13 @@ def region_volumes(mesh: MeshSlice) -> dict[str, float] | None:
     """The volume of each region and group in the cube of the mesh's unit, or None in 2D. Collective."""
     if mesh.dimension < 3:
         return None
-    tags, sums = np.array(sorted(set(mesh.regions.values()))), 0.0
+    tags = np.array(sorted(set(mesh.regions.values())))
+    sums = np.zeros(len(tags))
     for block in mesh.cells:
         table, corners = tabulate(block.kind, 2), mesh.corners(block.nodes).reshape(-1, 3)
         own = np.arange(block.nodes.size).reshape(block.nodes.shape)
         volumes = np.abs(kernels.determinants(corners, own, table) @ table.weights)
-        sums = sums + np.bincount(np.searchsorted(tags, block.tags), volumes, len(tags))
+        sums += np.bincount(np.searchsorted(tags, block.tags), volumes, len(tags))
     by_tag = dict(zip(tags.tolist(), allreduce(mesh.comm, sums).tolist(), strict=True))
     return by_own_name({name: by_tag[tag] for name, tag in mesh.regions.items()}, mesh.groups)
 

@@ -24,26 +24,24 @@ def grid_around(solids: Sequence[Solid], margin: float) -> VoxelGrid:
     return VoxelGrid.around(np.vstack([points[::most] for points in surfaces]), margin, _VOXELS, FINEST)
 
 
-def sampled(solid: Solid, grid: VoxelGrid, beyond: float = MARGIN) -> Field:
-    """The solid's signed distances on another grid, with the value `beyond` where its own grid ends."""
-    values, own = np.full(grid.shape, beyond, np.float32), solid.grid
+def lowest(solids: Sequence[Solid], grid: VoxelGrid, beyond: float = MARGIN) -> Field:
+    """The least of the solids' signed distances at each voxel, and `beyond` where their own grids end."""
+    values = np.full(grid.shape, beyond, np.float32)
+    for solid in solids:
+        _lower(values, grid, solid, beyond)
+    return values
+
+
+def _lower(values: Field, grid: VoxelGrid, solid: Solid, beyond: float) -> None:
+    own = solid.grid
     corners = grid.indices(own.points(np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(own.shape) - 1)))
     low = np.clip(np.floor(corners.min(axis=0)), 0, grid.shape).astype(int)
     high = np.clip(np.ceil(corners.max(axis=0)) + 1, 0, grid.shape).astype(int)
     if (high > low).all():
         matrix, offset = (grid.steps @ own.inverse).T, own.indices(grid.points(low))
-        values[tuple(map(slice, low, high))] = ndimage.affine_transform(
-            solid.values, matrix, offset, tuple(high - low), order=1, cval=beyond
-        )
-    return values
-
-
-def lowest(solids: Sequence[Solid], grid: VoxelGrid) -> Field:
-    """The least of the solids' signed distances at each voxel, which is right within MARGIN of them."""
-    values = sampled(solids[0], grid)
-    for solid in solids[1:]:
-        np.minimum(values, sampled(solid, grid), out=values)
-    return values
+        found = ndimage.affine_transform(solid.values, matrix, offset, tuple(high - low), order=1, cval=beyond)
+        part = values[tuple(map(slice, low, high))]
+        np.minimum(part, found, out=part)
 
 
 def redistanced(values: Field, size: float) -> Field:

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from hpcsim.geometry.body import Body
-from hpcsim.geometry.layers import joined, sampled, wrapped
+from hpcsim.geometry.layers import joined, lowest, wrapped
 from hpcsim.geometry.solid import Solid
 from hpcsim.support.arrays import Floats
 
@@ -45,10 +46,7 @@ def shapes_of(body: Body) -> Shapes:
     solids = list(body.solids.values())
     regions = {}
     for index, (name, solid) in enumerate(body.solids.items()):
-        values = solid.values
-        for later in solids[index + 1 :]:
-            values = np.maximum(values, -sampled(later, solid.grid, 1e3))
-        regions[name] = _cropped(Solid(solid.grid, values), body.crop)
+        regions[name] = _cropped(_without(solid, solids[index + 1 :]), body.crop)
     if body.layers:
         core, whole = wrapped(solids, [thickness for _, thickness in body.layers])
         return Shapes(body, core, None, regions, _cropped(whole, body.crop))
@@ -66,6 +64,15 @@ def mean_thickness(solid: Solid) -> float:
     """Four times the mean depth of the inside, which is the thickness of a sheet."""
     depths = solid.values[solid.values < 0]
     return -4 * float(depths.mean()) if len(depths) else 0.0
+
+
+def _without(solid: Solid, others: list[Solid]) -> Solid:
+    if not others:
+        return solid
+    values, size = np.maximum(solid.values, -lowest(others, solid.grid, 1e3)), solid.grid.spacing.mean()
+    # Where another solid ends flush with this one, a film without thickness would be left.
+    is_real = ndimage.maximum_filter(values < -size / 8, 3)
+    return Solid(solid.grid, np.where(is_real, values, np.maximum(values, np.float32(size / 2))))
 
 
 def _cropped(solid: Solid, box: Floats | None) -> Solid:

@@ -119,7 +119,7 @@ def _build(section: MeshSection, demands: Demands) -> MeshSlice:
     count = sizes.cell_count(shapes.whole)
     MESHER_CELLS.enforce(count, key)
     refuse_need(MPI.COMM_SELF, f"{key}: about {count:.2g} cells", *[count * _BYTES_PER_CELL] * 2)
-    return mesh_body(shapes, sizes)
+    return mesh_body(shapes, sizes, section.region_names)
 
 
 def _graded(shapes: Shapes, demands: Demands, factor: float, largest: float) -> Sizes:

@@ -7,12 +7,13 @@ from hpcsim.geometry.shapes import Shapes
 from hpcsim.mesh.cells import QUADRILATERAL, TETRAHEDRON, TRIANGLE, CellBlock
 from hpcsim.mesh.faces import keys_of
 from hpcsim.mesh.mesher.covers import covered
-from hpcsim.mesh.mesher.cutting import TOUCHING, cut
+from hpcsim.mesh.mesher.cutting import cut
 from hpcsim.mesh.mesher.fitting import fit
 from hpcsim.mesh.mesher.lattice import lattice
 from hpcsim.mesh.mesher.mmg import MesherError, remeshed
 from hpcsim.mesh.mesher.pieces import in_one_piece
 from hpcsim.mesh.mesher.sizes import Sizes
+from hpcsim.mesh.mesher.slivers import open_slivers
 from hpcsim.mesh.mesher.tetrahedra import Tetrahedra, boundary_tags
 from hpcsim.mesh.slices import WHOLE_BODY, MeshSlice
 from hpcsim.support.arrays import Floats
@@ -22,8 +23,11 @@ _BOUNDARIES = ("surface", "xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 _DEVIATION = 0.08  # of the coarsest size: how far a face may lie from its surface before the fit
 
 
-def mesh_body(shapes: Shapes, sizes: Sizes) -> MeshSlice:
-    """The whole mesh, of tetrahedra and of prisms in thin covers, with the shapes as its `solids`."""
+def mesh_body(shapes: Shapes, sizes: Sizes, names: list[str]) -> MeshSlice:
+    """The whole mesh, of tetrahedra and of prisms in thin covers, with the shapes as its `solids`.
+
+    The regions are numbered in the order of `names`.
+    """
     try:
         core, notes = _core(shapes, sizes, 0.0)
     except MesherError as first:
@@ -32,6 +36,7 @@ def mesh_body(shapes: Shapes, sizes: Sizes) -> MeshSlice:
         except MesherError as second:
             raise RunError(f"meshing failed twice: {second}; try another mesh.size_factor") from None
         notes.append(f"mesh: {first}; a second attempt, from a shifted lattice, succeeded")
+    open_slivers(core, shapes.body.crop)
     fit(core, shapes)
     points, prisms, holes = covered(core, shapes)
     cells = [block for block in (CellBlock(TETRAHEDRON, core.nodes, core.tags), prisms) if len(block)]
@@ -39,6 +44,7 @@ def mesh_body(shapes: Shapes, sizes: Sizes) -> MeshSlice:
     points = points[used]
     for block in cells:
         block.nodes = np.searchsorted(used, block.nodes)
+        block.tags = np.array([names.index(name) for name in shapes.names])[block.tags]
     facets = _outer_facets(points, cells, shapes.body.crop)
     present = np.unique(np.concatenate([block.tags for block in facets])).tolist()
     return MeshSlice(
@@ -46,7 +52,7 @@ def mesh_body(shapes: Shapes, sizes: Sizes) -> MeshSlice:
         points,
         cells,
         facets,
-        {name: tag for tag, name in enumerate(shapes.names)},
+        {name: tag for tag, name in enumerate(names)},
         {_BOUNDARIES[tag]: tag for tag in present},
         warnings=[*shapes.body.notes, *notes, *holes],
         solids=shapes.regions | {WHOLE_BODY: shapes.whole},
@@ -54,8 +60,7 @@ def mesh_body(shapes: Shapes, sizes: Sizes) -> MeshSlice:
 
 
 def _core(shapes: Shapes, sizes: Sizes, shift: float) -> tuple[Tetrahedra, list[str]]:
-    touching = min([TOUCHING, sizes.finest / 5, *(thickness / 4 for _, thickness in shapes.body.layers[:1])])
-    mesh = cut(lattice(shapes, sizes, shift), shapes, touching)
+    mesh = cut(lattice(shapes, sizes, shift), shapes, sizes)
     if not len(mesh.nodes):
         raise InputError("mesh: the body is too thin to hold any cell; check mesh.unit and mesh.crop")
     mesh, notes = in_one_piece(mesh, shapes)

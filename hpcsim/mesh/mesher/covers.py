@@ -1,6 +1,7 @@
 """Thin covers, such as the skin, as prisms that are extruded from the core's surface. Lengths are in cm."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -27,8 +28,8 @@ def covered(mesh: Tetrahedra, shapes: Shapes) -> tuple[Floats, CellBlock, list[s
     if not names:
         return points, CellBlock(PRISM, np.empty((0, 6), int), np.empty(0, int)), []
     faces = mesh.faces()
-    triangles = faces.nodes[faces.ahead == OUTSIDE]
-    triangles = triangles[boundary_tags(points, triangles, box) == 0]
+    outer = faces.nodes[faces.ahead == OUTSIDE]
+    triangles = outer[boundary_tags(points, outer, box) == 0]
     if shapes.peeled:
         triangles, thickness = _measured(points, triangles, shapes)
         heights = [thickness[:, None]]
@@ -38,7 +39,7 @@ def covered(mesh: Tetrahedra, shapes: Shapes) -> tuple[Floats, CellBlock, list[s
     for _ in range(20):
         levels = [points, *(points + height * directions for height in heights)]
         levels = levels if box is None else [np.clip(level, *box) for level in levels]
-        is_sound = np.array([_is_sound(*levels[k : k + 2], triangles) for k in range(len(heights))])
+        is_sound = np.array([_is_sound(lower, upper, triangles) for lower, upper in pairwise(levels)])
         is_sound = np.logical_and.accumulate(is_sound)
         if is_sound.all():
             break
@@ -50,7 +51,9 @@ def covered(mesh: Tetrahedra, shapes: Shapes) -> tuple[Floats, CellBlock, list[s
     nodes = [np.hstack([triangles, triangles + count])[own] + k * count for k, own in enumerate(is_sound)]
     tags = np.repeat([shapes.names.index(name) for name in names], is_sound.sum(axis=1))
     areas = np.linalg.norm(area_vectors(points, triangles), axis=1)
-    hole = areas[~is_sound[-1]].sum()
+    # A prism that is missing beside a bare face only shifts the cover's rim.
+    is_rim = np.bincount(outer.ravel(), minlength=count) > np.bincount(triangles.ravel(), minlength=count)
+    hole = areas[~is_sound[-1] & ~is_rim[triangles].any(axis=1)].sum()
     note = (
         f"mesh: '{names[-1]}' is missing on {hole:.2g} of {areas.sum():.0f} cm^2, where its cells would fold"
     )

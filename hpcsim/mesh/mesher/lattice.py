@@ -10,8 +10,8 @@ from hpcsim.mesh.mesher.tetrahedra import EDGES, Tetrahedra, edge_keys, ends_of,
 from hpcsim.support.arrays import Bools, Floats
 
 # A cell's size here is the side of the cube with six times its volume.
-_AT_SURFACES = 0.45  # of the coarsest size
-_OF_THICKNESS, _FINEST = 0.6, 0.08  # at a thin solid, which would otherwise slip between the nodes
+_AT_SURFACES = 0.55  # of the coarsest size
+_OF_THICKNESS, _FINEST = 0.7, 0.08  # at a thin solid, which would otherwise slip between the nodes
 _OF_TARGET = 1.7
 
 

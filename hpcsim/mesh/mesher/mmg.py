@@ -21,8 +21,11 @@ _PROGRAMS = ("mmg3d_O3", "mmg3d")
 _DIMENSION, _VERTICES, _EDGES, _TRIANGLES, _TETRAHEDRA, _RIDGES, _END, _SOLUTION = 3, 4, 5, 6, 8, 14, 54, 62
 _VERTEX = np.dtype([("point", "f8", 3), ("tag", "i4")])
 _FIRST_INTERFACE = 8  # lower tags of triangles are those of the boundaries, plus 1
-_SECONDS, _SECONDS_PER_CELL = 120, 1e-3  # about twenty times what it takes
+_SECONDS, _SECONDS_PER_CELL = 120, 2e-3  # over twenty times what it takes
 _MEGABYTES, _MEGABYTES_PER_CELL = 300, 6e-4
+# Without -nofem Mmg splits every edge across a thin sheet. Its search for edges to swap would take four
+# fifths of the time, and leaves more slivers than moving the nodes afterwards does.
+_ARGUMENTS = "-in in.meshb -sol in.solb -out out.meshb -nr -nofem -noswap"
 # Has Linux kill Mmg when its parent dies, even by SIGKILL. A request for a checkpoint is not for Mmg.
 _STARTER = """
 import ctypes, os, signal, sys
@@ -63,9 +66,8 @@ def remeshed(
         folder = Path(name)
         _write(folder / "in.meshb", _sections(mesh, box))
         _write(folder / "in.solb", {_SOLUTION: ([len(sizes), 1, 1], sizes)})
-        arguments = ["-in", "in.meshb", "-sol", "in.solb", "-out", "out.meshb", "-nr"]
-        arguments += [text for key, value in options.items() for text in (f"-{key}", str(value))]
-        _run(arguments, folder, _SECONDS + _SECONDS_PER_CELL * most)
+        values = [text for key, value in options.items() for text in (f"-{key}", str(value))]
+        _run([*_ARGUMENTS.split(), *values], folder, _SECONDS + _SECONDS_PER_CELL * most)
         result, triangles = _read(folder / "out.meshb")
     if box is not None:
         for wall, coordinate in enumerate(box.T.ravel()):
