@@ -18,7 +18,10 @@ _BATCH = 500_000  # points
 
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """Fibres as polylines. Fibre i is points[starts[i]:starts[i + 1]], which is empty if its seed has none."""
+    """Fibres as polylines.
+
+    Fibre i is points[starts[i]:starts[i + 1]], which is empty if its seed has none.
+    """
 
     points: Floats
     starts: Ints
@@ -39,7 +42,11 @@ class Traced:
     def resampled(self, counts: Ints) -> Floats:
         """For each fibre in turn, counts[i] points evenly spaced from end to end. One point is its middle."""
         counts = np.ascontiguousarray(counts, np.int64)
-        if counts.shape != self.lengths.shape or (counts < 0).any() or counts[np.diff(self.starts) == 0].any():
+        if (
+            counts.shape != self.lengths.shape
+            or (counts < 0).any()
+            or counts[np.diff(self.starts) == 0].any()
+        ):
             raise ValueError("expected a count for each seed, and 0 for those without a fibre")
         points = np.empty((counts.sum(), 3))
         kernels.resample(self.points, self.starts, self._arcs, counts, points)
@@ -50,10 +57,11 @@ class Traced:
 class FibreField:
     """Directions on a grid that covers a muscle. Neighbouring voxels need not agree in sign.
 
-    `flow` holds four numbers for each voxel: the direction, and 1 at the muscle's ends or else 0. Fibres that
-    follow the surface slide along it until they reach such an end, and others stop where they meet it.
-    If fibres start on an aponeurosis, `sheet` holds the part of the direction that points away from it, which
-    is added to the flow, and the distance from it.
+    `flow` holds four numbers for each voxel: the direction, and one that says where fibres end. If they
+    follow the surface, it is -1 near their start and 1 near their far end, and elsewhere they slide along the
+    surface. Other fibres stop where they meet the surface, or where that number's integral along them has
+    risen by 1. If fibres start on an aponeurosis, `sheet` holds the part of the direction that points away
+    from it, which is added to the flow, and the distance from it.
     """
 
     solid: Solid
@@ -102,6 +110,8 @@ class FibreField:
     def _arrays(self) -> tuple[Any, ...]:
         sheet = np.empty((0, 0, 0, 4)) if self.sheet is None else self.sheet
         walls = self.solid.values if self.walls is None else self.walls
-        flow, sheet, walls = (np.require(a, np.float32, "CW") for a in (self.flow, sheet, walls))
-        own, solids = (np.require(np.vstack([g.origin, g.inverse]), float, "C") for g in (self.grid, self.solid.grid))
+        flow, sheet, walls = (np.require(a, np.float32, ["C", "W"]) for a in (self.flow, sheet, walls))
+        own, solids = (
+            np.require(np.vstack([g.origin, g.inverse]), float, "C") for g in (self.grid, self.solid.grid)
+        )
         return own, flow, sheet, solids, walls

@@ -42,7 +42,9 @@ def oriented(lattice: Lattice, directions: Floats) -> Floats:
     """
     (first, second, _), count = lattice.faces, len(directions)
     costs = 2 - np.abs(np.sum(directions[first] * directions[second], axis=1))
-    tree = csgraph.minimum_spanning_tree(sparse.csr_array((costs, (first, second)), shape=(count, count))).tocoo()
+    tree = csgraph.minimum_spanning_tree(
+        sparse.csr_array((costs, (first, second)), shape=(count, count))
+    ).tocoo()
     # Each voxel is two nodes, one for each sign, so that each tree becomes two.
     opposed = count * (np.sum(directions[tree.row] * directions[tree.col], axis=1) < 0)
     links = np.append(tree.row, tree.row + count), np.append(tree.col + opposed, tree.col + count - opposed)
@@ -69,6 +71,7 @@ def from_samples(
     pieces, count = lattice.pieces[rows], lattice.pieces.max() + 1
     votes = np.bincount(pieces, np.sign(np.sum(smooth[rows] * directions, axis=1)), count)
     smooth[(votes < -_CONSISTENT * np.bincount(pieces, minlength=count))[lattice.pieces]] *= -1
-    ends = 1.0 * (np.abs(np.sum(lattice.normals * smooth, axis=1)) > _END)
-    near_ends = lattice.smoothed(ends, lattice.size) > 0.1
+    facing = np.sum(lattice.normals * smooth, axis=1)
+    ends = lattice.smoothed(np.sign(facing) * (np.abs(facing) > _END), lattice.size)
+    near_ends = np.sign(ends) * (follows_surface & (np.abs(ends) > 0.1))
     return FibreField(solid, lattice.grid, lattice.on_grid(smooth, near_ends), follows_surface)
