@@ -39,7 +39,9 @@ def _lower(values: Field, grid: VoxelGrid, solid: Solid, beyond: float) -> None:
     high = np.clip(np.ceil(corners.max(axis=0)) + 1, 0, grid.shape).astype(int)
     if (high > low).all():
         matrix, offset = (grid.steps @ own.inverse).T, own.indices(grid.points(low))
-        found = ndimage.affine_transform(solid.values, matrix, offset, tuple(high - low), order=1, cval=beyond)
+        found = ndimage.affine_transform(
+            solid.values, matrix, offset, tuple(high - low), order=1, cval=beyond
+        )
         part = values[tuple(map(slice, low, high))]
         np.minimum(part, found, out=part)
 

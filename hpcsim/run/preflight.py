@@ -39,9 +39,11 @@ def preflight(comm: Comm, job: Job, origin: restart.Origin | None, out: Path, cl
     OUTPUT_TERABYTES.enforce(1e-12 * _output_bytes(job, 0), "time.end")
     refuse_unknown_regions(job)
     with clock("mesh"):
-        source = mesh_for(comm, job)
+        stored, remarks = restart.stored_mesh(comm, origin, job)
+        source = mesh_for(comm, job, stored)
     OUTPUT_TERABYTES.enforce(1e-12 * _output_bytes(job, int(source.starts[-1])), "output.every")
     warnings = source.warnings + ([] if origin is None else restart.refuse_other_mesh(origin, job, source))
+    warnings += remarks
     fingerprint = source.fingerprint()
     plan = plan_for(job, source, clock)
     size = _output_bytes(job, plan.facts["field_points"])

@@ -8,6 +8,7 @@ import numpy as np
 from hpcsim.job.comparing import differences
 from hpcsim.job.loading import settings_of, stored_job
 from hpcsim.job.schema import Job
+from hpcsim.mesh.io.native import is_native
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.parallel.hdf5 import is_readable
@@ -16,7 +17,7 @@ from hpcsim.run.outputs.checkpoints import Header, checkpoints_in, read_header
 from hpcsim.run.outputs.tables import find_recorded
 from hpcsim.run.report import Reporter
 from hpcsim.run.storage.directory import RunDirectory
-from hpcsim.run.storage.names import TABLE_OF
+from hpcsim.run.storage.names import MESH, TABLE_OF
 from hpcsim.run.storage.stored_tables import read_numbers, read_rows
 from hpcsim.support.errors import InputError, RunError
 from hpcsim.support.files import by_step
@@ -69,6 +70,19 @@ def refuse_earlier_end(origin: Origin, job: Job, directory: Path) -> None:
         raise InputError(f"time.end: the run in {directory} has reached {reached:g} ms already")
 
 
+def stored_mesh(comm: Comm, origin: Origin | None, job: Job) -> tuple[Path | None, list[str]]:
+    """The mesh file of the checkpoint's run, if it takes the mesher's place, and warnings. Collective."""
+    if origin is None or not job.mesh.needs_mesher:
+        return None, []
+    for key, line in differences(origin.job, job).items():
+        if key.startswith("mesh."):
+            raise InputError(f"mesh: this is not the mesh on which {origin.path} was computed: {line}")
+    path = origin.path.absolute().parent.parent / MESH
+    if on_root(comm, lambda: is_native(path)):
+        return path, []
+    return None, [f"{path} is missing or damaged; the mesh was built again, and has the same cells"]
+
+
 def refuse_other_mesh(origin: Origin, job: Job, source: MeshSlice) -> list[str]:
     """Raises unless the checkpoint was computed on this mesh, and returns warnings. Collective."""
 
@@ -86,7 +100,8 @@ def refuse_other_mesh(origin: Origin, job: Job, source: MeshSlice) -> list[str]:
                 "hpcsim 0.1.0 left out those that overlap"
             ]
     key = "mesh.file" if job.mesh.file else "mesh"
-    raise InputError(f"{key}: this is not the mesh on which {origin.path} was computed")
+    advice = f"; that run's {MESH} has to lie beside its checkpoints" * job.mesh.needs_mesher
+    raise InputError(f"{key}: this is not the mesh on which {origin.path} was computed{advice}")
 
 
 def is_finished(directory: RunDirectory, job: Job, reporter: Reporter) -> bool:

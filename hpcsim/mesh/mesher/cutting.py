@@ -87,7 +87,9 @@ class _Cutter:
         near = np.flatnonzero((mesh.tags == _OPEN) & (values <= 0)[mesh.nodes].all(axis=1))
         is_inside = (values < 0)[mesh.nodes[near]].any(axis=1)
         flat = mesh.nodes[near[~is_inside]]
-        is_inside[~is_inside] = level(mesh.points[flat].mean(axis=1)) < self._touching[flat[:, 0]] * (tag >= 0)
+        is_inside[~is_inside] = level(mesh.points[flat].mean(axis=1)) < self._touching[flat[:, 0]] * (
+            tag >= 0
+        )
         mesh.tags[near[is_inside]] = tag
         self._is_fixed = np.append(self._is_fixed, np.ones(len(left), bool)) | (values == 0)
 

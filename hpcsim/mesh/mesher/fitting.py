@@ -94,7 +94,9 @@ def _misfits(points: Floats, faces: Faces, shapes: Shapes) -> Floats:
 
 
 def _move(mesh: Tetrahedra, moves: Floats, least: Floats, box: Floats | None) -> Bools:
-    """Moves the nodes as far as the box and each cell's least quality allow, and says which were held back."""
+    """Moves the nodes as far as the box and each cell's least quality allow, and says which were
+    held back.
+    """
     if box is not None:
         moves = np.clip(moves, (box[0] - mesh.points) / 2, (box[1] - mesh.points) / 2)
     is_held = np.zeros(len(moves), bool)

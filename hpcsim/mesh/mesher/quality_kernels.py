@@ -33,7 +33,14 @@ def _badness(points: Floats, nodes: Ints, cells: Ints, first: int, last: int) ->
 
 @kernel
 def relax(
-    points: Floats, nodes: Ints, starts: Ints, cells: Ints, chosen: Ints, steps: Floats, homes: Floats, leashes: Floats
+    points: Floats,
+    nodes: Ints,
+    starts: Ints,
+    cells: Ints,
+    chosen: Ints,
+    steps: Floats,
+    homes: Floats,
+    leashes: Floats,
 ) -> None:
     """Lowers the sum of 1 / quality^2 over the cells around each chosen node, by a compass search.
 

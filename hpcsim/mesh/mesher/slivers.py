@@ -7,7 +7,10 @@ from hpcsim.mesh.mesher.tetrahedra import Tetrahedra, area_vectors, on_walls, qu
 from hpcsim.support.arrays import Floats
 
 _POOR = (0.3, 0.2, 0.15, 0.1, 0.1, 0.05, 0.05)  # the qualities below which each sweep moves a cell's nodes
-_ACROSS, _ALONG = 0.06, 0.4  # of the cell size: how far a node may leave its interface, and how far it may slide
+_ACROSS, _ALONG = (
+    0.06,
+    0.4,
+)  # of the cell size: how far a node may leave its interface, and how far it may slide
 
 
 def open_slivers(mesh: Tetrahedra, box: Floats | None) -> None:
@@ -20,7 +23,9 @@ def open_slivers(mesh: Tetrahedra, box: Floats | None) -> None:
     areas = np.linalg.norm(vectors, axis=1)
     across = summed_at(faces.nodes, vectors[:, :, None] * vectors[:, None] / areas[:, None, None], count)
     across /= summed_at(faces.nodes, areas, count)[:, None, None] + 1e-30
-    leashes = np.linalg.cholesky(across / _ACROSS**2 + np.eye(3) / _ALONG**2, upper=True) / sizes[:, None, None]
+    leashes = (
+        np.linalg.cholesky(across / _ACROSS**2 + np.eye(3) / _ALONG**2, upper=True) / sizes[:, None, None]
+    )
     steps = 0.1 * sizes[:, None] * ~on_walls(mesh.points, box).reshape(-1, 3, 2).any(axis=2)
     homes, nodes = mesh.points.copy(), np.ascontiguousarray(mesh.nodes)
     for poor in _POOR:

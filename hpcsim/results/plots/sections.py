@@ -70,7 +70,9 @@ class Sections:
     def along(self, through: Floats | int = 1) -> Plane:
         """The plane through the long axis and a point, or the principal axis with the number 1 or 2."""
         centre, axes = self._frame
-        up = axes[1:].T @ (axes[1:] @ (through - centre)) if isinstance(through, np.ndarray) else axes[through]
+        up = (
+            axes[1:].T @ (axes[1:] @ (through - centre)) if isinstance(through, np.ndarray) else axes[through]
+        )
         return Plane(centre, axes[0], up / np.linalg.norm(up) if np.linalg.norm(up) > 1e-9 else axes[1])
 
     @cached_property
