@@ -1,7 +1,8 @@
 """The order and the axes of a diffusion tensor's components, on which tools disagree. Lengths are in cm.
 
 An order has to give positive definite tensors. Among those that do, and the signs of the axes, the right
-convention is the one under which a step along a fibre changes its direction least.
+convention is the smoothest. Real fibres mostly either bend side by side or fan out straight, whereas a wrong
+sign mixes the changes of direction along and across them. So roughness is the product of those two.
 """
 
 from dataclasses import dataclass
@@ -16,12 +17,14 @@ from hpcsim.geometry.voxels import VoxelGrid
 from hpcsim.support.arrays import Floats, Ints, unit_vectors
 from hpcsim.support.errors import InputError
 
+# Of FSL and ITK, of the NIfTI standard, of MRtrix, and the rare one of VTK.
 ORDERS = ("xx xy xz yy yz zz", "xx xy yy xz yz zz", "xx yy zz xy xz yz", "xx yy zz xy yz xz")
 _FLIPS = ("", "x", "y", "z")  # reversing two axes is the same as reversing the third
-_PROBES = 4000
+_PROBES = 10_000
 _STEP = 1.0
-_CLEAR, _NO_BEND = 1.1, 1e-4  # a convention is worse if it bends this many times more, and by this much
-_FAR_FEWER = 2.5  # times fewer fibres that leave the tissue decide between equally smooth conventions
+_CLEAR = 1.1  # a convention is worse if it is this many times rougher
+_NO_TURN = 3e-4  # the squared sine of a degree
+_FAR_FEWER = 2.0  # times fewer fibres that leave the tissue outweigh the roughness
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,20 @@ def _plausible(orders: list[str], components: Floats) -> list[str]:
             f'in the order "{orders[shares.argmax()]}"; '
             "check that the image holds diffusion tensors, and give their 'order'"
         )
-    return [order for order, share in zip(orders, shares, strict=True) if share > 0.9 * shares.max()]
+    usual, *rarer = (order for order, share in zip(orders, shares, strict=True) if share > 0.9 * shares.max())
+    return [usual, *(order for order in rarer if not _more_prolate(usual, order, components))]
+
+
+def _more_prolate(order: str, other: str, components: Floats) -> bool:
+    """Whether one order makes the tensors significantly more like those of fibres, with one
+    large eigenvalue.
+    """
+    tensors = np.array([components[:, _places(o)] for o in (order, other)])
+    tensors -= np.trace(tensors, axis1=2, axis2=3)[..., None, None] * np.eye(3) / 3
+    norms = np.linalg.norm(tensors, axis=(2, 3)) + 1e-9
+    gains = np.sign(np.subtract(*(np.linalg.det(tensors) / norms**3)).round(6))
+    weights = np.minimum(norms[0], np.quantile(norms[0], 0.9)) ** 3
+    return bool(weights @ gains > 4 * np.linalg.norm(weights))
 
 
 def _fibres(convention: Convention, components: Floats) -> tuple[Floats, Floats]:
@@ -73,20 +89,24 @@ def _fibres(convention: Convention, components: Floats) -> tuple[Floats, Floats]
     return vectors[..., -1], values[:, 2] - values[:, 1]
 
 
-def _roughness(convention: Convention, grid: VoxelGrid, smooth: Floats, voxels: Ints) -> tuple[float, float]:
-    """The mean squared sine of the turn over a step along the fibres, and the share that leaves
-    the tissue.
+def _turns(convention: Convention, grid: VoxelGrid, smooth: Floats, voxels: Ints) -> list[float]:
+    """The turns along and across the fibres, and the share of them that leaves the tissue.
+
+    A turn is the mean squared sine of the angle by which the direction changes over a step.
     """
     here, weights = _fibres(convention, smooth[:, *voxels.T].T)
-    step = max(_STEP, 2 * grid.spacing.max()) * np.resize([1, -1], len(here))[:, None]
     here *= np.sign(here @ [1.0, 0.7, 0.4])[:, None]  # the same with any LAPACK
-    ahead = (voxels + step * here @ grid.inverse).T
-    there, others = _fibres(
-        convention, np.column_stack([ndimage.map_coordinates(c, ahead, float, 1) for c in smooth])
-    )
-    both = weights * np.minimum(weights, others) + 1e-300
-    bend = np.average(1 - np.sum(here * there, axis=1) ** 2, weights=both)
-    return float(bend), float(1 - both.sum() / (weights @ weights + 1e-300))
+    step = max(_STEP, 2 * grid.spacing.max()) * np.resize([1, -1], len(here))[:, None]
+    aside = unit_vectors(np.cross(here, np.random.default_rng(0).normal(size=here.shape)))
+    turns, staying = [], []
+    for direction in (here, aside):
+        places = (voxels + step * direction @ grid.inverse).T
+        components = np.column_stack([ndimage.map_coordinates(c, places, float, 1) for c in smooth])
+        there, others = _fibres(convention, components)
+        both = weights * np.minimum(weights, others) + 1e-300
+        turns.append(float(np.average(1 - np.sum(here * there, axis=1) ** 2, weights=both)) + _NO_TURN)
+        staying.append(both.sum() / (weights @ weights + 1e-300))
+    return [*turns, float(1 - staying[0])]
 
 
 def choose(
@@ -108,17 +128,19 @@ def choose(
     smooth = ndimage.gaussian_filter(
         components, [0, *(0.7 * grid.spacing.mean() / grid.spacing)], mode="constant"
     )
-    bends, leaving = np.array([_roughness(c, grid, smooth, voxels) for c in candidates]).T
-    close = np.flatnonzero(bends <= _CLEAR * bends.min() + _NO_BEND)
+    along, aside, leaving = np.array([_turns(c, grid, smooth, voxels) for c in candidates]).T
+    # Two directions lie across a fibre, but the noise, which is at most the least turn, counts once.
+    roughness = along * (2 * aside - min(along.min(), aside.min()))
+    close = np.flatnonzero(roughness <= _CLEAR * roughness.min())
     # Without evidence the plainest convention holds, which comes first.
-    best = close[0] if bends[close[0]] <= np.sqrt(_CLEAR) * bends.min() + _NO_BEND else bends.argmin()
-    if _FAR_FEWER * leaving[close].min() < leaving[best]:
-        best = close[leaving[close].argmin()]
+    best = close[0] if roughness[close[0]] <= np.sqrt(_CLEAR) * roughness.min() else roughness.argmin()
+    if _FAR_FEWER * leaving.min() < leaving[best]:
+        best = leaving.argmin()
     chosen = candidates[best]
     own = _fibres(chosen, smooth[:, *voxels.T].T)
     rivals = [
         candidates[i]
-        for i in close[np.argsort(bends[close], kind="stable")]
+        for i in close[np.argsort(roughness[close], kind="stable")]
         if np.average(
             np.sum(_fibres(candidates[i], smooth[:, *voxels.T].T)[0] * own[0], axis=1) ** 2,
             weights=own[1] + 1e-300,

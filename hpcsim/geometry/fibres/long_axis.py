@@ -99,9 +99,7 @@ def axis_of(lattice: Lattice) -> tuple[Floats, Floats]:
     first = flow.potential(shares * positions, 1e-3)
     width = max(1.5 * np.average(-lattice.distances, weights=shares), 1.5 * lattice.size)  # half a radius
     sums = lattice.smoothed(np.column_stack([flow.gradient(first), positions]) * shares[:, None], width)
-    # At an end the mean lags behind a bend in proportion to its width, so two widths cancel the lag.
-    wider = lattice.smoothed(sums[:, :3] * shares[:, None], np.sqrt(3) * width)
-    rough = unit_vectors(2 * unit_vectors(sums[:, :3]) - unit_vectors(wider))
+    rough = unit_vectors(sums[:, :3])
     # The first flow's speed over its sink's strength is about the length of muscle that lies ahead.
     ahead = lattice.size * np.linalg.norm(sums[:, :3], axis=1) / np.maximum(np.abs(sums[:, 3]), 1e-300)
     facing = np.sum(lattice.normals * rough, axis=1)
