@@ -211,6 +211,7 @@ def in_order(tensors, order):
 @pytest.mark.parametrize(
     ("order", "flip", "axes"), list(zip(ORDERS, ["", "x", "y", "z"], [TILTED] + 3 * [STRAIGHT], strict=True))
 )
+@pytest.mark.long
 def test_the_order_and_flip_of_tensors_are_found(order, flip, axes, tmp_path):
     grid, tensors = tensor_image(swirl, axes, flip)
     write_nifti(tmp_path / "t.nii", grid, in_order(tensors, order)[:, :, :, None], False)
@@ -222,6 +223,7 @@ def test_the_order_and_flip_of_tensors_are_found(order, flip, axes, tmp_path):
 
 
 @pytest.mark.parametrize("flip", ["", "x", "z"])
+@pytest.mark.long
 def test_the_flip_is_found_in_a_spindle(flip, tmp_path):
     def radius(x):
         return 1.6 * np.cos(x / 2.2)
@@ -240,6 +242,7 @@ def test_the_flip_is_found_in_a_spindle(flip, tmp_path):
     assert read_tensors(tmp_path / "t.nii").convention.flip == flip
 
 
+@pytest.mark.long
 def test_a_flip_is_not_guessed_in_a_uniform_field(tmp_path):
     grid, tensors = tensor_image(lambda points: np.tile(TILTED[0], (len(points), 1)))
     write_nifti(path := tmp_path / "t.nii", grid, tensors.reshape(*grid.shape, 9), False)
@@ -251,6 +254,7 @@ def test_a_flip_is_not_guessed_in_a_uniform_field(tmp_path):
         field_of(Fibres(tensors=path), box([3.5, 3.5, 3.5], [6, 6, 6]))
 
 
+@pytest.mark.long
 def test_tensors_in_nrrd_take_its_measurement_frame(tmp_path):
     grid, tensors = tensor_image(swirl, TILTED)
     header = {
