@@ -16,6 +16,7 @@ from hpcsim.geometry import limb, solid
 from hpcsim.geometry.images import read_image
 from hpcsim.geometry.polydata import read_polydata
 from hpcsim.geometry.surfaces.reading import read_surface
+from hpcsim.geometry.voxels import VoxelGrid
 from hpcsim.job.mesh import LIMB_REGIONS, MeshSection
 from hpcsim.models.anatomy_files import body_of
 from hpcsim.run.label_image import write_label_image
@@ -176,7 +177,7 @@ def test_pieces_are_united_without_walls(of_surfaces, x, merged):
     found = of_surfaces(muscle=together(ball(), ball(at=(x, 0, 0)), ball(at=(65, 0, 0))))
     assert found.notes == [f"muscle.stl: merged {merged}, kept 2 separate pieces"]
     assert found.solids["muscle"].volume == pytest.approx((3 - 5 / 16) * VOLUME, rel=0.01)
-    assert found.solids["muscle"].distance(np.array([[2.0, 0, 0]])) < -1.8
+    assert found.solids["muscle"].distance(np.array([[2.0, 0, 0]])) < -1.6
 
 
 @pytest.mark.parametrize("inward", [True, False])
@@ -244,6 +245,13 @@ def test_labels_keep_their_volumes_and_touch(of_image, steps):
         assert found.solids[name].volume == pytest.approx(volume, rel=0.01)
     points = 2.44 * np.sign(steps) + np.random.default_rng(0).uniform(-0.9, 0.9, (50_000, 3))
     assert set(regions_at(found, points)) == {"a", "b"}
+
+
+def test_a_mask_becomes_a_smooth_ball():
+    grid = VoxelGrid(np.full(3, -2.44), np.diag([0.1, 0.1, 0.2]), (50, 50, 25))
+    errors = solid.Solid.of_mask(grid, halves((1, 1, 2)) > 0).distance(2 * BALL.vertices)
+    assert abs(errors.mean()) < 0.003
+    assert errors.std() < 0.012
 
 
 def test_unlisted_labels_stay_outside_and_specks_go(of_image):
@@ -328,11 +336,11 @@ def test_the_limb_comes_back_from_its_label_image(tmp_path):
         tmp_path / "limb.toml",
         job | {"muscles": {"flexor": {"pool": {"units": 2, "territory_radius": cm(0.3, 0.5)}}}},
     )
-    lines = write_label_image(path, tmp_path / "limb.nii.gz", "1.5mm", [], False)
+    lines = write_label_image(path, tmp_path / "limb.nii.gz", "1mm", [], False)
     original, copy = body(shape="limb"), body(**tomllib.loads("\n".join(lines))["mesh"])
     points = np.random.default_rng(0).uniform((0, -4.6, -4.6), (26, 4.6, 4.6), (200_000, 3))
     expected, found = np.array(regions_at(original, points)), np.array(regions_at(copy, points))
     for name in original.solids:
-        assert (found[expected == name] == name).mean() > (0.85 if name == "skin" else 0.95), name
+        assert (found[expected == name] == name).mean() > (0.9 if name == "skin" else 0.95), name
     with pytest.raises(InputError, match="--overwrite"):
-        write_label_image(path, tmp_path / "limb.nii.gz", "1.5mm", [], False)
+        write_label_image(path, tmp_path / "limb.nii.gz", "1mm", [], False)

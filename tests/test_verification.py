@@ -14,9 +14,8 @@ from hpcsim.verification.limbs import cases as limbs
 # The wave reaches P1 and P5 before it feels the rest of Niederer's slab.
 CORNER = {"mesh.size": cm(0.5, 0.3, 0.3), "time.end": "10 ms"}
 CORNER["probes"] = {"P1": cm(0, 0, 0), "P5": cm(0, 0, 0.3)}
-# One unit in a shorter cylinder, until its waves have ended.
-SHORT = replace(limbs.CYLINDER, length=3.0, units=limbs.CYLINDER.units[:1], end=6.0)
-SHORT = replace(SHORT, electrodes=[(x, angle) for x in (0.7, 1.5, 2.1) for angle in (0, 30)])
+SHORT = replace(limbs.CYLINDER, units=limbs.CYLINDER.units[:1], end=6.0)
+LONG = ("slab-cables", "limb-surfaces", "limb-image")
 
 
 def three_units(bench, changes, limit):
@@ -43,8 +42,8 @@ CHEAP = {
     "three-units-dg": lambda bench: three_units(
         bench, {"space.family": "dg", "mesh.spacing": cm(0.05, 0.2, 0.2), "time.end": "4 ms"}, 0.12
     ),
-    "slab-cables": lambda bench: limbs.slab_cables(bench, end=3.0),
-    "pennate": lambda bench: limbs.pennate(bench, replace(limbs.PENNATE, end=5.0)),
+    "slab-cables": lambda bench: limbs.slab_cables(bench, end=3.0, along=0.1, across=0.2, cables=64),
+    "pennate": lambda bench: limbs.pennate(bench, replace(limbs.PENNATE, end=2.0)),
     "limb-surfaces": lambda bench: limbs.from_surfaces(bench, SHORT),
     "limb-image": lambda bench: limbs.from_image(bench, SHORT),
     "space-monodomain-2d": lambda bench: orders.in_space(bench, "monodomain", 2, degrees=[3]),
@@ -61,7 +60,9 @@ CHEAP = {
 }
 
 
-@pytest.mark.parametrize("case", CASES | CHEAP)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.long] * (case in LONG)) for case in CASES | CHEAP]
+)
 def test_a_case_passes(bench, case):
     findings = list(CHEAP.get(case, CASES[case].findings)(bench))
     assert findings

@@ -11,7 +11,7 @@ from hpcsim.cli.options import Changes, JobFile, Overwrite
 def image(
     job: JobFile,
     target: Annotated[Path, typer.Argument(metavar="OUT.nii.gz")],
-    voxel: Annotated[str, typer.Option(metavar="LENGTH", help="The edge of a voxel.")] = "1.5mm",
+    voxel: Annotated[str, typer.Option(metavar="LENGTH", help="The edge of a voxel.")] = "1mm",
     changes: Changes = None,
     overwrite: Overwrite = False,
 ) -> None:

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from hpcsim.geometry.body import Body
 from hpcsim.geometry.images import read_image
-from hpcsim.geometry.regions.labels import numbered_regions, solids_of_regions
 from hpcsim.geometry.limb import generated_limb
+from hpcsim.geometry.regions.labels import numbered_regions, solids_of_regions
 from hpcsim.geometry.regions.pieces import solids_of_surfaces
 from hpcsim.geometry.regions.placement import checked_overlaps, refuse_misplaced
 from hpcsim.geometry.solid import Solid

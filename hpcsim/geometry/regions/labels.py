@@ -19,6 +19,7 @@ from hpcsim.support.limits import IMAGE_FACES, IMAGE_VALUES
 _MOST_LABELS, _LISTED = 2_000, 60
 # The share of the others' surface that a region has to cover to enclose them. A thin one has gaps.
 _COVER, _COVER_IF_THIN = 0.8, 0.4
+_LAYER_SMOOTHING = 0.45  # cm: a layer is gently curved, and ripple would change a thin one's thickness
 
 
 def numbered_regions(path: Path, values: NDArray[Any], labels: Mapping[str, Sequence[int]]) -> Ints:
@@ -70,7 +71,8 @@ def solids_of_regions(
         inner.remove(outer)
         filled = regions > 0
         stray, strays[names[outer - 1]] = _stray_pieces(filled, keep=np.isin(regions, inner))
-        solids[names[outer - 1]] = Solid.of_mask(grid, filled & ~stray)
+        net = SurfaceNet(grid, (filled & ~stray).astype(np.int16), _LAYER_SMOOTHING)
+        solids[names[outer - 1]] = Solid.within(*net.around(1))
         regions[regions == outer] = 0
     for number, part in enumerate(ndimage.find_objects(regions), 1):
         if part is not None:
@@ -117,7 +119,9 @@ def _stray_pieces(mask: Bools, keep: Bools | None = None) -> tuple[Bools, int]:
 def image_of(
     solids: Mapping[str, Solid], names: Sequence[str], size: float, crop: Floats | None
 ) -> tuple[VoxelGrid, Ints]:
-    """Cubic voxels of this size in cm, each with the number from 1 in `names` of the last solid that holds it."""
+    """Cubic voxels of this size in cm, each with the number from 1 in `names` of the last solid that holds
+    it.
+    """
     points = np.vstack([solid.interior() for solid in solids.values()])
     box = np.array([points.min(axis=0) - size - MARGIN, points.max(axis=0) + size + MARGIN])
     box = box if crop is None else box.clip(crop[0], crop[1])

@@ -50,7 +50,7 @@ def _filled(surface: Repaired) -> tuple[Solid, list[Solid], list[str]]:
     points, pieces = surface.points, surface.pieces
     grid = grid_for(points, np.vstack([piece.triangles for piece in pieces]))
     inside, outer, cavities, merged = np.zeros(grid.shape, bool), [], [], 0
-    crossed = 0
+    crossed = False
     for piece in pieces:
         windings = winding_numbers(grid, points, piece.triangles)
         own = windings != 0 if piece.is_manifold else windings % 2 == 1
@@ -61,7 +61,7 @@ def _filled(surface: Repaired) -> tuple[Solid, list[Solid], list[str]]:
         else:
             outer.append(piece)
             merged += shared > 0
-            crossed += piece.is_manifold and (np.abs(windings.view(np.int8)) > 1).any()
+            crossed |= bool(piece.is_manifold and (np.abs(windings.view(np.int8)) > 1).any())
             inside |= own
     has_walls = bool(merged or crossed or surface.repairs or len(outer) > 1)
     solid = Solid.bounded(grid, points, np.vstack([piece.triangles for piece in outer]), inside, has_walls)

@@ -8,7 +8,7 @@ from hpcsim.geometry.voxels import VoxelGrid
 from hpcsim.support.arrays import Floats, Ints, unit_vectors
 
 _BEYOND = -1  # the label of what lies outside the image
-_SMOOTHING, _SMOOTHING_VOXELS = 0.2, (1.2, 4.0)  # a Gaussian's width in cm, and its bounds in voxels
+_SMOOTHING_VOXELS = 1.2, 4.0  # the bounds of the smoothing's width
 _LEEWAY = 0.7  # voxels that a point may move along each axis
 _OVERLAP = 0.005  # cm
 
@@ -17,9 +17,10 @@ class SurfaceNet:
     """The surfaces of the labels 1, 2, ... in an image. Labels that touch share their points.
 
     Each label keeps the volume of its voxels, and stays flat where the image's edge cuts it.
+    `smoothing` is the width of a Gaussian in cm.
     """
 
-    def __init__(self, grid: VoxelGrid, labels: Ints) -> None:
+    def __init__(self, grid: VoxelGrid, labels: Ints, smoothing: float = 0.2) -> None:
         (box,) = ndimage.find_objects((labels > 0).astype(np.uint8))
         window = tuple(slice(part.start, part.stop + 2) for part in box)
         padded = np.pad(labels, 1, constant_values=_BEYOND)[window].astype(np.int16)
@@ -28,7 +29,7 @@ class SurfaceNet:
         # Each triangle faces from the first label of its pair to the second.
         self._triangles = quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
         is_free = (corners > 0) & (corners < np.array(grid.shape) - 1)
-        width = np.clip(_SMOOTHING / np.median(grid.spacing), *_SMOOTHING_VOXELS)
+        width = np.clip(smoothing / np.median(grid.spacing), *_SMOOTHING_VOXELS)
         shifts = _smoothed(corners, _averaging(quads, self._between), round(4 * width**2)) - corners
         self._between = self._between.repeat(2, axis=0)
         smooth = corners + is_free * shifts.clip(-_LEEWAY, _LEEWAY)

@@ -36,7 +36,7 @@ PENNATE = PennateSlab(
     layers=[("fat", 0.4, 0.5)],
     units=[Unit((3.0, 0.9), 0.35, at=0.55)],
     electrodes=[(x, y) for y in (1.0, 1.6) for x in (1.8, 2.6, 3.4, 4.2, 5.0)],
-    end=10.0,
+    end=8.0,
 )
 _QUANTITY = "EMG against the series solution"
 
@@ -62,11 +62,17 @@ def pennate(bench: Bench, slab: PennateSlab = PENNATE) -> Iterator[Finding]:
     yield below(_QUANTITY, difference(bench.run(slab.job(0.2)).emg, on_root(bench.comm, slab.emg)), 0.03)
 
 
-def slab_cables(bench: Bench, end: float = 16.0) -> Iterator[Finding]:
-    """The job slab-three-units, fully coupled, with cables in tetrahedra that ignore them. Collective."""
+def slab_cables(
+    bench: Bench, end: float = 16.0, along: float = 0.075, across: float = 0.17, cables: int = 96
+) -> Iterator[Finding]:
+    """The job slab-three-units, fully coupled, with cables in tetrahedra that ignore them. Collective.
+
+    One of its electrodes lies among the fibres, and needs cells that are shorter than the wave's front.
+    """
     job = on_root(bench.comm, lambda: read_toml(shipped("jobs") / "slab-three-units.toml"))
-    job["mesh"] = bench.stored(jittered(bench.comm, (6, 2, 1), 0.2, "tetrahedra", [("fat", 0.3)]))
-    job["time"]["end"] = f"{end} ms"
-    result = bench.run(job | {"space": {"compartments": "cables"}, "output": {"fields": []}})
+    mesh = jittered(bench.comm, (6 * across / along, 2, 1), across, "tetrahedra", [("fat", 0.3)])
+    mesh.points[:, 0] *= along / across
+    job |= {"mesh": bench.stored(mesh), "space": {"compartments": "cables", "cables": cables}}
+    result = bench.run(job | {"time": job["time"] | {"end": f"{end} ms"}, "output": {"fields": []}})
     yield below("EMG against the spectral solution", reference_error(result), 0.03)
     yield below("outer iterations in a step", result.summary["iterations"]["max"], 4)
