@@ -44,7 +44,9 @@ def test_the_interpolation_is_exact_for_a_quadratic_in_distorted_cells(cells):
         return places[:, 0] * places[:, 2] - 2 * places[:, 1] ** 2
 
     rows, gaps = interpolation(space, np.vstack([points, [[1, 0.5, 0.83], [50, 0, 0]]]))
-    assert (rows @ quadratic(space.interpolated(mesh.points)))[:500] == pytest.approx(quadratic(points), abs=1e-8)
+    assert (rows @ quadratic(space.interpolated(mesh.points)))[:500] == pytest.approx(
+        quadratic(points), abs=1e-8
+    )
     assert gaps[:500].max() < 1e-8 and 0.03 <= gaps[500] < 0.05 and gaps[501] == np.inf
 
 
@@ -54,7 +56,9 @@ def test_a_wave_on_a_cable_has_the_known_velocity_and_probes_see_it(tmp_path):
     changes |= {"motor_units": [{"fires_at": ["0 ms"], "junction": {"at": 0}}], "space.cables": 100}
     probes = {"near": cm(1.03, 0.5, 0.3), "far": cm(2.21, 0.4, 0.3)}
     times = run(cable_job(changes | {"probes": probes}), tmp_path).activation
-    assert 11.8 / (times["far"][0] - times["near"][0]) == pytest.approx(1.8583 * np.sqrt(15.63 / 6.7), rel=2e-3)
+    assert 11.8 / (times["far"][0] - times["near"][0]) == pytest.approx(
+        1.8583 * np.sqrt(15.63 / 6.7), rel=2e-3
+    )
 
 
 def test_a_units_cables_have_its_cross_section_and_length():
@@ -65,7 +69,9 @@ def test_a_units_cables_have_its_cross_section_and_length():
     assert facts["fibres"] == pytest.approx(0.2 * 0.5**2 / 2 / 0.004**2, rel=0.005)
     assert facts["fibre_length_mm"] == pytest.approx(8 / np.sin(0.3), rel=0.003)
     assert facts["muscle"] == "muscle"
-    on_lines = plan_of(small_job({"mesh.spacing": cm(0.04, 0.04, 0.04), "motor_units.1.territory.through.3": "3 mm"}))
+    on_lines = plan_of(
+        small_job({"mesh.spacing": cm(0.04, 0.04, 0.04), "motor_units.1.territory.through.3": "3 mm"})
+    )
     assert on_lines.facts["motor_units"][0]["fibres"] == pytest.approx(0.5 * 0.3**2 / 2 / 0.004**2, rel=0.01)
     assert on_lines.facts["motor_units"][0]["fibre_length_mm"] == pytest.approx(20)
 
@@ -108,10 +114,16 @@ def test_shared_solutions_give_what_separate_cables_do(tmp_path):
 
 def test_the_routes_agree_on_sparse_units(tmp_path):
     """Lead fields against phi, one way against two, and the Schur solver against the monolithic one."""
-    sparse = {"motor_units.1.territory.peak": 0.002, "motor_units.2.territory.peak": 0.001, "output.fields": []}
+    sparse = {
+        "motor_units.1.territory.peak": 0.002,
+        "motor_units.2.territory.peak": 0.001,
+        "output.fields": [],
+    }
     routes = [{}, {"solver.lead_fields": False}, {"coupling": "two-way"}]
     routes.append({"coupling": "two-way", "solver.method": "monolithic"})
-    plain, solved, coupled, whole = (run(cable_job(sparse | r), tmp_path / str(k)).emg for k, r in enumerate(routes))
+    plain, solved, coupled, whole = (
+        run(cable_job(sparse | r), tmp_path / str(k)).emg for k, r in enumerate(routes)
+    )
     assert difference(solved, plain) < 1e-4 and difference(whole, coupled) < 1e-3
     assert difference(plain[:, :2], coupled[:, :2]) < 0.01
 
@@ -135,12 +147,18 @@ def two(tmp_path_factory):
 def test_each_muscle_has_its_units_and_its_part_of_the_emg(two, tmp_path):
     settings, result = two
     units = result.summary["motor_units"]
-    assert [(unit["muscle"], unit["fibres"]) for unit in units[1:4]] == [("left", 40), ("left", 80), ("right", 20)]
+    assert [(unit["muscle"], unit["fibres"]) for unit in units[1:4]] == [
+        ("left", 40),
+        ("left", 80),
+        ("right", 20),
+    ]
     assert np.array(result.summary["electrodes_cm"]) == pytest.approx(
         np.array([[x, 0.4, 0] for x in (1.5, 2, 2.5)]), abs=0.02
     )
     assert sum(result.emg_by_muscle.values()) == pytest.approx(result.emg, abs=1e-8)
-    alone = run(settings | {"muscles": settings["muscles"] | {"right": {}}, "output": {"fields": []}}, tmp_path)
+    alone = run(
+        settings | {"muscles": settings["muscles"] | {"right": {}}, "output": {"fields": []}}, tmp_path
+    )
     # The other pool's fibres also conduct a little.
     assert difference(alone.emg, result.emg_by_muscle["left"]) < 0.02
 
@@ -175,9 +193,14 @@ def test_the_fibres_index_names_lines_with_their_potential(two):
         file, name = part[0].text.split(":")
         with h5py.File(result.directory / file) as opened:
             arrays[part.get("Name", part.tag)] = values = opened[name][:]
-        assert (" ".join(map(str, values.shape)), str(values.itemsize)) == (part[0].get("Dimensions"), part[0].get("Precision"))
+        assert (" ".join(map(str, values.shape)), str(values.itemsize)) == (
+            part[0].get("Dimensions"),
+            part[0].get("Precision"),
+        )
     points, is_left = arrays["Geometry"], arrays["motor_unit"] <= 3
-    assert np.linalg.norm(np.diff(points[arrays["Topology"]], axis=1), axis=2) == pytest.approx(0.06, rel=0.02)
+    assert np.linalg.norm(np.diff(points[arrays["Topology"]], axis=1), axis=2) == pytest.approx(
+        0.06, rel=0.02
+    )
     assert points[is_left, 1].max() < 0.801 and points[~is_left, 1].min() > 0.999
     # After 5 ms the waves are about 1.2 cm from the middle.
     distances = np.abs(points[arrays["Vm"] > 0, 0] - 2)
@@ -195,8 +218,17 @@ def test_a_run_of_cables_restarts_to_the_same_bytes(two, tmp_path):
 def test_a_passive_region_conducts_along_its_direction(tmp_path):
     """A uniform current along x sees only the conductivity in that direction."""
     ends = {"xmin": {"type": "ground"}, "xmax": {"type": "current", "current": "10 uA/cm^2"}}
-    changes = {"boundaries": ends, "tissue.sigma_e": "2 mS/cm", "time.end": "0.1 ms", "motor_units.2.fires_at": []}
-    changes |= {"motor_units.1.fires_at": [], "motor_units.1.territory.peak": 1e-4, "motor_units.2.territory.peak": 1e-4}
+    changes = {
+        "boundaries": ends,
+        "tissue.sigma_e": "2 mS/cm",
+        "time.end": "0.1 ms",
+        "motor_units.2.fires_at": [],
+    }
+    changes |= {
+        "motor_units.1.fires_at": [],
+        "motor_units.1.territory.peak": 1e-4,
+        "motor_units.2.territory.peak": 1e-4,
+    }
     fat = {"sigma": {"along": "50 mS/cm", "across": "2 mS/cm"}, "direction": [0, 1, 0]}
     result = run(cable_job(changes | {"body.fat": fat}), tmp_path)
     assert result.emg[-1] == pytest.approx(10 / 2 * np.array([0.5, 1.1, 1.5]), rel=1e-3)
@@ -214,9 +246,15 @@ def test_a_passive_region_conducts_along_its_direction(tmp_path):
         ({"space.family": "dg"}, "cables need a continuous potential"),
         ({"space.cables": 1_000_000, "muscles.left.pool.units": 20}, "cables exceed the limit"),
         ({"motor_units": [{}]}, "motor_units.1.muscle: there are several"),
-        ({"motor_units": [{"territory": {"through": cm(2, 0.9, 0.79), "radius": "1 mm"}}]}, "outside the muscle"),
+        (
+            {"motor_units": [{"territory": {"through": cm(2, 0.9, 0.79), "radius": "1 mm"}}]},
+            "outside the muscle",
+        ),
         ({"muscles.left.pool.innervation": [20, 90_000]}, "muscles.left.pool: the fractions sum to"),
-        ({"muscles.left.fibres": {"pennation": "10 deg", "aponeurosis": "sheet"}}, "neither a surface's file"),
+        (
+            {"muscles.left.fibres": {"pennation": "10 deg", "aponeurosis": "sheet"}},
+            "neither a surface's file",
+        ),
         ({"body.fat.sigma": {"along": "1 S/m", "across": "2 S/m"}}, "needs 'direction'"),
     ],
 )
@@ -227,6 +265,10 @@ def test_mistakes_are_named(tmp_path, changes, message):
 
 def test_capped_fractions_fill_the_muscle_and_no_more(tmp_path):
     units = [{"muscle": "right", "territory": {"shape": "muscle", "peak": 0.8}}] * 2
-    changes = {"muscles": {"left": {}, "right": {"fractions": "cap"}}, "motor_units": units, "space.cables": 300}
+    changes = {
+        "muscles": {"left": {}, "right": {"fractions": "cap"}},
+        "motor_units": units,
+        "space.cables": 300,
+    }
     counts = [unit["fibres"] for unit in plan_of(two_muscles_job(tmp_path, changes)).facts["motor_units"]]
     assert counts == pytest.approx([0.5 * 0.8 * 0.6 / (np.pi * 0.004**2)] * 2, rel=0.01)

@@ -2,7 +2,19 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, box, cable_job, cell_job, cm, difference, pool_job, sheet_job, shipped_job, small_job, two_muscles_job
+from helpers import (
+    ROOT,
+    box,
+    cable_job,
+    cell_job,
+    cm,
+    difference,
+    pool_job,
+    sheet_job,
+    shipped_job,
+    small_job,
+    two_muscles_job,
+)
 from mpi4py import MPI
 
 import hpcsim
@@ -46,7 +58,9 @@ CASES = {
     ),
     "one-way": small_job(BRIEF | {"coupling": "one-way", "solver.partitioner": "blocks"}),
     "embedded cables that share solutions": cable_job(BRIEF),
-    "embedded cables, coupled": cable_job(BRIEF | {"coupling": "two-way", "tissue.fibres": {"pennation": "20 deg"}}),
+    "embedded cables, coupled": cable_job(
+        BRIEF | {"coupling": "two-way", "tissue.fibres": {"pennation": "20 deg"}}
+    ),
     "a driven pool under discs": pool_job(
         BRIEF
         | {"pool.drive.level": 1, "pool.units": 30, "time.end": "4 ms", "output.fields": ["phi", "Vm"]}
