@@ -34,6 +34,9 @@ def lowest(solids: Sequence[Solid], grid: VoxelGrid, beyond: float = MARGIN) -> 
 
 def _lower(values: Field, grid: VoxelGrid, solid: Solid, beyond: float) -> None:
     own = solid.grid
+    if own is grid:
+        np.minimum(values, solid.values, out=values)
+        return
     corners = grid.indices(own.points(np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(own.shape) - 1)))
     low = np.clip(np.floor(corners.min(axis=0)), 0, grid.shape).astype(int)
     high = np.clip(np.ceil(corners.max(axis=0)) + 1, 0, grid.shape).astype(int)
@@ -72,8 +75,10 @@ def redistanced(values: Field, size: float) -> Field:
 
 def joined(solids: Sequence[Solid]) -> Solid:
     """The solid that these fill together, with the seams and the narrow cracks between them closed."""
-    if len(solids) == 1:
-        return solids[0]
+    largest = max(solids, key=lambda solid: solid.volume)
+    others, slack = [solid for solid in solids if solid is not largest], largest.grid.spacing.min() / 4
+    if all((largest.distance(solid.interior(50_000)) < slack).all() for solid in others):
+        return largest
     grid = grid_around(solids, MARGIN)
     values, size = lowest(solids, grid), float(grid.spacing[0])
     reach = max(_SEAM, size / 2)

@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
 
 from hpcsim.geometry.shapes import Shapes, mean_thickness, shapes_of, surface_points
 from hpcsim.job.mesh import MeshSection
@@ -15,18 +14,15 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.mesh.io.cache import cached
 from hpcsim.mesh.mesher.building import mesh_body
 from hpcsim.mesh.mesher.mmg import find_mmg
-from hpcsim.mesh.mesher.sizes import Sizes
+from hpcsim.mesh.mesher.sizes import Sizes, refuse_many
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.anatomy_files import body_of
-from hpcsim.parallel.memory import refuse_need
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
-from hpcsim.support.limits import MESHER_CELLS
 
 # Edge lengths in cm, and their growth with the distance. mesh.size_factor multiplies all four.
 AT_ELECTRODES, IN_ACTIVE_MUSCLES, ELSEWHERE, GROWTH = 0.25, 0.5, 1.1, 0.3
 _ABOVE = 0.5  # the skin is above a muscle where it is at most this much farther from it than at its nearest
-_BYTES_PER_CELL = 1500
 # The version of the method is the content of these files.
 _SOURCES = ("geometry/**/*.py", "mesh/mesher/*.py", "models/anatomy_files.py", "models/limb_mesh.py")
 
@@ -116,9 +112,7 @@ def _build(section: MeshSection, demands: Demands) -> MeshSlice:
     else:
         sizes = Sizes(min(factor * section.spacing.along, largest))
     key = "mesh.spacing" if section.spacing else "mesh.size_factor" if factor < 1 else "mesh.unit"
-    count = sizes.cell_count(shapes.whole)
-    MESHER_CELLS.enforce(count, key)
-    refuse_need(MPI.COMM_SELF, f"{key}: about {count:.2g} cells", *[count * _BYTES_PER_CELL] * 2)
+    refuse_many(sizes.cell_count(shapes.whole), key)
     return mesh_body(shapes, sizes, section.region_names)
 
 

@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 
 from hpcsim.geometry.shapes import Shapes, mean_thickness, surface_points
-from hpcsim.mesh.mesher.sizes import Sizes
+from hpcsim.mesh.mesher.sizes import Sizes, refuse_many
 from hpcsim.mesh.mesher.tetrahedra import EDGES, Tetrahedra, edge_keys, ends_of, volumes
 from hpcsim.support.arrays import Bools, Floats
 
@@ -35,6 +35,7 @@ def lattice(shapes: Shapes, sizes: Sizes, shift: float) -> Tetrahedra:
         mesh.nodes, mesh.tags, is_coarse = mesh.nodes[is_near], mesh.tags[is_near], is_coarse[is_near]
         if not is_coarse.any():
             return mesh.subset(np.ones(len(mesh.nodes), bool))
+        refuse_many(len(mesh.nodes) + is_coarse.sum(), "mesh (its lattice is fine along thin regions)")
         _bisect(mesh, is_coarse)
 
 

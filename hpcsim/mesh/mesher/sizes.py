@@ -3,12 +3,23 @@
 from collections.abc import Sequence
 
 import numpy as np
+from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from hpcsim.geometry.solid import Solid
+from hpcsim.parallel.memory import refuse_need
 from hpcsim.support.arrays import Floats
+from hpcsim.support.limits import MESHER_CELLS
 
 _CELLS_PER_CUBE = 10  # tetrahedra in a cube of one edge length
+_BYTES_PER_CELL = 1500
+
+
+def refuse_many(cells: float, key: str) -> None:
+    """Refuses so many cells if this rank cannot make them. The message begins with `key`."""
+    MESHER_CELLS.enforce(cells, key)
+    need = cells * _BYTES_PER_CELL
+    refuse_need(MPI.COMM_SELF, f"{key}: about {cells:.2g} cells", need, need)
 
 
 class Sizes:
@@ -19,7 +30,6 @@ class Sizes:
     ) -> None:
         self.coarsest, self._growth = coarsest, growth
         self._foci = [(KDTree(points), size) for points, size in foci if len(points) and size < coarsest]
-        self.finest = min([coarsest, *(size for _, size in self._foci)])
 
     def __call__(self, points: Floats) -> Floats:
         sizes = np.full(len(points), self.coarsest)
