@@ -272,6 +272,31 @@ def test_any_model_has_a_report(run, settings):
 
 
 @pytest.mark.long
+@pytest.mark.alone
+def test_the_limb_tutorial(cli, tmp_path):
+    """Its commands and its job as they stand, with fewer and coarser parts."""
+    text = (ROOT / "docs/limb-tutorial.md").read_text()
+    small = {
+        "mesh.size_factor": 2.5,
+        "space.cables": 16,
+        "time.end": "0.5 s",
+        "electrodes.grid.model": "GR10MM0804",
+    }
+    small |= {f"muscles.{name}.pool.units": 3 for name in ("flexor", "extensor")}
+    write_job(
+        tmp_path / "mri.toml",
+        changed(tomllib.loads(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1]), small),
+    )
+    for block in re.findall(r"```sh\n(.*?)```", text, re.DOTALL):
+        for words in map(shlex.split, block.splitlines()):
+            done = cli(*words[1:], command=[Path(sys.executable).with_name(words[0])])
+            assert done.returncode == 0, done.stderr
+    done = cli("-c", re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], command=[sys.executable])
+    assert [line.split()[0] for line in done.stdout.splitlines()] == ["flexor", "extensor"]
+    assert "Crosstalk" in (tmp_path / "runs/mri/report.html").read_text() and (tmp_path / "mri.png").is_file()
+
+
+@pytest.mark.long
 def test_the_tutorial(cli, tmp_path):
     """Its commands as they stand, on a smaller muscle."""
     text = (ROOT / "docs/tutorial.md").read_text()

@@ -20,6 +20,7 @@ VERSION = 1
 
 
 def write_mesh(path: Path, source: MeshSlice, plan: Plan, display: Display, job_text: str) -> None:
+    """Writes a run's mesh, with all that ParaView and the report need besides the frames. Collective."""
     extra = {f"static/{name}": display.ordered(values) for name, values in plan.static_fields().items()}
     extra |= {f"{FIBRES}/{name}": rows for name, rows in plan.fibre_geometry().items()}
     if not display.is_the_mesh:
