@@ -198,8 +198,10 @@ def test_the_fibres_index_names_lines_with_their_potential(two):
             part[0].get("Precision"),
         )
     points, is_left = arrays["Geometry"], arrays["motor_unit"] <= 3
-    assert np.linalg.norm(np.diff(points[arrays["Topology"]], axis=1), axis=2) == pytest.approx(
-        0.06, rel=0.02
+    segments = np.diff(points[arrays["Topology"], 0], axis=1)
+    assert segments.min() >= 0 and segments.max() < 0.063
+    assert segments.sum() == pytest.approx(
+        4 * sum(unit["cables"] for unit in result.summary["motor_units"]), rel=1e-3
     )
     assert points[is_left, 1].max() < 0.801 and points[~is_left, 1].min() > 0.999
     # After 5 ms the waves are about 1.2 cm from the middle.
@@ -272,3 +274,39 @@ def test_capped_fractions_fill_the_muscle_and_no_more(tmp_path):
     }
     counts = [unit["fibres"] for unit in plan_of(two_muscles_job(tmp_path, changes)).facts["motor_units"]]
     assert counts == pytest.approx([0.5 * 0.8 * 0.6 / (np.pi * 0.004**2)] * 2, rel=0.01)
+
+
+def test_scatter_spreads_end_plates_ends_and_velocities_as_asked(tmp_path):
+    """A velocity of 2.838 m/s, 10% off, moves a front by 0.284 mm in each ms."""
+    unit = {"territory": {"through": cm(3, 0.5, 0.3), "radius": "2 mm", "peak": 0.01}, "fires_at": ["0 ms"]}
+    changes = {"mesh.size": cm(6, 1, 0.6), "tissue.fibres": [1, 0, 0], "space.cables": 200, "electrodes": {}}
+    changes |= {"time.end": "6 ms", "output": {"fields": ["Vm"], "every": "3 ms"}, "mesh.spacing": "6 mm"}
+
+    def fronts(name, **scatter):
+        result = run(cable_job(changes | {"motor_units": [unit | {"scatter": scatter}]}), tmp_path / name)
+        with h5py.File(result.directory / "mesh.h5") as file:
+            x, starts = file["fibres/points"][:, 0], file["fibres/starts"][:]
+        found = [np.maximum.reduceat(x * (result.field("fibres/Vm", k) > -40), starts) for k in (1, 2)]
+        return *found, x[starts], result.summary["motor_units"][0]["fibre_length_mm"]
+
+    _, late, firsts, length = fronts("a", end_plates="10 mm", fibre_ends="6 mm")
+    assert late.std() == pytest.approx(1 / np.sqrt(12), rel=0.03)
+    assert (firsts.mean(), firsts.max(), length) == pytest.approx((0.3, 0.6, 54), rel=0.02)
+    early, late, *_ = fronts("b", velocity=0.1)
+    assert ((late - early).mean(), (late - early).std()) == pytest.approx(
+        (0.3 * 2.838, 0.03 * 2.838), rel=0.06
+    )
+
+
+def test_single_fibres_are_as_many_as_counted_and_follow_the_profile():
+    """Under a parabola, the mean of r^2 is a third of the radius's square."""
+    unit = {"through": cm(1.5, 0.5, 0.3), "radius": "2.5 mm", "peak": 0.4}
+    plan = plan_of(
+        cable_job(
+            {"motor_units": [{"territory": unit}], "space.cables": "fibres", "tissue.fibres": [1, 0, 0]}
+        )
+    )
+    (facts,), geometry = plan.facts["motor_units"], plan.fibre_geometry()
+    assert facts["cables"] == facts["fibres"] == pytest.approx(0.4 * 0.25**2 / 2 / 0.004**2, abs=1)
+    squares = ((geometry["points"][geometry["starts"], 1:] - [0.5, 0.3]) ** 2).sum(axis=1)
+    assert squares.mean() == pytest.approx(0.25**2 / 3, rel=0.08)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from hpcsim.job.parsing.quantities import Length, Rule
-from hpcsim.job.parsing.section import Count, Section
+from hpcsim.job.parsing.section import Section
 
 _HIGHEST_DEGREE = 8
 
@@ -23,6 +23,20 @@ class _DegreeRule(Rule):
         return value
 
 
+class _CablesRule(Rule):
+    """Reads the number of each unit's cables, or "fibres" for one cable for each of its fibres."""
+
+    def read(self, value: Any) -> int | str:
+        if isinstance(value, str) and value.strip().lower() in ("fibres", "fibers"):
+            return "fibres"
+        if type(value) is not int or value < 1:
+            raise ValueError(f'expected a positive whole number or "fibres", not {value!r}')
+        return value
+
+    def write(self, value: int | str) -> Any:
+        return value
+
+
 class SpaceSection(Section):
     """The table [space], which chooses the finite elements, and the cables with their spacing in cm."""
 
@@ -33,7 +47,7 @@ class SpaceSection(Section):
     form: Literal["sipg", "iipg", "nipg"] | None = None
     penalty: Annotated[float, Field(ge=1, le=100)] | None = None
     compartments: Literal["auto", "cables", "continuum"] = "auto"
-    cables: Count | None = None
+    cables: Annotated[int | str, _CablesRule()] | None = None
     cable_spacing: Length | None = None
 
     @property

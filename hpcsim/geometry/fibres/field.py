@@ -11,7 +11,7 @@ from hpcsim.geometry.fibres import trace_kernels as kernels
 from hpcsim.geometry.fibres.lattice import pieces_at
 from hpcsim.geometry.solid import Solid
 from hpcsim.geometry.voxels import VoxelGrid
-from hpcsim.support.arrays import Floats, Ints, unit_vectors
+from hpcsim.support.arrays import Floats, Ints, ranges, unit_vectors
 
 _BATCH = 500_000  # points
 
@@ -51,6 +51,18 @@ class Traced:
         points = np.empty((counts.sum(), 3))
         kernels.resample(self.points, self.starts, self._arcs, counts, points)
         return points
+
+    def between(self, firsts: Floats, lasts: Floats, counts: Ints) -> Floats:
+        """For each fibre in turn, at least two evenly spaced points from one arc length to another."""
+        wanted = np.repeat((lasts - firsts) / (counts - 1), counts) * ranges(0 * counts, counts)
+        wanted = np.clip(wanted + np.repeat(firsts, counts), 0, np.repeat(self.lengths, counts))
+        # The fibres are laid end to end, with gaps, so that one search serves all.
+        shifts = (self.lengths.max(initial=0.0) + 1) * np.arange(len(counts))
+        arcs, wanted = (
+            self._arcs + np.repeat(shifts, np.diff(self.starts)),
+            wanted + np.repeat(shifts, counts),
+        )
+        return np.column_stack([np.interp(wanted, arcs, coordinate) for coordinate in self.points.T])
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,10 @@ def with_muscles_and_cables(job: TissueJob) -> Iterator[str]:
     yield from (
         f"space.{key}: this needs {cables}" for key in ("cables", "cable_spacing") if getattr(job.space, key)
     )
+    yield from (f"{pool.key}.scatter: this needs {cables}" for pool in job.pools if pool.section.scatter)
+    yield from (
+        f"motor_units.{k}.scatter: this needs {cables}" for k, u in enumerate(job.motor_units, 1) if u.scatter
+    )
     if job.muscles:
         yield f"muscles: these need model = 'multidomain' and {cables}; a continuum has one [tissue]"
 

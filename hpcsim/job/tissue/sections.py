@@ -11,6 +11,7 @@ from hpcsim.job.parsing.quantities import (
     Duration,
     Instant,
     Length,
+    Quantity,
     Rule,
 )
 from hpcsim.job.parsing.section import Count, Name, Point, Section
@@ -117,6 +118,18 @@ class Junction(Section):
     duration: Duration = 0.2
 
 
+class Scatter(Section):
+    """How a unit's fibres differ.
+
+    `end_plates` and `fibre_ends` are the widths in cm of the zones in which those lie. `velocity` is the
+    coefficient of variation of their conduction velocity.
+    """
+
+    end_plates: Annotated[float, Quantity("cm", "not negative")] = 0.0
+    fibre_ends: Annotated[float, Quantity("cm", "not negative")] = 0.0
+    velocity: Annotated[float, Field(ge=0, le=0.25)] = 0.0
+
+
 class MotorUnitSection(Section):
     """An entry of [[motor_units]]. A property that it leaves out comes from its muscle or [tissue]."""
 
@@ -128,6 +141,7 @@ class MotorUnitSection(Section):
     initial_Vm: Potential | None = None
     territory: Territory = Territory(shape="muscle")
     junction: Junction = Junction()
+    scatter: Scatter | None = None
     fires_at: list[Instant] = Field(default_factory=list)
 
 
@@ -142,6 +156,7 @@ class PoolSection(Section):
     peak: Fraction | None = None
     innervation: Annotated[list[Count], Field(min_length=2, max_length=2)] | None = None
     junction: Junction = Junction()
+    scatter: Scatter | None = None
     junction_scatter: Annotated[float, Field(ge=0, le=0.5)] = 0.05
     fires_at: list[Instant] = Field(default_factory=list)
     stagger: Instant = 0.0

@@ -44,7 +44,7 @@ class Scheme(ABC):
         self._currents, self._clock, self._layout = currents, clock, equations.layout
         self._transfer, self._potential_size = equations.compartments.transfer, anatomy.spaces.outer.owned
         self.membranes = Membranes(job, anatomy, equations.layout)
-        self.junctions = Junctions(anatomy.units, equations.layout, equations.compartments.positions)
+        self.junctions = Junctions(anatomy.units, equations.layout, equations.compartments.from_junction)
         varying = self._prepare_reactions(job, anatomy)
         with clock("preconditioner"):
             self.diffusion = diffusion_for(system, strategy, varying)

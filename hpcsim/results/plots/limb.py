@@ -11,7 +11,7 @@ from hpcsim.results.plots.sections import Plane, Sections
 from hpcsim.results.recording import record
 from hpcsim.results.result import Result, opened
 from hpcsim.run.storage.names import MESH
-from hpcsim.support.arrays import Floats, ranges, unit_vectors
+from hpcsim.support.arrays import Floats, ranges, scrambled, unit_vectors
 
 _MOST_CABLES, _POINTS = 4_000, 17  # that are drawn, and on each
 _SLICE = 0.15  # cm on either side of a long section, within which fibres are drawn
@@ -24,7 +24,7 @@ def _cables(result: Result) -> tuple[Floats, Floats]:
         points, units, starts = (file["fibres"][name][:] for name in ("points", "unit", "starts"))
     counts = np.diff(starts, append=len(points))
     # Every nth cable of a sunflower would lie on a few spirals.
-    chosen = np.flatnonzero(np.arange(len(starts)) * 0.7548776662 % 1 < _MOST_CABLES / len(starts))
+    chosen = np.flatnonzero(scrambled(np.arange(len(starts))) / 2.0**64 < _MOST_CABLES / len(starts))
     steps = ranges(0 * chosen, np.full(len(chosen), _POINTS)).reshape(-1, _POINTS) / (_POINTS - 1)
     return points[starts[chosen, None] + np.rint(steps * (counts[chosen, None] - 1)).astype(int)], units[
         starts[chosen]
@@ -50,6 +50,7 @@ def anatomy(result: Result) -> Any:
     across, along = sections.across(focus), sections.along(focus)
     up = unit_vectors(np.cross(along.right, np.cross(focus - nearest, along.right)))
     along = Plane(nearest, along.right, up) if up.any() else along
+    across = Plane(across.origin, np.cross(along.right, along.up), along.up)
     above = Plane(focus, along.right, np.cross(along.up, along.right))
     colours = ScalarMappable(Normalize(0.5, len(result.summary["motor_units"]) + 0.5), "viridis")
     figure = new_figure(12, 8.5)
@@ -116,7 +117,11 @@ def crosstalk(result: Result) -> Any:
         axes = upper.subplots()
         axes.plot(1 + np.arange(sizes.shape[1]), 1e3 * sizes.T, "o-", markersize=3)
         axes.set(xlabel="channel", ylabel="RMS (µV)", ylim=0)
-    first, axes, channel = next(iter(recordings.values())), lower.subplots(), int(sizes.max(axis=0).argmax())
+    first, axes, channel = (
+        next(iter(recordings.values())),
+        lower.subplots(),
+        int(np.sort(sizes, axis=0)[-2].argmax()),
+    )
     summed = np.sum([own.samples[:, [channel]] for own in recordings.values()], axis=0)
     stretch = analysis.loudest(summed, round(0.2 * first.rate_hz) + 1)
     lines = [

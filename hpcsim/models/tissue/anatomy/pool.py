@@ -80,6 +80,7 @@ def pool_units(pool: PoolSection, territories: list[Territory], uniform: Floats)
         MotorUnitSection.model_construct(
             Am=2 / float(fibre_radii[k]),
             territory=territory,
+            scatter=pool.scatter,
             junction=pool.junction.model_copy(update={"at": float(places[k])}),
         )
         for k, territory in enumerate(territories)

@@ -45,10 +45,10 @@ class Cables:
         self._mass = self._own = self._coupling = np.empty(0)
         self._overlaps, self._mass_band = overlaps, None if overlaps is None else np.empty(0)
 
-    def positions(self, unit: int) -> tuple[Floats, Floats]:
+    def from_junction(self, unit: int, at: float) -> Floats:
         fibres, own = self.fibres, self.fibres.of(unit)
         lengths = fibres.at_points(fibres.paths.lengths[fibres.path_of], own)
-        return fibres.paths.arc_lengths[fibres.vertices(own)], lengths
+        return np.abs(fibres.paths.arc_lengths[fibres.vertices(own)] - at * lengths)
 
     def assemble(self) -> csr_array:
         fibres, vertices = self.fibres, self.transfer.site_of

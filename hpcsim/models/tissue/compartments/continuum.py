@@ -64,8 +64,8 @@ class Continuum:
     def _positions(self) -> list[Floats]:
         return [self._inner.interpolated(self._anatomy.mesh.node_fields[name]) for name in (ALONG, LENGTH)]
 
-    def positions(self, unit: int) -> tuple[Floats, Floats]:
-        return self._positions[0][self._dofs(unit)], self._positions[1][self._dofs(unit)]
+    def from_junction(self, unit: int, at: float) -> Floats:
+        return np.abs(self._positions[0][self._dofs(unit)] - at * self._positions[1][self._dofs(unit)])
 
     def assemble(self) -> csr_array:
         D, K_own, K_v, unnumbered = [], [], [], []

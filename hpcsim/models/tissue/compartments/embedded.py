@@ -16,7 +16,8 @@ from hpcsim.models.tissue.anatomy.anatomy import CableAnatomy
 from hpcsim.models.tissue.anatomy.fibres import DIRECTION
 from hpcsim.models.tissue.compartments.cable_layout import CableLayout
 from hpcsim.models.tissue.compartments.cables import Cables
-from hpcsim.models.tissue.compartments.tracing import TracedCables, deal_out, solutions_of
+from hpcsim.models.tissue.compartments.solutions import deal_out, solutions_of
+from hpcsim.models.tissue.compartments.tracing import TracedCables
 from hpcsim.models.tissue.solvers.system import Transfer
 from hpcsim.models.tissue.strategy import Discretisation
 from hpcsim.parallel.collective import global_min
@@ -44,9 +45,11 @@ class EmbeddedCables(Cables):
             discretisation.points_per_knot,
             discretisation.shared_solutions,
         )
-        knots = solutions.knots[solutions.of_cable].sum()
+        knots = solutions.knots[solutions.pieces.solutions].sum()
         self._bytes = float(_BYTES_PER_POINT * solutions.points.sum() + _BYTES_PER_KNOT * knots)
-        refuse_need(comm, f"space.cables: {len(solutions.of_cable):,} cables", self._bytes / 2, self._bytes)
+        refuse_need(
+            comm, f"space.cables: {solutions.pieces.cables[-1] + 1:,} cables", self._bytes / 2, self._bytes
+        )
         ranks = deal_out(anatomy.cables, solutions, comm.size, self._is_one_way)
         self.traced = traced = TracedCables(comm, anatomy.cables, solutions, ranks)
         rows, gaps = interpolation(anatomy.spaces.outer, traced.points)
@@ -75,6 +78,11 @@ class EmbeddedCables(Cables):
         self.knot_conductances = (fibres.at_points(fibres.weights) * conductances)[traced.knot_points]
         self.knot_conductances[:-1] /= np.diff(traced.knot_points)
         self.layout = CableLayout(anatomy, traced, self._smeared)
+
+    def from_junction(self, unit: int, at: float) -> Floats:
+        fibres, own = self.fibres, self.fibres.of(unit)
+        junctions = fibres.at_points(self.traced.solutions.junctions[self.traced.mine], own)
+        return np.abs(fibres.paths.arc_lengths[fibres.vertices(own)] - junctions)
 
     @cached_property
     def _from_nodes(self) -> PetscMatrix:

@@ -15,13 +15,17 @@ class FibreDisplay:
     """Puts the cables' knots into the order of the files. Creating it and its methods are collective."""
 
     def __init__(self, traced: TracedCables) -> None:
-        self._traced, self._comm = traced, traced.fibres.comm
-        self._counts = traced.solutions.knots[traced.solutions.of_cable]
-        self._firsts = np.concatenate([[0], np.cumsum(self._counts)])
-        self.size, self._share = int(self._firsts[-1]), even_share(self._comm, len(self._counts))
-        held = self._firsts[self._share.stop] - self._firsts[self._share.start]
-        rows = ranges(self._firsts[traced.numbers], traced.counts)
-        self._rows = Directory(self._comm, offsets(self._comm, held), rows)
+        self._traced, comm, pieces = traced, traced.fibres.comm, traced.solutions.pieces
+        firsts = np.concatenate([[0], np.cumsum(traced.solutions.knots[pieces.solutions])])
+        cables = np.searchsorted(pieces.cables, np.arange(pieces.cables[-1] + 2))
+        share = even_share(comm, len(cables) - 1)
+        self.size, self._starts = int(firsts[-1]), firsts[cables[share.start : share.stop + 1]]
+        self._units = 1 + pieces.owners[cables[share.start : share.stop]].astype(np.int32)
+        steps, own = ranges(0 * traced.counts, traced.counts), np.repeat(traced.numbers, traced.counts)
+        rows = np.where(
+            pieces.lasts[own] > pieces.firsts[own], firsts[own] + steps, firsts[own + 1] - 1 - steps
+        )
+        self._rows = Directory(comm, offsets(comm, self._starts[-1] - self._starts[0]), rows)
 
     def ordered(self, values: Floats) -> NDArray[np.float32]:
         """This rank's share of the rows, for a value at each point of the cables' solutions."""
@@ -29,11 +33,10 @@ class FibreDisplay:
 
     def geometry(self) -> dict[str, NDArray[Any]]:
         """This rank's share of the datasets that docs/formats.md lists under `fibres`."""
-        solutions, share = self._traced.solutions, np.asarray(self._share, dtype=np.int64)
-        counts, units = self._counts[share], 1 + solutions.owners[solutions.of_cable[share]].astype(np.int32)
+        starts, counts = self._starts[:-1], np.diff(self._starts)
         return {
             "points": self._rows.store(self._traced.points.astype(np.float32)),
-            "segments": ranges(self._firsts[share], counts - 1)[:, None] + [0, 1],
-            "unit": np.repeat(units, counts),
-            "starts": self._firsts[share],
+            "segments": ranges(starts, counts - 1)[:, None] + [0, 1],
+            "unit": np.repeat(self._units, counts),
+            "starts": starts,
         }

@@ -132,8 +132,8 @@ class Compartments(Protocol):
     transfer: Transfer
     has_one_stiffness: bool  # whether K_own is K_v
 
-    def positions(self, unit: int) -> tuple[Floats, Floats]:
-        """For each of a unit's unknowns: its distance along its fibre, and that fibre's length, in cm."""
+    def from_junction(self, unit: int, at: float) -> Floats:
+        """Each of a unit's unknowns' distance in cm from its end plate, at the fraction `at` of its fibre."""
 
     def assemble(self) -> csr_array:
         """Builds the matrices, and returns R^T K_v R as rows of phi's matrix, with global columns."""

@@ -25,7 +25,7 @@ class Junctions:
     """
 
     def __init__(
-        self, units: list[MotorUnit], layout: Layout, positions: Callable[[int], tuple[Floats, Floats]]
+        self, units: list[MotorUnit], layout: Layout, distances: Callable[[int, float], Floats]
     ) -> None:
         self._comm, self._units, self._layout = layout.space.mesh.comm, units, layout
         # In this order a later end only appends firings, so a checkpoint's answers keep their places.
@@ -43,8 +43,7 @@ class Junctions:
         watched, ids = [], layout.site_ids()
         for number, unit in enumerate(units):
             if unit.fires_at:
-                along, length = positions(number)
-                widths = np.abs(along - unit.junction.at * length) / unit.junction.width
+                widths = distances(number, unit.junction.at) / unit.junction.width
                 self.shape[layout.of(number)] = np.exp(-0.5 * np.minimum(widths, 30) ** 2)
                 watched += [
                     (number, index) for index in self._sentinel(number, widths, ids[layout.of(number)])

@@ -4,7 +4,7 @@ a_c is the area of its tube, and f_c the unit's fraction there. Lengths are in c
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from hpcsim.job.tissue.sections import MotorUnitSection
 from hpcsim.models.tissue.anatomy.cables import fibres
 from hpcsim.models.tissue.anatomy.cables.fibres import Paths, Sample
 from hpcsim.models.tissue.anatomy.cables.pools import draw_pool
+from hpcsim.models.tissue.anatomy.cables.scatter import Spans, Stream, evenly, scattered
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit, motor_units
 from hpcsim.models.tissue.anatomy.muscles import Muscle
 from hpcsim.models.tissue.anatomy.territories import divisor_of, refuse_excess
@@ -36,6 +37,7 @@ class CableUnits:
     fields: list[FibreField]  # of each unit's muscle
     samples: list[Sample]
     fractions: list[Floats]
+    spans: list[Spans]
     peaks: list[float]
     coverage: dict[str, float]  # the share of each active muscle's volume that lies in a territory
 
@@ -45,13 +47,13 @@ class CableUnits:
 
     def mean_length(self, unit: int) -> float:
         """The mean length of a unit's fibres, in cm."""
-        sample = self.samples[unit]
-        return float(np.average(sample.lengths, weights=self.fractions[unit] * sample.areas))
+        spans, weights = self.spans[unit], self.fractions[unit] * self.samples[unit].areas
+        return float(np.average(spans.ends - spans.starts, weights=weights))
 
 
 def cable_units(comm: Comm, job: TissueJob, muscles: list[Muscle]) -> CableUnits:
     """Draws the pools, and traces each unit's cables. Collective."""
-    count = job.space.cables or DEFAULT_CABLES
+    count = job.space.cables if isinstance(job.space.cables, int) else DEFAULT_CABLES
     CABLES.enforce(count * job.unit_count, "space.cables")
     by_name = dict(zip(job.tissues, muscles, strict=True))
     field_of = {name: muscle.field for name, muscle in by_name.items() if muscle.field is not None}
@@ -87,7 +89,32 @@ def cable_units(comm: Comm, job: TissueJob, muscles: list[Muscle]) -> CableUnits
             rescaling, given + _summed(Paths(fields[k], samples[k]), units, peaks, others)
         )
 
-    return CableUnits(units, fields, samples, _of_all(comm, list(map(fractions, mine))), peaks, coverage)
+    shares, streams = _of_all(comm, list(map(fractions, mine))), _streams(job)
+    is_one_by_one = job.space.cables == "fibres"
+    if is_one_by_one:
+        counts = [
+            max(1, round(f @ s.areas / u.fibre_area)) for f, s, u in zip(shares, samples, units, strict=True)
+        ]
+        CABLES.enforce(sum(counts), "space.cables")
+        drawn = [fibres.at_random(fields[k], units[k].territory, counts[k], streams[k]) for k in mine]
+        shares = [np.full(count, share.max()) for count, share in zip(counts, shares, strict=True)]
+        samples = [
+            replace(sample, areas=unit.fibre_area / share)
+            for sample, unit, share in zip(_of_all(comm, drawn), units, shares, strict=True)
+        ]
+    spans = []
+    for unit, sample, stream in zip(units, samples, _streams(job, 1), strict=True):
+        uniform = stream(len(sample), 4) if is_one_by_one else evenly(len(sample), stream(4))
+        spans.append(scattered(sample.lengths, unit.junction.at, unit.section.scatter, uniform))
+    return CableUnits(units, fields, samples, shares, spans, peaks, coverage)
+
+
+def _streams(job: TissueJob, purpose: int = 0) -> list[Stream]:
+    """Each unit's random numbers. They do not change when another pool does."""
+    found = [Stream(purpose, number) for number in range(len(job.motor_units))]
+    for muscle, pool, _ in job.pools:
+        found += [Stream(2 + purpose, number, pool.seed, *muscle.encode()) for number in range(pool.units)]
+    return found
 
 
 def _of_all(comm: Comm, mine: list) -> list:
