@@ -47,7 +47,7 @@ def covered(mesh: Tetrahedra, shapes: Shapes) -> tuple[Floats, CellBlock, list[s
         folded = np.unique(triangles[~is_sound[-1]])
         around = summed_at(triangles, directions[triangles].mean(axis=1), count)[folded]
         is_free = ~on_walls(points[folded], box).reshape(-1, 3, 2).any(axis=2)
-        directions[folded] = unit_vectors(around * is_free + 1e-30)
+        directions[folded] = unit_vectors(around * is_free)
     nodes = [np.hstack([triangles, triangles + count])[own] + k * count for k, own in enumerate(is_sound)]
     tags = np.repeat([shapes.names.index(name) for name in names], is_sound.sum(axis=1))
     areas = np.linalg.norm(area_vectors(points, triangles), axis=1)
@@ -65,7 +65,7 @@ def _directions(points: Floats, triangles: Ints, box: Floats | None) -> Floats:
     vectors = area_vectors(points, triangles)
     normals = summed_at(triangles, unit_vectors(vectors), len(points))
     normals *= ~on_walls(points, box).reshape(-1, 3, 2).any(axis=2)
-    normals = unit_vectors(normals + 1e-30)
+    normals = unit_vectors(normals)
     areas = summed_at(triangles, np.linalg.norm(vectors, axis=1), len(points))
     lifts = (normals * summed_at(triangles, vectors, len(points))).sum(axis=1) / (areas + 1e-30)
     return normals / np.maximum(lifts, 0.4)[:, None]

@@ -23,7 +23,7 @@ from hpcsim.support.arrays import Bools, Floats
 # A rule of degree 2 on a triangle, with equal weights.
 RULE = (1 + 3 * np.eye(3)) / 6
 _ROUNDS = 6
-_TOLERANCE, _SMALL = 0.007, 1.0  # of a region's volume, and the cm^3 below which it is left as it is
+_TOLERANCE, _SMALL = 0.003, 1.0  # of a region's volume, and the cm^3 below which it is left as it is
 _STIFFNESS = 0.1  # against sliding along a surface
 _FAIR = 0.15  # a better cell may fall to this quality, and a worse one may lose a third of its own
 
