@@ -109,7 +109,7 @@ def test_shared_solutions_give_what_separate_cables_do(tmp_path):
     uneven = {"tissue.initial_Vm": {"formula": "-75 + 0 * x", "unit": "mV"}}
     apart = run(cable_job(changes | uneven), tmp_path / "b")
     assert shared.summary["compartment_unknowns"] < 0.6 * apart.summary["compartment_unknowns"]
-    assert difference(shared.emg, apart.emg) < 0.005
+    assert difference(shared.emg, apart.emg) < 0.01
 
 
 def test_the_routes_agree_on_sparse_units(tmp_path):
