@@ -18,6 +18,7 @@ from hpcsim.linalg import options
 from hpcsim.models.catalogue import mesh_for, refuse_unknown_regions
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
+from hpcsim.models.tissue.strategy import can_share_lines
 from hpcsim.muaps.firing import LONGEST_MS, fire
 from hpcsim.muaps.library import Library, Muap, default_directory, refuse_unless_muscle
 from hpcsim.muaps.picture import potentials_figure
@@ -31,8 +32,8 @@ from hpcsim.support import signals
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.errors import InputError, RunError
 
-# Independent units fire together, which shares the cost of a step in Python. So many still fit a cache.
-_UNITS_AT_ONCE = 10
+# Independent units fire together, which shares the cost of a step in Python. So many on a rank are enough.
+_UNKNOWNS_AT_ONCE = 20_000
 _CLOSING = 2.0  # seconds
 
 
@@ -86,7 +87,7 @@ def compute_muaps(
             # A mesher's mesh is built once, and one-way cables spend most time on lead fields that they
             # share.
             is_shared = checked.mesh.needs_mesher or (checked.has_cables and checked.coupling == "one-way")
-            size = comm.size if is_shared else ranks_per_unit
+            size = comm.size if is_shared or can_share_lines(checked) else ranks_per_unit
             group: Any = comm.Split(comm.rank // size, comm.rank)
             with options.users_options(petsc_options):
                 _share_out(comm, group, task, units, index == 1)
@@ -122,7 +123,7 @@ def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int], is_first_
     source = together(
         comm, lambda: mesh_for(group, job, task.library.mesh if has_mesh else None) if mine else None
     )
-    plan = together(comm, lambda: source and TissuePlan(job, source))
+    plan = together(comm, lambda: source and TissuePlan(job, source, for_muaps=True))
     warnings = together(comm, lambda: source.warnings + plan.warnings() if source and plan else [])
     task.reporter.say(f"{job.name}: {len(units)} of {job.unit_count} units to do, on {ranks}")
     for warning in warnings:
@@ -149,7 +150,9 @@ def _work_through(task: _Task, model: TissueModel, facts: dict[str, Any], units:
         *(array for group in state.groups.values() for array in group.arrays.values()),
     ]
     at_rest = [array.copy() for array in arrays]
-    size = _UNITS_AT_ONCE if model.tells_units_apart and task.job.coupling == "one-way" else 1
+    size = 1
+    if model.tells_units_apart and task.job.coupling == "one-way":
+        size = max(1, _UNKNOWNS_AT_ONCE * comm.size * task.job.unit_count // facts["compartment_unknowns"])
 
     def is_stopped() -> bool:
         return on_any_rank(comm, signals.received() or time.monotonic() > task.deadline)

@@ -23,7 +23,8 @@ from hpcsim.models.tissue.anatomy.spaces import levels_of
 from hpcsim.models.tissue.compartments.continuum import Continuum
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.compartments.layout import Layout
-from hpcsim.models.tissue.compartments.lines import cables_on_lines
+from hpcsim.models.tissue.compartments.lines import Lines
+from hpcsim.models.tissue.compartments.shared_lines import SharedLines
 from hpcsim.models.tissue.solvers.system import BlockSystem, Compartments
 from hpcsim.models.tissue.strategy import Conditioning, Discretisation
 from hpcsim.parallel.collective import together
@@ -48,8 +49,12 @@ class Equations:
             self.layout = self.compartments.layout
             return
         assert isinstance(anatomy, NodalAnatomy)
-        if discretisation.compartments == "cables":
-            self.layout, self.compartments = cables_on_lines(job, anatomy, capacitances)
+        if discretisation.shared_solutions:
+            self.compartments = SharedLines(job, anatomy, capacitances)
+            self.layout = self.compartments.layout
+        elif discretisation.compartments == "cables":
+            lines = Lines(job, anatomy)
+            self.layout, self.compartments = lines.cables(lines.is_present, capacitances)
         else:
             self.compartments = Continuum(job, anatomy, discretisation, capacitances)
             self.layout = self.compartments.layout

@@ -11,6 +11,8 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.advice import feedback
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, CableAnatomy
 from hpcsim.models.tissue.anatomy.fibres import LENGTH
+from hpcsim.models.tissue.compartments.layout import NodalLayout
+from hpcsim.models.tissue.compartments.shared_lines import SharedLines
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.parallel.collective import allreduce
 from hpcsim.support.arrays import Floats
@@ -45,6 +47,8 @@ def describe_units(job: TissueJob, anatomy: Anatomy, equations: Equations) -> li
 def _sizes(anatomy: Anatomy, equations: Equations) -> tuple[Floats, Floats]:
     """Each unit's summed cross-section in cm^2 and its fibres' mean length in cm, or NaN if unknown."""
     units, layout, mesh = range(len(anatomy.units)), equations.layout, anatomy.mesh
+    if isinstance(equations.compartments, SharedLines):
+        layout = equations.compartments.whole_layout
     if isinstance(anatomy, CableAnatomy):
         cables = anatomy.cables
         return np.array(list(map(cables.cross_section, units))), np.array(
@@ -53,7 +57,8 @@ def _sizes(anatomy: Anatomy, equations: Equations) -> tuple[Floats, Floats]:
     if LENGTH not in mesh.node_fields:
         return np.full(len(units), np.nan), np.full(len(units), np.nan)
     weights = load(layout.space, [Integrand(cells, equations.quadrature) for cells in anatomy.muscle])
-    sites, inverse = equations.compartments.transfer.site_of, layout.conversion(to_values=False)
+    assert isinstance(layout, NodalLayout)
+    sites, inverse = layout.dof_of, layout.conversion(to_values=False)
     lengths = np.maximum(layout.space.interpolated(mesh.node_fields[LENGTH])[sites], 1e-9)
     parts = [weights[sites] * inverse(values) for values in (layout.fractions, layout.fractions / lengths)]
     volumes, areas = allreduce(mesh.comm, [[part[layout.of(k)].sum() for k in units] for part in parts])

@@ -11,6 +11,7 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.interface import Crossings, EvenSteps, Group, Progress, Rows, State, Trace
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
+from hpcsim.models.tissue.compartments.shared_lines import SharedLines
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.observers import maps
 from hpcsim.models.tissue.observers.emg import (
@@ -70,7 +71,7 @@ class TissueModel:
         )
         if strategy.emg == "potential":
             return PotentialReadout(*shared)
-        if isinstance(compartments, EmbeddedCables):
+        if isinstance(compartments, EmbeddedCables | SharedLines):
             return CableLeadFields(*shared, compartments, bool(self._job.stimuli or self._job.boundaries))
         return LeadFields(*shared)
 

@@ -34,11 +34,13 @@ _BYTES_PER_MATRIX_ENTRY = 65
 class TissuePlan:
     """The `Plan` of a muscle or a heart. It looks for a job's mistakes before the assembly. Collective."""
 
-    def __init__(self, job: TissueJob, source: MeshSlice, clock: Stopwatch | None = None) -> None:
+    def __init__(
+        self, job: TissueJob, source: MeshSlice, clock: Stopwatch | None = None, for_muaps: bool = False
+    ) -> None:
         self._job = job
         self.anatomy = anatomy = lay_out(job, source)
         self.mesh = anatomy.mesh
-        discretisation = choose_discretisation(job, anatomy)
+        discretisation = choose_discretisation(job, anatomy, for_muaps)
         self._equations = equations = Equations(job, anatomy, discretisation)
         self._currents = Currents(job, anatomy, equations)
         leads = Leads(job, anatomy, equations) if job.ecg else None

@@ -31,10 +31,10 @@ class Discretisation:
     mass: Literal["lumped", "blended", "consistent", "Numerov"]
     quadrature: Quadrature
     compartments: Literal["cables", "continuum"]
-    # Only cables that pass through the cells have these three.
+    shared_solutions: bool = False
+    # Only cables that pass through the cells have these two.
     cable_spacing: float = 0.0  # in cm
     points_per_knot: int = 1
-    shared_solutions: bool = False
     choices: dict[str, Choice]  # the other fields again, with their reasons
 
 
@@ -68,10 +68,23 @@ class Conditioning(NamedTuple):
     line_stride: float  # the nodes along a line for each one that multigrid needs; 0 without whole lines
 
 
-def choose_discretisation(job: TissueJob, anatomy: Anatomy) -> Discretisation:
-    """The choices that have to precede the assembly."""
+def choose_discretisation(job: TissueJob, anatomy: Anatomy, for_muaps: bool = False) -> Discretisation:
+    """The choices that have to precede the assembly. `for_muaps` says that nothing but the EMG is wanted."""
     choices = _of_embedded_cables(job, anatomy) if job.has_cables else _of_nodal_compartments(job, anatomy)
+    if for_muaps and can_share_lines(job) and choices["compartments"].value == "cables":
+        choices["shared_solutions"] = Choice(True, "a few lines can stand for a unit's in a generated muscle")
     return Discretisation(**{name: choice.value for name, choice in choices.items()}, choices=choices)
+
+
+def can_share_lines(job: TissueJob) -> bool:
+    """Whether a job's MUAPs may come from a few lines of each unit, provided that those are cables."""
+    is_plain = job.tissue.sigma_i.along.constant is not None and all(
+        u.sigma_i is None for u in job.motor_units
+    )
+    has_lead_fields = _emg(job, "solved").value == "lead fields"
+    is_independent = (job.coupling, job.time.scheme) == ("one-way", "strang")
+    is_generated = job.mesh.shape in ("slab", "fusiform") and not job.has_cables
+    return is_generated and is_plain and has_lead_fields and is_independent
 
 
 def _of_embedded_cables(job: TissueJob, anatomy: Anatomy) -> dict[str, Choice]:

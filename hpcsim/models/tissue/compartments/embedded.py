@@ -75,9 +75,17 @@ class EmbeddedCables(Cables):
             fibres, transfer, capacitances, lambda _: conductances, is_weighted, _NUMEROV * segments
         )
         # From each knot to the next, in mS.
+        self.knot_points = traced.knot_points
         self.knot_conductances = (fibres.at_points(fibres.weights) * conductances)[traced.knot_points]
         self.knot_conductances[:-1] /= np.diff(traced.knot_points)
         self.layout = CableLayout(anatomy, traced, self._smeared)
+
+    def gains(self, lead_field: Floats) -> Floats:
+        """What a rise of 1 mV from each knot to the next adds to a channel with this lead field.
+        Collective.
+        """
+        assert self.transfer.interpolation is not None
+        return -self.knot_conductances * np.diff(self.transfer.interpolation(lead_field), append=0.0)
 
     def from_junction(self, unit: int, at: float) -> Floats:
         fibres, own = self.fibres, self.fibres.of(unit)

@@ -17,42 +17,54 @@ from hpcsim.models.tissue.compartments.cables import Cables
 from hpcsim.models.tissue.compartments.layout import NodalLayout, arrange
 from hpcsim.models.tissue.solvers.system import Transfer
 from hpcsim.parallel.collective import together
-from hpcsim.support.arrays import Floats
+from hpcsim.support.arrays import Bools, Floats
 
 
-def cables_on_lines(
-    job: TissueJob, anatomy: NodalAnatomy, capacitances: Floats
-) -> tuple[NodalLayout, Cables]:
-    """A cable for each unit on each line of its territory. Each rank has to own whole lines. Collective."""
-    mesh, length, units = anatomy.mesh, anatomy.mesh.nodes_per_line, range(len(anatomy.units))
-    at_lines = {name: values[: mesh.owned : length] for name, values in mesh.node_fields.items()}
-    fractions_of = anatomy.territories.fractions(at_lines)
-    fractions = np.array([fractions_of(unit) for unit in units])
-    is_present = (fractions >= job.tissue.min_fraction) & at_lines[INSIDE].astype(bool)
-    nodes = np.arange(mesh.owned, dtype=np.int32).reshape(-1, length)
-    layout = arrange(anatomy, [nodes[own].ravel() for own in is_present])
-    lines, owners = layout.dof_of[::length] // length, np.repeat(units, np.diff(layout.starts) // length)
-    muscle = [Integrand(cells, "nodal") for cells in anatomy.muscle]
-    paths = Polylines(
-        mesh.points[: mesh.owned],
-        np.arange(0, mesh.owned + 1, length),
-        mesh.node_fields[ALONG][: mesh.owned],
-        load(layout.space, muscle),
-    )
-    fibres = FibreSet(mesh.comm, paths, lines, fractions[owners, lines], owners)
-    layout.fractions[:] = fibres.at_points(fibres.weights)
-    known: dict[str, Floats] = {}
+class Lines:
+    """A rank's lines as tubes, with each unit's fraction on each. It has to own whole lines. Collective."""
 
-    def conductances(unit: int) -> Floats:
+    def __init__(self, job: TissueJob, anatomy: NodalAnatomy) -> None:
+        self._job, self._anatomy, mesh = job, anatomy, anatomy.mesh
+        self._length = length = mesh.nodes_per_line
+        at_lines = {name: values[: mesh.owned : length] for name, values in mesh.node_fields.items()}
+        self.fractions = np.array(
+            list(map(anatomy.territories.fractions(at_lines), range(len(anatomy.units))))
+        )
+        self.is_present = (self.fractions >= job.tissue.min_fraction) & at_lines[INSIDE].astype(bool)
+        self._muscle = [Integrand(cells, "nodal") for cells in anatomy.muscle]
+        self.paths = Polylines(
+            mesh.points[: mesh.owned],
+            np.arange(0, mesh.owned + 1, length),
+            mesh.node_fields[ALONG][: mesh.owned],
+            load(anatomy.spaces.inner, self._muscle),
+        )
+        self._known: dict[str, Floats] = {}
+
+    def conductances(self, unit: int) -> Floats:
         """A unit's axial conductances in mS. Units mostly share their sigma_i, so the last result is kept."""
-        if (name := repr(anatomy.units[unit].sigma_i)) not in known:
-            known.clear()
+        anatomy, mesh = self._anatomy, self._anatomy.mesh
+        if (name := repr(anatomy.units[unit].sigma_i)) not in self._known:
             matrix = together(
-                mesh.comm, lambda: stiffness(layout.space, intracellular(job, anatomy, unit, muscle))
+                mesh.comm,
+                lambda: stiffness(
+                    anatomy.spaces.inner, intracellular(self._job, anatomy, unit, self._muscle)
+                ),
             )
-            known[name] = np.append(-matrix.diagonal(1), 0.0)[: mesh.owned]
-            known[name][length - 1 :: length] = 0.0
-        return known[name]
+            self._known = {name: np.append(-matrix.diagonal(1), 0.0)[: mesh.owned]}
+            self._known[name][self._length - 1 :: self._length] = 0.0
+        return self._known[name]
 
-    transfer = Transfer(mesh.comm, layout.dof_of, mesh.owned)
-    return layout, Cables(fibres, transfer, capacitances, conductances, job.weighting == "conservative")
+    def cables(self, is_taken: Bools, capacitances: Floats) -> tuple[NodalLayout, Cables]:
+        """A cable for each unit on each line that `is_taken` marks, as (units, lines)."""
+        mesh, length = self._anatomy.mesh, self._length
+        nodes = np.arange(mesh.owned, dtype=np.int32).reshape(-1, length)
+        layout = arrange(self._anatomy, [nodes[own].ravel() for own in is_taken])
+        lines = layout.dof_of[::length] // length
+        owners = np.repeat(np.arange(len(is_taken)), np.diff(layout.starts) // length)
+        fibres = FibreSet(mesh.comm, self.paths, lines, self.fractions[owners, lines], owners)
+        layout.fractions[:] = fibres.at_points(fibres.weights)
+        transfer, is_weighted = (
+            Transfer(mesh.comm, layout.dof_of, mesh.owned),
+            self._job.weighting == "conservative",
+        )
+        return layout, Cables(fibres, transfer, capacitances, self.conductances, is_weighted)

@@ -13,6 +13,7 @@ from hpcsim.job.tissue.electrodes import ElectrodesSection
 from hpcsim.linalg.native import tridiagonal_kernels as kernels
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
+from hpcsim.models.tissue.compartments.shared_lines import SharedLines
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.schemes import Scheme
 from hpcsim.parallel.collective import allreduce
@@ -77,17 +78,21 @@ class CableLeadFields:
     """
 
     def __init__(
-        self, scheme: Scheme, electrodes: Probes, gauge: Gauge, cables: EmbeddedCables, with_currents: bool
+        self,
+        scheme: Scheme,
+        electrodes: Probes,
+        gauge: Gauge,
+        cables: EmbeddedCables | SharedLines,
+        with_currents: bool,
     ) -> None:
-        (channels, owned), self._knots = electrodes.weights.shape, cables.traced.knot_points
-        self._scheme, self._comm, interpolate = scheme, electrodes.comm, cables.transfer.interpolation
-        assert interpolate is not None
+        (channels, owned), self._knots = electrodes.weights.shape, cables.knot_points
+        self._scheme, self._comm = scheme, electrodes.comm
         self._starts = np.searchsorted(self._knots, cables.layout.starts)
         # Differences are taken first, so single precision loses nothing that matters.
         self._gains = np.empty((len(self._knots), channels), np.float32)
         self._fields = np.empty((owned * with_currents, channels))
         for channel, field in enumerate(lead_fields(scheme, electrodes, gauge)):
-            self._gains[:, channel] = -cables.knot_conductances * np.diff(interpolate(field), append=0.0)
+            self._gains[:, channel] = cables.gains(field)
             self._fields[:, channel] = field[: len(self._fields)]
         kernels.weighted_rows(np.zeros(0), self._gains)  # compiles
 
