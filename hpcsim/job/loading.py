@@ -146,6 +146,8 @@ def assign(settings: dict[str, Any], key: str, value: Any) -> None:
         if depth == len(parts) - 1:
             holder[index] = _plain(value)
         else:
+            if part == "membrane" and isinstance(holder.get(part), str):  # short for a table with a name
+                holder[part] = {"name": holder[part]}
             holder = holder[index] if isinstance(holder, list) else holder.setdefault(index, {})
 
 

@@ -50,6 +50,7 @@ class CellModel:
     digest: str | None = None  # of the files that it came from
     warnings: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # all that it was read from
+    celsius: tuple[float, ...] = ()  # the lowest and the highest value of its parameter `temperature`
 
     @property
     def own_capacitance(self) -> float:
@@ -72,7 +73,8 @@ def load_cell_model(name: str) -> CellModel:
         equations = parse_mmt(path.read_text(encoding="utf-8"))
         assert equations.with_role("membrane_potential"), f"{path} labels no membrane_potential"
         equations.put_first(*equations.with_role("membrane_potential"))
-        return replace(cell_model_of(name, equations), files=(path,))
+        celsius = tuple(map(float, re.findall(r"[\d.]+", equations.meta.get("celsius", ""))))
+        return replace(cell_model_of(name, equations), files=(path,), celsius=celsius)
     model, changes = load_cell_model(_VARIANTS[name][0]), _VARIANTS[name][1]
     changed = {key: model.parameters[key]._replace(default=value) for key, value in changes.items()}
     return replace(model, parameters=model.parameters | changed)

@@ -24,6 +24,8 @@ _SYMBOLS = [
 _SYMBOLS += ["cm", "Hz", "kHz", "K", "pF", "pA"]
 _FACTOR = r"[^\W\d]+(?:\s*(?:\^|\*\*)\s*-?\d\d?)?"
 _UNIT = re.compile(rf"(?:1?\s*+/\s*+)?\(?{_FACTOR}(?:(?:\s*+[*/]\s*+|\s++)\(?{_FACTOR}\)?){{0,8}}")
+_CELSIUS = re.compile(rf"({_NUMBER})\s*(?:(?:°|o|deg(?:rees?)?)[ _]?)?C(?:elsius)?", re.IGNORECASE)
+ZERO_CELSIUS = 273.15  # K
 _KINDS = {
     "cm": "a length",
     "ms": "a time",
@@ -177,6 +179,18 @@ def parse_quantity(value: Any, unit: str, example: str | None = None) -> float:
     if not math.isfinite(converted):
         raise ValueError(f"{value!r} is too large")
     return converted
+
+
+def parse_temperature(value: Any) -> float:
+    """A job's temperature, such as "35 degC" or "308.15 K", in K."""
+    if isinstance(value, str) and (match := _CELSIUS.fullmatch(_tidied(value[:_LONGEST]).strip())):
+        return float(f"{parse_number(match[1]) + ZERO_CELSIUS:.15g}")
+    try:
+        return parse_quantity(value, "K")
+    except ValueError:
+        raise ValueError(
+            f'expected a temperature such as "35 degC" or "308.15 K", not {value!r:.80}'
+        ) from None
 
 
 def format_quantity(value: float, unit: str) -> str:

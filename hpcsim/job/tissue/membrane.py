@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from hpcsim.job.parsing.quantities import Quantity, Rule
 from hpcsim.job.parsing.section import READING, existing, located
-from hpcsim.job.parsing.units import is_number, parse_quantity
+from hpcsim.job.parsing.units import ZERO_CELSIUS, is_number, parse_quantity, parse_temperature
 from hpcsim.job.parsing.varying import check_keys, read_entry
 from hpcsim.membrane.adaptation import Hints
 from hpcsim.membrane.catalogue import CellModel, load_cell_model
@@ -15,6 +15,10 @@ from hpcsim.support.errors import suggest
 
 # A coordinate, the time or a call, none of which a unit has.
 _FORMULA = re.compile(r"(?<![^\W\d])[xyzt]\b|\b(?!per\b)[a-z]{3,}\(")
+
+_OPTIONAL = ["parameters", "initial", "temperature"]
+# A constant in kelvin with a value below this is a difference, or in degrees Celsius.
+_COLDEST = 200.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,11 @@ class _CellsRule(Rule):
     """Reads a name, a table with `name` or `file`, or a table of those by region."""
 
     def read(self, value: Any) -> Cells:
-        if not isinstance(value, dict) or not value or value.keys() & {"name", "file", "parameters"}:
+        if (
+            not isinstance(value, dict)
+            or not value
+            or value.keys() & {"name", "file", "parameters", "temperature"}
+        ):
             return _cells(value)
         by_region: dict[str | None, Cell] = {}
         spelling = {}
@@ -68,9 +76,7 @@ def _cells(value: Any) -> Cells:
     """Reads one cell model, whose parameters may be tables by region."""
     table = value if isinstance(value, dict) else {"name": value}
     if "file" in table:
-        check_keys(
-            table, ["file"], ["parameters", "initial", "digest", *(field.name for field in fields(Hints))]
-        )
+        check_keys(table, ["file"], [*_OPTIONAL, "digest", *(field.name for field in fields(Hints))])
         if not READING.get().needs_files:
             return Cells(
                 {None: Cell(replace(load_cell_model("hodgkin-huxley"), name="absent"), {}, {})}, value
@@ -79,7 +85,7 @@ def _cells(value: Any) -> Cells:
         model = load_cell_file(path, _hints(table))
         value = table | {"file": str(path), "digest": model.digest}
     else:
-        check_keys(table, ["name"], ["parameters", "initial"])
+        check_keys(table, ["name"], _OPTIONAL)
         model = load_cell_model(str(table["name"]))
     given, initial = table.get("parameters", {}), table.get("initial", {})
     if not (isinstance(given, dict) and isinstance(initial, dict)):
@@ -88,6 +94,10 @@ def _cells(value: Any) -> Cells:
         _dotted(model, given),
         {name: _start(model, name, x) for name, x in _dotted(model, initial).items()},
     )
+    if "temperature" in table:
+        if "temperature" in given:
+            raise ValueError("give 'temperature' once, and not among the 'parameters' too")
+        given = given | {"temperature": table["temperature"]}
     for name, entry in given.items():
         _refuse_varying(name, entry, "a parameter takes a constant, or a table of constants by region")
     tables = [entry for entry in given.values() if isinstance(entry, dict)]
@@ -135,6 +145,12 @@ def _start(model: CellModel, name: str, value: Any) -> float:
 def _parameter(model: CellModel, name: str, value: Any) -> float:
     if name == model.capacitance:
         raise ValueError(f"set '{name}' as the tissue's or the motor unit's Cm")
+    if name == "temperature" and name not in model.parameters:
+        others = [
+            f"'parameters' may set its {key}" for key in model.parameters if _is_temperature(model, key)
+        ]
+        advice = others[0] if others else "leave it out, or take a model that has one, such as human-muscle"
+        raise ValueError(f"{model.title} has no 'temperature'; {advice}")
     if name not in model.parameters:
         raise ValueError(f"{model.title} has no parameter '{name}'; {suggest(name, model.parameters)}")
     parameter = model.parameters[name]
@@ -144,9 +160,26 @@ def _parameter(model: CellModel, name: str, value: Any) -> float:
             raise ValueError(f"parameter '{name}' is a pure number")
         return float(value)
     try:
+        if _is_temperature(model, name):
+            return _temperature(model, value)
         return float(f"{parse_quantity(value, parameter.base_unit, parameter.unit) / parameter.scale:.13g}")
     except ValueError as error:
         raise ValueError(f"{name}: {str(error).replace(parameter.base_unit, parameter.unit)}") from None
+
+
+def _is_temperature(model: CellModel, name: str) -> bool:
+    parameter = model.parameters[name]
+    return (parameter.base_unit, parameter.scale) == ("K^1", 1.0) and parameter.default > _COLDEST
+
+
+def _temperature(model: CellModel, value: Any) -> float:
+    kelvin = parse_temperature(value)
+    if model.celsius and not model.celsius[0] <= round(kelvin - ZERO_CELSIUS, 9) <= model.celsius[1]:
+        raise ValueError(
+            f"{model.title} holds from {model.celsius[0]:g} to {model.celsius[1]:g} degC, "
+            f"not at {kelvin - ZERO_CELSIUS:.6g} degC"
+        )
+    return kelvin
 
 
 CellChoice = Annotated[Cells, _CellsRule()]
