@@ -13,6 +13,7 @@ from hpcsim.support import jit
 CELLS = 20_000
 MODELS = {
     "Hodgkin-Huxley": "hodgkin-huxley",
+    "human muscle": "human-muscle",
     "ten Tusscher": "ten-tusscher-2006",
     "Shorten": {"file": str(DATA / "cellml/shorten_ocallaghan_davidson_soboleva_2007.cellml")},
 }
@@ -33,7 +34,17 @@ def compiled(source: str) -> object:
     return jit.uncached(scope["advance"])
 
 
-header("model", "states", "ns a cell and step", "with libm", "ratio", "packed arithmetic", "widest register")
+costs = []
+header(
+    "model",
+    "states",
+    "ns a cell and step",
+    "times Hodgkin-Huxley",
+    "with libm",
+    "ratio",
+    "packed arithmetic",
+    "widest register",
+)
 for title, choice in MODELS.items():
     model = read_cell(choice).model
     cell, source = Membrane(model, "midpoint", model.own_capacitance, {}), model.sources["midpoint"]
@@ -46,6 +57,7 @@ for title, choice in MODELS.items():
             advance(V, gates, 0, np.zeros(CELLS), 0.0, parameters, 0.001, 1, 0.0)
             best[k], results[k] = min(best[k], (time.perf_counter() - began) * 1e9 / CELLS), V
     assert np.allclose(*results, atol=1e-8)
+    costs.append(best[0])
     code = next(iter(kernels[0].inspect_asm().values()))
     packed, scalar = (len(re.findall(rf"\bv(?:add|sub|mul|div|fn?m\w+){kind}d\b", code)) for kind in "ps")
     widest = next(name for name in ("zmm", "ymm", "xmm") if name in code)
@@ -53,6 +65,7 @@ for title, choice in MODELS.items():
         title,
         len(model.gates) + 1,
         f"{best[0]:.1f}",
+        f"{best[0] / costs[0]:.2f}",
         f"{best[1]:.1f}",
         f"{best[1] / best[0]:.1f}",
         f"{packed} of {packed + scalar}",

@@ -38,6 +38,7 @@ def first(case, count):
 # At twice the spacing and step, a scheme of second order has four times the error.
 CHEAP = {
     "plane-wave": first("plane-wave", 2),
+    "human-fibre": first("human-fibre", 5),
     "three-units": lambda bench: three_units(bench, {"mesh.spacing": cm(0.04, 0.2, 0.2)}, 0.08),
     "three-units-dg": lambda bench: three_units(
         bench, {"space.family": "dg", "mesh.spacing": cm(0.05, 0.2, 0.2), "time.end": "4 ms"}, 0.12

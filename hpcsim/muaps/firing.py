@@ -25,15 +25,11 @@ def fire(
     """
     model.fire_only(units)
     samples, before, ends = [], 0.0, np.zeros(len(units), dtype=int)
-    peaks, last_seen, have_fired = (
-        np.zeros(len(units)),
-        np.zeros(len(units)),
-        np.zeros(len(units), dtype=bool),
-    )
+    peaks, last_seen = np.zeros((2, len(units)))
     for now, sample in _samples(job, model, units):
         samples.append(sample.reshape(len(units), -1))
         sizes, are_excited = np.abs(samples[-1]).max(axis=1), model.are_excited(units)
-        have_fired, peaks = have_fired | are_excited, np.maximum(peaks, sizes)
+        peaks = np.maximum(peaks, sizes)
         last_seen[are_excited | (sizes > _FADED * peaks)] = before
         before = now
         ends[(ends == 0) & (now >= last_seen + _FADED_MS)] = len(samples)
@@ -41,7 +37,7 @@ def fire(
             break
         if is_stopped():
             return None
-    found = []
+    found, have_fired = [], model.have_fired(units)
     for unit, own, end, has_fired in zip(units, np.stack(samples, axis=1), ends, have_fired, strict=True):
         doubts = {
             "its junction starts no action potential": not has_fired,

@@ -12,6 +12,7 @@ from hpcsim.job.parsing.quantities import (
     Instant,
     Length,
     Rule,
+    Velocity,
 )
 from hpcsim.job.parsing.section import Count, Name, Point, Section
 from hpcsim.job.parsing.varying import (
@@ -136,7 +137,8 @@ class PoolSection(Section):
 
     units: Count
     seed: Annotated[int, Field(ge=0)] = 0
-    fibre_radius: LengthRange = Field(default=[0.004, 0.0055])
+    fibre_radius: LengthRange | None = None
+    conduction_velocity: Annotated[list[Velocity], Field(min_length=2, max_length=2)] | None = None  # m/s
     territory_radius: LengthRange | None = None
     distribution: Distribution | None = None
     peak: Fraction | None = None
@@ -158,6 +160,10 @@ class PoolSection(Section):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        if self.conduction_velocity is None:
+            self.fill("fibre_radius", [0.004, 0.0055])
+        else:
+            self.check_keys("a pool with a 'conduction_velocity'", refused=["fibre_radius"])
         if self.distribution is None:
             self.check_keys("a pool without a 'distribution'", ["territory_radius"])
         else:

@@ -11,8 +11,9 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.advice import feedback
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, CableAnatomy
 from hpcsim.models.tissue.anatomy.fibres import LENGTH
+from hpcsim.models.tissue.anatomy.velocities import unit_velocities
 from hpcsim.models.tissue.equations import Equations
-from hpcsim.parallel.collective import allreduce
+from hpcsim.parallel.collective import allreduce, on_root
 from hpcsim.support.arrays import Floats
 
 
@@ -22,11 +23,13 @@ def describe_units(job: TissueJob, anatomy: Anatomy, equations: Equations) -> li
         k: n for pool in job.pools for k, n in zip(pool.units, pool.section.fibre_counts or [], strict=False)
     }
     (areas, lengths), muscles = _sizes(anatomy, equations), anatomy.muscles_by_table
+    velocities = on_root(anatomy.mesh.comm, lambda: unit_velocities(job, anatomy.units))
     return [
         {
             "muscle": muscles[unit.muscle].name,
             "unknowns": int(equations.layout.counts[k]),
             "Am_per_cm": unit.Am,
+            "conduction_velocity_m_per_s": velocities[k],
             "through_cm": unit.territory.through,
             "radius_cm": unit.territory.radius,
             "peak": anatomy.peaks[k],

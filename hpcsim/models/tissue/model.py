@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from hpcsim.fem.display import Display
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.membrane.velocity import wave_level
 from hpcsim.models.interface import Crossings, EvenSteps, Group, Progress, Rows, State, Trace
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
@@ -118,10 +119,14 @@ class TissueModel:
         self._scheme.junctions.fire_only(units)
 
     def are_excited(self, units: list[int]) -> Bools:
-        """For each of these units, whether any part of it is above its threshold. Collective."""
+        """For each of these units, whether any part of it is strongly depolarised. Collective."""
         V, layout = self._membranes.V, self._equations.layout
         highest = allreduce_max(self.mesh.comm, [V[layout.of(unit)].max(initial=-np.inf) for unit in units])
-        return highest >= self._membranes.thresholds[units]
+        return highest >= wave_level(self._membranes.rests, self._membranes.thresholds)[units]
+
+    def have_fired(self, units: list[int]) -> Bools:
+        """For each of these units, whether a discharge has started a wave that travels. Collective."""
+        return self._scheme.junctions.have_answered(units)
 
     def emg(self, done: int) -> Floats:
         """Each channel's potential in mV, against the job's reference. Collective."""

@@ -29,6 +29,7 @@ class Scheme(ABC):
 
     diffusion: Diffusion
     resting: Resting | None = None
+    _reacted: Floats | None = None  # what the cell models have added to V at the sentinels in this step
 
     def __init__(
         self,
@@ -45,6 +46,7 @@ class Scheme(ABC):
         self._transfer, self._potential_size = equations.compartments.transfer, anatomy.spaces.outer.owned
         self.membranes = Membranes(job, anatomy, equations.layout)
         self.junctions = Junctions(anatomy.units, equations.layout, equations.compartments.positions)
+        self.junctions.watch_for(self.membranes.rests, self.membranes.thresholds)
         varying = self._prepare_reactions(job, anatomy)
         with clock("preconditioner"):
             self.diffusion = diffusion_for(system, strategy, varying)
@@ -61,10 +63,10 @@ class Scheme(ABC):
     def step(self, done: int) -> None:
         """Takes the step that follows `done` steps."""
         self._wake(done)
-        V, thresholds = self.membranes.V, self.membranes.thresholds
-        was_excited = self.junctions.excited(V, thresholds)
+        V, sentinels = self.membranes.V, self.junctions.sentinels
+        before, self._reacted = V[sentinels], None
         self._advance(done)
-        self.junctions.credit(self.junctions.excited(V, thresholds) & ~was_excited, (done + 1) * self._dt)
+        self.junctions.credit(before, V[sentinels], self._reacted, done * self._dt, (done + 1) * self._dt)
 
     def _wake(self, done: int) -> None:  # noqa: B027
         """Brings back the units that were skipped, and are needed in this step."""
@@ -121,7 +123,10 @@ class Scheme(ABC):
         with self._clock("membrane"):
             awake = None if self.resting is None else self.resting.awake
             currents = self.junctions.currents(start, end)
+            before = self.membranes.V[self.junctions.sentinels]
             self.membranes.advance(self.junctions.shape, currents, start, end - start, awake)
+            change = self.membranes.V[self.junctions.sentinels] - before
+            self._reacted = change if self._reacted is None else self._reacted + change
             if self.resting is not None:
                 self.resting.advance(start, end - start)
 

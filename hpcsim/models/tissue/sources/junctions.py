@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hpcsim.membrane.velocity import wave_level
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit
 from hpcsim.models.tissue.compartments.layout import Layout
 from hpcsim.parallel.collective import allreduce, allreduce_max
@@ -15,6 +16,7 @@ _SENTINEL_WIDTHS = 3.0
 _PATIENCE = 10.0
 # A unit is silent while all of it is within this share of the way from rest to the threshold.
 _SILENT = 0.05
+_ROUNDING = 1e-9  # mV
 
 
 class Junctions:
@@ -49,7 +51,7 @@ class Junctions:
                 watched += [
                     (number, index) for index in self._sentinel(number, widths, ids[layout.of(number)])
                 ]
-        self._watched_units, self._sentinels = np.array(watched, dtype=np.int64).reshape(-1, 2).T
+        self._watched_units, self.sentinels = np.array(watched, dtype=np.int64).reshape(-1, 2).T
 
     def _sentinel(self, unit: int, widths: Floats, node_ids: Ints) -> list[int]:
         """The unknown that is watched for action potentials, if this rank has it."""
@@ -78,14 +80,38 @@ class Junctions:
         first, last = np.searchsorted(self._switches, [start, end])
         return bool(last > first)
 
-    def excited(self, V: Floats, thresholds: Floats) -> Bools:
-        return V[self._sentinels] >= thresholds[self._watched_units]
+    def watch_for(self, rests: Floats, thresholds: Floats) -> None:
+        """Sets the levels at the sentinels from each unit's resting potential and threshold, in mV."""
+        rests, thresholds = rests[self._watched_units], thresholds[self._watched_units]
+        self._levels, self._resets = wave_level(rests, thresholds), (rests + thresholds) / 2
+        self._thresholds, self._is_ready = thresholds, np.ones(len(rests), dtype=bool)
 
-    def credit(self, newly_excited: Bools, time: float) -> None:
-        """Marks the latest discharge of each unit whose action potential has just arrived as answered."""
-        for unit in self._watched_units[newly_excited]:
-            earlier = np.flatnonzero((self._unit_of == unit) & (self._starts < time))
+    def credit(self, before: Floats, after: Floats, reacted: Floats | None, start: float, end: float) -> None:
+        """Marks the latest discharge of each unit whose action potential arrived in this step as answered.
+
+        The sentinels went from `before` to `after`, and `reacted` is the cell models' part of that. A wave
+        has arrived where the membrane's own current raises a depolarised sentinel further, which a passive
+        membrane never does. If a scheme cannot tell that part, the sentinel has to pass the threshold.
+        """
+        self._is_ready |= (after < before) & (after < self._resets)
+        arrived = self._is_ready & (after > before) & (after >= self._levels)
+        if not arrived.any():
+            return
+        if reacted is None:
+            arrived &= after >= self._thresholds
+        else:
+            slopes = self.currents(start, end) / [unit.Cm for unit in self._units]
+            injected = (end - start) * slopes[self._watched_units] * self.shape[self.sentinels]
+            arrived &= reacted - injected > _ROUNDING
+        self._is_ready &= ~arrived
+        for unit in self._watched_units[arrived]:
+            earlier = np.flatnonzero((self._unit_of == unit) & (self._starts < end))
             self.answered[earlier[np.argsort(self._starts[earlier])[-1:]]] = 1
+
+    def have_answered(self, units: list[int]) -> Bools:
+        """For each of these units, whether any of its discharges started an action potential. Collective."""
+        self.share_answers()
+        return np.isin(units, self._unit_of[self.answered > 0])
 
     def share_answers(self) -> None:
         self.answered[:] = allreduce_max(self._comm, self.answered)

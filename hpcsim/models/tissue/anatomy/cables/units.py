@@ -17,6 +17,7 @@ from hpcsim.models.tissue.anatomy.cables.pools import draw_pool
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit, motor_units
 from hpcsim.models.tissue.anatomy.muscles import Muscle
 from hpcsim.models.tissue.anatomy.territories import divisor_of, refuse_excess
+from hpcsim.models.tissue.anatomy.velocities import with_radii
 from hpcsim.parallel.collective import Comm, on_root, together
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.errors import InputError, format_point
@@ -59,7 +60,9 @@ def cable_units(comm: Comm, job: TissueJob, muscles: list[Muscle]) -> CableUnits
 
     def draw() -> list[MotorUnit]:
         homes = [_muscle_of(f"motor_units.{k}", unit, field_of) for k, unit in enumerate(job.motor_units, 1)]
-        return motor_units(job, homes, [draw_pool(pool.section, census(pool.muscle)) for pool in job.pools])
+        return motor_units(
+            job, homes, [draw_pool(with_radii(job, pool), census(pool.muscle)) for pool in job.pools]
+        )
 
     units = on_root(comm, draw)
     fields, mine = [field_of[unit.muscle] for unit in units], range(comm.rank, len(units), comm.size)
