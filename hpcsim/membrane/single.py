@@ -18,6 +18,8 @@ _FINE, _FINE_UNTIL, _COARSE = 0.025, 25.0, 0.1
 _LONGEST, _SHORTEST_STEP = 3000.0, 5e-5
 # A potential beyond this (mV) has run away, and is no action potential.
 _RUNAWAY = 1000.0
+# In a tissue, halving a cell's step may move its peak (mV) and its duration by this much.
+STEP_MARGINS = (1.5, 0.015)
 
 
 @dataclass

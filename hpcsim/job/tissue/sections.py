@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from hpcsim.job.parsing.quantities import (
@@ -28,6 +29,7 @@ from hpcsim.job.tissue.drive import Drive, Recruitment
 from hpcsim.job.tissue.fibres import LONG_AXIS, Fibres, FibresRule
 from hpcsim.job.tissue.listed import Distribution
 from hpcsim.job.tissue.membrane import CellChoice
+from hpcsim.support.arrays import Floats
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
 LengthRange = Annotated[list[Length], Field(min_length=2, max_length=2)]
@@ -149,6 +151,12 @@ class PoolSection(Section):
     stagger: Instant = 0.0
     drive: Drive | None = None
     recruitment: Recruitment = Recruitment()
+
+    @property
+    def fibre_radii(self) -> Floats:
+        """Each unit's fibre radius in cm, rising exponentially. Velocities have to be made radii first."""
+        assert self.fibre_radius is not None
+        return np.geomspace(self.fibre_radius[0], self.fibre_radius[1], self.units)
 
     @property
     def fibre_counts(self) -> list[int] | None:

@@ -12,13 +12,13 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.options import multigrid_name
 from hpcsim.models.choices import Choice, describe
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, NodalAnatomy
+from hpcsim.models.tissue.anatomy.cables.units import DEFAULT_CABLE_SPACING
 
 # Beyond this ratio of the stiffness's diagonal to the mass's, multigrid is faster than a factorisation.
 _STIFF = 30.0
 # Keeping more than every second node of a line would save multigrid too little.
 _LEAST_STRIDE = 2.0
 _GUESS_DEPTH = 6
-_CABLE_SPACING = 0.02
 # Each lead field takes a solve and a vector.
 _MOST_LEAD_FIELDS = 256
 _READOUT = ("output_potential", "emg")
@@ -78,7 +78,7 @@ def _of_embedded_cables(job: TissueJob, anatomy: Anatomy) -> dict[str, Choice]:
     why = "that is the value of space.compartments"
     if job.space.compartments == "auto":
         why = "the job has [muscles]" if job.muscles else "the mesher's cells do not follow the fibres"
-    spacing = Choice(_CABLE_SPACING, "that many cm resolve a muscle fibre's upstroke")
+    spacing = Choice(DEFAULT_CABLE_SPACING, "that many cm resolve a muscle fibre's upstroke")
     if job.space.cable_spacing is not None:
         spacing = Choice(job.space.cable_spacing, "that is the value of space.cable_spacing, in cm")
     knots = Choice(3, "a lead field is smooth beside V, so it is read at fewer points of a cable")

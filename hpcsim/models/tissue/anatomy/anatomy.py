@@ -32,7 +32,7 @@ from hpcsim.models.tissue.anatomy.pool import draw_pool
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.anatomy.spaces import Spaces, choose_spaces, refuse_large_elements
 from hpcsim.models.tissue.anatomy.territories import Territories
-from hpcsim.models.tissue.anatomy.velocities import with_radii
+from hpcsim.models.tissue.anatomy.velocities import line_spacing, with_radii
 from hpcsim.models.values import refuse_flat_points
 from hpcsim.parallel.collective import allreduce, on_any_rank, on_root
 from hpcsim.parallel.memory import refuse_need
@@ -111,12 +111,16 @@ def _with_cables(job: TissueJob, source: MeshSlice, muscles: list[Muscle], seats
 def _with_fractions(job: TissueJob, source: MeshSlice, muscles: list[Muscle], seats: Seats) -> NodalAnatomy:
     fibres = map_fibres(source, job, muscles[0].tags)
     source, outline = fibres.source, fibres.source.outline
+    spacing = line_spacing(job, fibres)
 
     def draw() -> list[MotorUnit]:
         return motor_units(
             job,
             [],
-            [[] if outline is None else draw_pool(with_radii(job, pool), outline) for pool in job.pools],
+            [
+                [] if outline is None else draw_pool(with_radii(job, pool, spacing), outline)
+                for pool in job.pools
+            ],
         )
 
     units = on_root(source.comm, draw)

@@ -56,14 +56,14 @@ def draw_pool(pool: PoolSection, outline: Floats) -> list[MotorUnitSection]:
         tried *= 2
         spread = (uniform[:dimension] + np.arange(tried)[:, None] * _STRIDES[dimension]) % 1
         centres = section.within(section.low + spread * (section.high - section.low))[: pool.units]
-    fibre_radii = np.geomspace(*pool.fibre_radius, pool.units)  # type: ignore[call-overload]
+    fibre_radii = pool.fibre_radii
     territories = [Territory.model_construct(shape="muscle", peak=pool.peak or 1.0)] * pool.units
     if pool.territory_radius is not None:
         radii = np.geomspace(*pool.territory_radius, pool.units)  # type: ignore[call-overload]
         if pool.innervation is None:
             peaks = np.full(pool.units, pool.peak or 1 / _largest_sum(section, centres, radii))
         else:
-            areas = np.pi * fibre_radii**2 * pool.fibre_counts
+            areas = np.pi * fibre_radii**2 * np.array(pool.fibre_counts)
             peaks = areas / [_integral(section, *disc) for disc in zip(centres, radii, strict=True)]
         territories = [
             Territory.model_construct(through=through.tolist(), radius=float(radius), peak=float(peak))
@@ -74,7 +74,7 @@ def draw_pool(pool: PoolSection, outline: Floats) -> list[MotorUnitSection]:
 
 def pool_units(pool: PoolSection, territories: list[Territory], uniform: Floats) -> list[MotorUnitSection]:
     """The pool's units in these territories. A number from 0 to 1 for each scatters its junction."""
-    fibre_radii = np.geomspace(*pool.fibre_radius, pool.units)  # type: ignore[call-overload]
+    fibre_radii = pool.fibre_radii
     places = np.clip(pool.junction.at + pool.junction_scatter * (2 * uniform - 1), 0, 1)
     return [
         MotorUnitSection.model_construct(

@@ -7,16 +7,13 @@ import numpy as np
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.membrane.codegen.module import ABSURD_MV
 from hpcsim.membrane.compiled import Membrane
-from hpcsim.membrane.single import longest_step
+from hpcsim.membrane.single import STEP_MARGINS, longest_step
 from hpcsim.models.interface import Group
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.compartments.layout import Layout
 from hpcsim.parallel.collective import global_min, on_any_rank, on_root, together
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import RunError, format_point
-
-# Halving a cell's step may move its peak (mV) and its duration by this much.
-_MARGINS = (1.5, 0.015)
 
 
 class Membranes:
@@ -67,7 +64,7 @@ class Membranes:
         for patch, cell in zip(self._layout.patches, self.cells, strict=True):
             key = (cell.model.name, repr(cell.parameters), repr(patch.cell.initial))
             if key not in tried:
-                tried[key] = longest_step(cell, *_MARGINS) if cell.model.digest else np.inf
+                tried[key] = longest_step(cell, *STEP_MARGINS) if cell.model.digest else np.inf
             counts.append(max(time.cell_substeps, math.ceil(part / tried[key] - 1e-9)))
         return counts
 

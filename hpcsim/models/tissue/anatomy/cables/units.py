@@ -24,6 +24,7 @@ from hpcsim.support.errors import InputError, format_point
 from hpcsim.support.limits import CABLES
 
 DEFAULT_CABLES = 192
+DEFAULT_CABLE_SPACING = 0.02  # cm
 _CENSUS = 4_000  # fibres of a muscle, on which its territories are laid out and their fractions summed
 # A territory's point may lie so far outside, where a surface has been smoothed.
 _STRAY = 0.1
@@ -57,11 +58,14 @@ def cable_units(comm: Comm, job: TissueJob, muscles: list[Muscle]) -> CableUnits
     by_name = dict(zip(job.tissues, muscles, strict=True))
     field_of = {name: muscle.field for name, muscle in by_name.items() if muscle.field is not None}
     census = functools.cache(lambda name: _census(by_name[name].key, field_of[name]))
+    spacing = job.space.cable_spacing or DEFAULT_CABLE_SPACING
 
     def draw() -> list[MotorUnit]:
         homes = [_muscle_of(f"motor_units.{k}", unit, field_of) for k, unit in enumerate(job.motor_units, 1)]
         return motor_units(
-            job, homes, [draw_pool(with_radii(job, pool), census(pool.muscle)) for pool in job.pools]
+            job,
+            homes,
+            [draw_pool(with_radii(job, pool, spacing), census(pool.muscle)) for pool in job.pools],
         )
 
     units = on_root(comm, draw)
