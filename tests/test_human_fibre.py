@@ -63,7 +63,7 @@ def test_the_cell_starts_at_rest_with_any_parameters():
     assert V[0] == pytest.approx(-80, abs=1e-9)
 
 
-@pytest.mark.parametrize(("diameter", "celsius"), [(90, 25), (50, 42)])
+@pytest.mark.parametrize(("diameter", "celsius"), [(90, 25), pytest.param(50, 42, marks=pytest.mark.long)])
 def test_each_discharge_at_50_hz_fires_once(run, diameter, celsius):
     changes = {"motor_units.1.fires_at": ["0 ms", "20 ms", "40 ms"], "time.end": "60 ms"}
     result = run(changed(changes, diameter=diameter, celsius=celsius))
