@@ -74,7 +74,7 @@ def leg() -> None:
     """With an empty cache, so that meshing and compiling count."""
     header("Cells", "Cables", "Seconds", "GB at most")
     job = lower_leg()
-    usual, fine = potentials(job), potentials(job, "mesh.size_factor=0.5", "space.cables=384")
+    usual, fine = potentials(job), potentials(job, "mesh.size_factor=0.5", "space.cables=768")
     changes = [difference(a[: len(b)], b[: len(a)]) for a, b in zip(usual, fine, strict=True)]
     print(f"\nThe MUAPs change by {np.median(changes):.1%} in the median, and by at most {max(changes):.1%}.")
 

@@ -14,7 +14,7 @@ from hpcsim.parallel.collective import allreduce_max, on_any_rank
 from hpcsim.parallel.routing import Route
 from hpcsim.support.arrays import Floats, Ints
 
-_POINTS_AT_ONCE = 200_000
+POINTS_AT_ONCE = 200_000
 # In cm. A point is first sought within the cells, and then so far outside them, where they cut off a curve.
 _MARGINS = (1e-8, 0.1, 0.4, 1.6, 6.4)
 _CORNERS = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
@@ -69,30 +69,47 @@ class _Cells:
         return near[cells], places, gaps
 
 
-def interpolation(space: Space, points: Floats) -> tuple[csr_array, Floats]:
-    """The rows, with global columns, that read a field at this rank's points, and their gaps in cm.
-    Collective.
+class Interpolator:
+    """Gives the rows that read a field of a space at some points. Creating and calling it are collective."""
 
-    A point outside the mesh is read in the nearest cell. One that is far outside has an infinite gap.
-    """
-    comm, cells = space.mesh.comm, _Cells(space)
-    extent = cells.boxes[:, 0].min(axis=0, initial=np.inf), cells.boxes[:, 1].max(axis=0, initial=-np.inf)
-    extents, rows, gaps = np.array(comm.allgather(extent)), [], []
-    for chunk in np.array_split(points, int(allreduce_max(comm, len(points))) // _POINTS_AT_ONCE + 1):
-        matrix, chunk_gaps = csr_array((len(chunk), space.count)), np.full(len(chunk), np.inf)
+    def __init__(self, space: Space) -> None:
+        self._space, self._cells = space, _Cells(space)
+        boxes = self._cells.boxes
+        extent = boxes[:, 0].min(axis=0, initial=np.inf), boxes[:, 1].max(axis=0, initial=-np.inf)
+        self._extents = np.array(space.mesh.comm.allgather(extent))
+
+    def __call__(self, points: Floats) -> tuple[csr_array, Floats]:
+        """The rows, with global columns, for this rank's points, and their gaps in cm.
+
+        A point outside the mesh is read in the nearest cell. One that is far outside has an infinite gap.
+        """
+        count = int(allreduce_max(self._space.mesh.comm, len(points))) // POINTS_AT_ONCE + 1
+        rows, gaps = zip(*map(self._of_chunk, np.array_split(points, count)), strict=True)
+        return vstack(rows, format="csr"), np.concatenate(gaps)
+
+    def _of_chunk(self, points: Floats) -> tuple[csr_array, Floats]:
+        space = self._space
+        matrix, gaps = csr_array((len(points), space.count)), np.full(len(points), np.inf)
         for margin in _MARGINS:
-            left = np.flatnonzero(np.isinf(chunk_gaps))
-            if not on_any_rank(comm, len(left)):
+            left = np.flatnonzero(np.isinf(gaps))
+            if not on_any_rank(space.mesh.comm, len(left)):
                 break
             # The first search may miss the nearest cell of a point outside, so it counts only those inside.
             allowed = margin if margin == _MARGINS[0] else np.inf
-            found, found_gaps, columns, weights = _found(space, cells, extents, chunk[left], margin, allowed)
-            chunk_gaps[left[found]] = found_gaps
-            entries = np.repeat(left[found], columns.shape[1]), columns.ravel()
-            matrix += csr_array((weights.ravel(), entries), shape=matrix.shape)
-        rows.append(matrix)
-        gaps.append(chunk_gaps)
-    return vstack(rows, format="csr"), np.concatenate(gaps)
+            found, own, columns, weights = _found(
+                space, self._cells, self._extents, points[left], margin, allowed
+            )
+            order, counts = np.argsort(found), np.zeros(len(points) + 1, dtype=np.int64)
+            gaps[left[found]], counts[1 + left[found]] = own, columns.shape[1]
+            matrix += csr_array(
+                (weights[order].ravel(), columns[order].ravel(), counts.cumsum()), matrix.shape
+            )
+        return matrix, gaps
+
+
+def interpolation(space: Space, points: Floats) -> tuple[csr_array, Floats]:
+    """What an `Interpolator` gives for one set of points. Collective."""
+    return Interpolator(space)(points)
 
 
 def _found(

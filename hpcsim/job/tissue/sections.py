@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from hpcsim.job.parsing.quantities import (
@@ -13,6 +14,7 @@ from hpcsim.job.parsing.quantities import (
     Length,
     Quantity,
     Rule,
+    Velocity,
 )
 from hpcsim.job.parsing.section import Count, Name, Point, Section
 from hpcsim.job.parsing.varying import (
@@ -28,6 +30,7 @@ from hpcsim.job.tissue.drive import Drive, Recruitment
 from hpcsim.job.tissue.fibres import LONG_AXIS, Fibres, FibresRule
 from hpcsim.job.tissue.listed import Distribution
 from hpcsim.job.tissue.membrane import CellChoice
+from hpcsim.support.arrays import Floats
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
 LengthRange = Annotated[list[Length], Field(min_length=2, max_length=2)]
@@ -150,7 +153,8 @@ class PoolSection(Section):
 
     units: Count
     seed: Annotated[int, Field(ge=0)] = 0
-    fibre_radius: LengthRange = Field(default=[0.004, 0.0055])
+    fibre_radius: LengthRange | None = None
+    conduction_velocity: Annotated[list[Velocity], Field(min_length=2, max_length=2)] | None = None  # m/s
     territory_radius: LengthRange | None = None
     distribution: Distribution | None = None
     peak: Fraction | None = None
@@ -164,6 +168,12 @@ class PoolSection(Section):
     recruitment: Recruitment = Recruitment()
 
     @property
+    def fibre_radii(self) -> Floats:
+        """Each unit's fibre radius in cm, rising exponentially. Velocities have to be made radii first."""
+        assert self.fibre_radius is not None
+        return np.geomspace(self.fibre_radius[0], self.fibre_radius[1], self.units)
+
+    @property
     def fibre_counts(self) -> list[int] | None:
         """Each unit's innervation number, rising exponentially, or None if the pool gives none."""
         if self.innervation is None:
@@ -173,6 +183,10 @@ class PoolSection(Section):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        if self.conduction_velocity is None:
+            self.fill("fibre_radius", [0.004, 0.0055])
+        else:
+            self.check_keys("a pool with a 'conduction_velocity'", refused=["fibre_radius"])
         if self.distribution is None:
             self.check_keys("a pool without a 'distribution'", ["territory_radius"])
         else:

@@ -3,11 +3,11 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from hpcsim.fem.assembly.forms import load, stiffness
 from hpcsim.fem.assembly.integrands import Conductivity, Integrand
-from hpcsim.fem.interpolation import interpolation
+from hpcsim.fem.interpolation import POINTS_AT_ONCE, Interpolator
 from hpcsim.fem.spaces import Space, embedding
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.matrices import renumbered, to_petsc
@@ -52,16 +52,13 @@ class EmbeddedCables(Cables):
         )
         ranks = deal_out(anatomy.cables, solutions, comm.size, self._is_one_way)
         self.traced = traced = TracedCables(comm, anatomy.cables, solutions, ranks)
-        rows, gaps = interpolation(anatomy.spaces.outer, traced.points)
-        if stray := global_min(
-            comm, (-gaps.max(), traced.points[gaps.argmax()]) if (gaps > _STRAY).any() else None
-        ):
-            raise InputError(
-                f"mesh: a fibre at {format_point(stray[1])} lies outside the cells; make them smaller"
-            )
         fibres, paths = traced.fibres, traced.fibres.paths
         transfer = Transfer(
-            comm, fibres.vertices(), anatomy.spaces.outer.owned, traced.mean @ rows, traced.between_knots
+            comm,
+            fibres.vertices(),
+            anatomy.spaces.outer.owned,
+            _at_knots(anatomy.spaces.outer, traced),
+            traced.between_knots,
         )
         self._sigmas = np.array([unit.sigma_i.along.constant for unit in anatomy.units])[fibres.owners]
         areas, steps = solutions.areas[traced.mine], paths.lengths / (np.diff(paths.starts) - 1)
@@ -127,3 +124,29 @@ class EmbeddedCables(Cables):
 
     def memory_bytes(self) -> float:
         return self._bytes
+
+
+def _at_knots(space: Space, traced: TracedCables) -> csr_array:
+    """The rows that give phi at the solutions' knots. Collective.
+
+    Units are taken a few at a time, since their cables' own rows would take several times the memory.
+    """
+    comm, solutions, interpolator, rows = space.mesh.comm, traced.solutions, Interpolator(space), []
+    sizes = np.bincount(solutions.pieces.owners, solutions.knots[solutions.pieces.solutions])
+    batch_of = (np.cumsum(sizes) - sizes) // (comm.size * POINTS_AT_ONCE // 2)
+    bounds = np.append(np.unique(batch_of, return_index=True)[1], len(sizes))
+    of_pieces = np.cumsum([0, *traced.counts])[np.searchsorted(traced.owners, bounds)]
+    of_solutions = np.cumsum([0, *solutions.knots[traced.mine]])[
+        np.searchsorted(traced.fibres.owners, bounds)
+    ]
+    for given, wanted in zip(
+        map(slice, of_pieces, of_pieces[1:]), map(slice, of_solutions, of_solutions[1:]), strict=True
+    ):
+        own, gaps = interpolator(traced.points[given])
+        stray = (-gaps.max(), traced.points[given][gaps.argmax()]) if (gaps > _STRAY).any() else None
+        if stray := global_min(comm, stray):
+            raise InputError(
+                f"mesh: a fibre at {format_point(stray[1])} lies outside the cells; make them smaller"
+            )
+        rows.append(traced.mean[wanted][:, given] @ own)
+    return vstack(rows, format="csr")

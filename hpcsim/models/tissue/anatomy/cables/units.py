@@ -18,12 +18,15 @@ from hpcsim.models.tissue.anatomy.cables.scatter import Spans, Stream, evenly, s
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit, motor_units
 from hpcsim.models.tissue.anatomy.muscles import Muscle
 from hpcsim.models.tissue.anatomy.territories import divisor_of, refuse_excess
+from hpcsim.models.tissue.anatomy.velocities import with_radii
 from hpcsim.parallel.collective import Comm, on_root, together
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.errors import InputError, format_point
 from hpcsim.support.limits import CABLES
 
-DEFAULT_CABLES = 192
+# Near a pennate muscle's edges the lengths vary fast, which takes many. Only one-way cables come cheap.
+_DEFAULT_CABLES = {"one-way": 384, "two-way": 192}
+DEFAULT_CABLE_SPACING = 0.02  # cm
 _CENSUS = 4_000  # fibres of a muscle, on which its territories are laid out and their fractions summed
 # A territory's point may lie so far outside, where a surface has been smoothed.
 _STRAY = 0.1
@@ -53,15 +56,20 @@ class CableUnits:
 
 def cable_units(comm: Comm, job: TissueJob, muscles: list[Muscle]) -> CableUnits:
     """Draws the pools, and traces each unit's cables. Collective."""
-    count = job.space.cables if isinstance(job.space.cables, int) else DEFAULT_CABLES
+    count = job.space.cables if isinstance(job.space.cables, int) else _DEFAULT_CABLES[job.coupling]
     CABLES.enforce(count * job.unit_count, "space.cables")
     by_name = dict(zip(job.tissues, muscles, strict=True))
     field_of = {name: muscle.field for name, muscle in by_name.items() if muscle.field is not None}
     census = functools.cache(lambda name: _census(by_name[name].key, field_of[name]))
+    spacing = job.space.cable_spacing or DEFAULT_CABLE_SPACING
 
     def draw() -> list[MotorUnit]:
         homes = [_muscle_of(f"motor_units.{k}", unit, field_of) for k, unit in enumerate(job.motor_units, 1)]
-        return motor_units(job, homes, [draw_pool(pool.section, census(pool.muscle)) for pool in job.pools])
+        return motor_units(
+            job,
+            homes,
+            [draw_pool(with_radii(job, pool, spacing), census(pool.muscle)) for pool in job.pools],
+        )
 
     units = on_root(comm, draw)
     fields, mine = [field_of[unit.muscle] for unit in units], range(comm.rank, len(units), comm.size)
