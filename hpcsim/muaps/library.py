@@ -28,7 +28,8 @@ FORMAT, VERSION = "hpcsim-muap", 1
 # What no single action potential depends on.
 _FREE_KEYS = re.compile(
     r"name|format|time\.end|mesh\.(file|fat|extra)|(firing|recording|output|checkpoint|solver|probes|ecg)\..*"
-    r"|(muscles\..*\.)?pool\.(fires_at|stagger|(drive|recruitment)\..*)|motor_units\.\d+\.fires_at|(?!electrodes).*\.file"
+    r"|(muscles\..*\.)?pool\.(fires_at|stagger|fatigue|slowing|(drive|recruitment|twitch)\..*)"
+    r"|motor_units\.\d+\.fires_at|(?!electrodes).*\.file"
 )
 
 

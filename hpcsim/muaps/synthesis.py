@@ -182,7 +182,7 @@ def _summary(
         "ranks": 1,
         "steps": 0,
         "time_ms": job.time.end,
-        "warnings": warnings + _doubts(job, potentials, discharges),
+        "warnings": warnings + job.missed_targets() + _doubts(job, potentials, discharges),
         "versions": {"hpcsim": hpcsim.__version__},
         "motor_units": units,
         **job.drive_facts(),

@@ -14,6 +14,7 @@ from hpcsim.job.loading import checked_table
 from hpcsim.job.parsing.spelling import read_toml
 from hpcsim.job.tissue.electrodes import ElectrodesSection, RecordingSection
 from hpcsim.results import analysis
+from hpcsim.results.force import muscle_forces
 from hpcsim.results.recording import Recording, record
 from hpcsim.run.storage import names
 from hpcsim.run.storage.stored_tables import read_numbers, read_rows
@@ -118,6 +119,11 @@ class Result:
             times = np.setdiff1d(unit["fires_at_ms"], unit.get("unanswered_ms", [])).astype(float)
             found[number] = times[times < self.summary["time_ms"]]
         return found
+
+    @cached_property
+    def force(self) -> dict[str, Floats]:
+        """`time_ms`, and the isometric force of each muscle's pool as a share of its maximal force."""
+        return muscle_forces(self.job, self.summary, self.discharges)
 
     def recording(self, **changes: Any) -> Recording:
         """The EMG as the job's [recording] has it, with any of its keys changed."""

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from hpcsim.support.errors import InputError, RunError, suggest
-from hpcsim.verification import ions, muscle, niederer, orders, pathmanathan_gray
+from hpcsim.verification import endurance, ions, muscle, niederer, orders, pathmanathan_gray
 from hpcsim.verification.bench import Bench
 from hpcsim.verification.findings import Finding
 from hpcsim.verification.limbs import cases as limbs
@@ -30,6 +30,7 @@ CASES = {
     "pennate": Case("multidomain", limbs.pennate),
     "limb-surfaces": Case("multidomain", limbs.from_surfaces),
     "limb-image": Case("multidomain", limbs.from_image),
+    "endurance": Case("multidomain", endurance.endurance),
     "dubiner": Case("monodomain", orders.dubiner_basis),
     **{
         f"space-{model}-{dimension}d": Case(model, partial(orders.in_space, model=model, dimension=dimension))

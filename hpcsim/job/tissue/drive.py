@@ -5,12 +5,14 @@ min(lowest_rate + gain (E - T_k), peak_k). It discharges whenever the integral o
 1 + interval_cv z, with z normal.
 """
 
+import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from hpcsim.job.parsing.quantities import Duration, Instant, Quantity, Rate, UnitOf
@@ -25,6 +27,7 @@ from hpcsim.support.arrays import Floats
 from hpcsim.support.limits import DISCHARGES, DRIVE_UNIT_SECONDS
 
 _WIDEST_Z = 3.9
+_COMMON_STREAM = 2**32 - 1  # in place of a unit's number
 _PERCENT = re.compile(r"(?:%|pct|per ?cent(?:age)?|perc)[ _]?(?:(?:of )?(?:mvc|mvf|mvic|max\w*\.?))?|mvc ?%")
 _FRACTION = re.compile(r"[-1/]|0 ?(?:-|to|\.\.\.?) ?1|a\.? ?u\.?|(?:rel|norm|frac)[\w. ]*|dimensionless|mvc")
 
@@ -51,8 +54,9 @@ class _Profile:
 
 
 class Drive(Section):
-    """[pool.drive] gives the pool's excitation over time, as a fraction from 0 to 1."""
+    """[pool.drive] gives the pool's excitation over time, or the force that it aims at, from 0 to 1."""
 
+    target: Literal["excitation", "force"] = "excitation"
     shape: Literal["constant", "ramp", "trapezoid", "file"] | None = None
     level: Annotated[float, Field(ge=0, le=1)] | None = None
     start: Instant = 0.0
@@ -64,6 +68,8 @@ class Drive(Section):
     decimal: DecimalMark | None = None
     digest: str | None = None
     seed: Annotated[int, Field(ge=0)] | None = None
+    common_input: Annotated[float, Field(ge=0, le=1)] = 0.0
+    common_bandwidth: Rate = 0.005
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -75,6 +81,8 @@ class Drive(Section):
         needed = keys.get(str(self.shape), ["level", "rise", "hold", "fall"])
         # The keys of other shapes may stay, so that --set can change the shape.
         self.check_keys(f"shape '{self.shape}'", needed)
+        if not 1e-4 <= self.common_bandwidth <= 0.05:
+            raise ValueError("'common_bandwidth' has to lie between 0.1 and 50 Hz")
         if self.shape == "file" and self.file is not None and READING.get().needs_files:
             self.__dict__["digest"], _ = digest_of(self.file), self.corners
         return self
@@ -111,6 +119,31 @@ class Drive(Section):
         """The drive at these times in ms."""
         return np.interp(times - self.start, *self.corners, left=0.0)
 
+    def stream(self, seed: int, unit: int, muscle: str) -> np.random.PCG64:
+        """A unit's random numbers. `seed` is the pool's, which the drive's own replaces."""
+        return np.random.PCG64([seed if self.seed is None else self.seed, unit, *muscle.encode()])
+
+    def common_factors(self, seed: int, muscle: str, count: int) -> Floats:
+        """What the common input multiplies the excitation by, in each of `count` ms from `start`.
+
+        That is 1 + common_input n, where n is Gaussian noise of variance 1 behind a Butterworth low-pass.
+        """
+        if not self.common_input:
+            return np.ones(count)
+        from scipy import signal, special
+
+        sections = signal.butter(2, self.common_bandwidth, fs=1.0, output="sos")
+        settling = math.ceil(3 / self.common_bandwidth)
+        white = special.ndtri(
+            _uniform(self.stream(seed, _COMMON_STREAM, muscle).random_raw(settling + count))
+        )
+        spread = math.sqrt((signal.sosfilt(sections, signal.unit_impulse(settling)) ** 2).sum())
+        return np.maximum(0.0, 1 + self.common_input / spread * signal.sosfilt(sections, white)[settling:])
+
+
+def _uniform(raw: NDArray[np.uint64]) -> Floats:
+    return (raw + 0.5) / 2.0**64
+
 
 class Recruitment(Section):
     """[pool.recruitment] says at which drive each motor unit begins to discharge, and at what rate in kHz."""
@@ -132,6 +165,23 @@ class Recruitment(Section):
         """The drive that recruits each unit."""
         return self.complete_at * self.range ** np.linspace(-1, 0, units)
 
+    def peak_rates(self, thresholds: Floats) -> Floats:
+        """The highest rates of the units with these thresholds."""
+        first, last = self.peak_rate
+        return first + (last - first) * thresholds / self.complete_at
+
+    @property
+    def slope(self) -> float:
+        """The rise of the rate with the drive. By default the last unit reaches its peak at full drive."""
+        default = (self.peak_rate[1] - self.lowest_rate) / (1 - self.complete_at)
+        return default if self.gain is None else self.gain
+
+    def leaps(self, raw: NDArray[np.uint64]) -> Floats:
+        """How far the integral of a rate has to grow for each discharge, from a stream's raw numbers."""
+        from scipy.special import ndtri
+
+        return 1 + self.interval_cv * np.clip(ndtri(_uniform(raw)), -_WIDEST_Z, _WIDEST_Z)
+
     def excess(self, units: int, end: float) -> str | None:
         """Why so many units cannot be driven until `end` ms, or None if they can."""
         if excess := DISCHARGES.excess(end * max(units * max(self.peak_rate), 1)):
@@ -145,33 +195,26 @@ class Recruitment(Section):
 
         The muscle's name enters the random numbers, so that two pools with one seed do not fire in step.
         """
-        from scipy.special import ndtri
-
         grid = drive.start + np.arange(max(0, end - drive.start) // 1 + 2)  # rates are integrated ms by ms
         levels, thresholds = drive.at(grid[:-1] + 0.5), self.thresholds(units)
-        (first, last), lowest = self.peak_rate, self.lowest_rate
-        # By default the last unit reaches its peak at full drive.
-        gain = (last - lowest) / (1 - self.complete_at) if self.gain is None else self.gain
+        levels = np.minimum(1.0, levels * drive.common_factors(seed, muscle, len(levels)))
         found: list[list[float]] = []
         highest, rates, phases = levels.max(), np.empty_like(levels), np.zeros_like(grid)
-        for unit, threshold in enumerate(thresholds):
+        for unit, (threshold, peak) in enumerate(zip(thresholds, self.peak_rates(thresholds), strict=True)):
             if threshold > highest:
                 found.append([])
                 continue
-            peak = first + (last - first) * threshold / self.complete_at
             # In place, since this is done for each unit and each ms.
             np.subtract(levels, threshold, out=rates)
-            rates *= gain
-            rates += lowest
+            rates *= self.slope
+            rates += self.lowest_rate
             np.minimum(rates, peak, out=rates)
             rates[levels < threshold] = 0.0
             np.cumsum(rates, out=phases[1:])
             count = int(phases[-1] / (1 - _WIDEST_Z * self.interval_cv)) + 2
-            stream = np.random.PCG64([seed if drive.seed is None else drive.seed, unit, *muscle.encode()])
-            uniform = (stream.random_raw(count) + 0.5) / 2.0**64
+            raw = drive.stream(seed, unit, muscle).random_raw(count)
             # A random first phase keeps a sudden drive from firing all units at once.
-            leaps = 1 + self.interval_cv * np.clip(ndtri(uniform[1:]), -_WIDEST_Z, _WIDEST_Z)
-            marks = np.cumsum(np.append(uniform[0], leaps))
+            marks = np.cumsum(np.append(_uniform(raw[:1]), self.leaps(raw[1:])))
             marks = marks[marks < phases[-1]]
             cells = np.searchsorted(phases, marks, side="right") - 1
             times = (grid[cells] + (marks - phases[cells]) / rates[cells]).round(4)

@@ -17,6 +17,7 @@ from hpcsim.job.tissue.limb import with_limb_defaults
 from hpcsim.job.tissue.listed import FiringSection
 from hpcsim.job.tissue.membrane import Cell, Cells
 from hpcsim.job.tissue.outputs import Column, EcgSection, TissueOutput
+from hpcsim.job.tissue.pools.control import Driven, stepped_discharges
 from hpcsim.job.tissue.sections import (
     BodySection,
     MotorUnitSection,
@@ -96,6 +97,15 @@ class Pool(NamedTuple):
         """The dotted key of its table."""
         return f"muscles.{self.muscle}.pool" if self.muscle else "pool"
 
+    def driven(self, end: float) -> Driven:
+        """The discharges that its drive gives before `end` ms."""
+        own = self.section
+        if own.drive is None:
+            return Driven([[] for _ in self.units])
+        if own.fatigue or own.drive.target == "force":
+            return stepped_discharges(own.fresh(), own.drive, own.seed, end, self.muscle)
+        return Driven(own.recruitment.discharges(own.drive, own.units, own.seed, end, self.muscle))
+
 
 class TissueJob(Job):
     """A checked job of the multidomain, the bidomain or the monodomain, in cm, ms, mV, uA, mS and uF."""
@@ -163,14 +173,25 @@ class TissueJob(Job):
         Those of a drive and the file stop at the end of the last step.
         """
         times, end = [set(own) for own in self.fixed_discharges()], self.time.steps * self.time.step
-        for muscle, pool, units in self.pools:
-            if pool.drive is not None:
-                driven = pool.recruitment.discharges(pool.drive, pool.units, pool.seed, end, muscle)
-                for unit, more in zip(units, driven, strict=True):
-                    times[unit].update(more)
+        for pool, driven in zip(self.pools, self._driven, strict=True):
+            for unit, more in zip(pool.units, driven.times, strict=True):
+                times[unit].update(more)
         for number, own in enumerate(times, start=1):
             own.update(time for time in (self.firing.times(number, end) if self.firing else []) if time < end)
         return list(map(sorted, times))
+
+    @cached_property
+    def _driven(self) -> list[Driven]:
+        return [pool.driven(self.time.steps * self.time.step) for pool in self.pools]
+
+    def missed_targets(self) -> list[str]:
+        """A warning for each pool whose force at full drive falls below its target."""
+        return [
+            f"{pool.key}.drive: the target cannot be met at {driven.missed_from / 1e3:.1f} s, "
+            "for the fatigued muscle gives less even at full drive"
+            for pool, driven in zip(self.pools, self._driven, strict=True)
+            if driven.missed_from is not None
+        ]
 
     def thresholds(self) -> list[float | None]:
         """The drive that recruits each motor unit, or None for a unit without a drive."""
@@ -183,6 +204,7 @@ class TissueJob(Job):
         """The corners of the drives, for a summary: `drive` is the first, and `drives` has the muscles'."""
         drives = {
             muscle: {"time_ms": (drive.start + drive.corners[0]).tolist(), "level": drive.corners[1].tolist()}
+            | ({"target": "force"} if drive.target == "force" else {})
             for muscle, pool, _ in self.pools
             if (drive := pool.drive) is not None
         }

@@ -27,6 +27,8 @@ from hpcsim.job.tissue.drive import Drive, Recruitment
 from hpcsim.job.tissue.fibres import LONG_AXIS, Fibres, FibresRule
 from hpcsim.job.tissue.listed import Distribution
 from hpcsim.job.tissue.membrane import CellChoice
+from hpcsim.job.tissue.pools.force import Twitch
+from hpcsim.job.tissue.pools.state import PoolState
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
 LengthRange = Annotated[list[Length], Field(min_length=2, max_length=2)]
@@ -147,6 +149,13 @@ class PoolSection(Section):
     stagger: Instant = 0.0
     drive: Drive | None = None
     recruitment: Recruitment = Recruitment()
+    twitch: Twitch = Twitch()
+    fatigue: bool = False
+    slowing: Annotated[float, Field(ge=0, le=0.8)] = 0.5
+
+    def fresh(self) -> PoolState:
+        """The pool's units before their first discharge."""
+        return PoolState(self.units, self.recruitment, self.twitch, self.fatigue)
 
     @property
     def fibre_counts(self) -> list[int] | None:

@@ -64,6 +64,13 @@ def advice(job: TissueJob, anatomy: Anatomy, strategy: Strategy, currents: Curre
         for key, rate in job.sampling_rates.items()
         if rate * job.time.end < 1 - 1e-9
     ]
+    found += job.missed_targets()
+    found += [
+        f"{pool.key}.fatigue: a run has the fatigued rates and force, but its fibres do not slow; "
+        "only `hpcsim synthesize` slows the MUAPs"
+        for pool in job.pools
+        if pool.section.fatigue and pool.section.slowing and (pool.section.drive or job.firing)
+    ]
     if job.electrodes.reference == "average" and len(job.electrodes.channels) == 1:
         found.append("electrodes.reference: one channel less the average of all is zero")
     return found
