@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 import hpcsim
-from hpcsim.fem.interpolation import interpolation
+from hpcsim.fem.interpolation import Interpolator
 from hpcsim.fem.spaces import continuous_space
 from hpcsim.mesh.distributed import distribute
 from hpcsim.models.catalogue import mesh_for, plan_for
@@ -43,11 +43,20 @@ def test_the_interpolation_is_exact_for_a_quadratic_in_distorted_cells(cells):
     def quadratic(places):
         return places[:, 0] * places[:, 2] - 2 * places[:, 1] ** 2
 
-    rows, gaps = interpolation(space, np.vstack([points, [[1, 0.5, 0.83], [50, 0, 0]]]))
+    points[0, 2] = 0.83
+    rows, is_lost = Interpolator(space)(np.vstack([points, [[50, 0, 0]]]))
     assert (rows @ quadratic(space.interpolated(mesh.points)))[:500] == pytest.approx(
         quadratic(points), abs=1e-8
     )
-    assert gaps[:500].max() < 1e-8 and 0.03 <= gaps[500] < 0.05 and gaps[501] == np.inf
+    assert np.flatnonzero(is_lost).tolist() == [500]
+
+
+def test_a_point_just_outside_its_muscle_sees_the_muscles_side_of_a_kink():
+    source = mesh_for(MPI.COMM_SELF, hpcsim.build_job(cable_job()))
+    mesh = distribute(source, np.zeros(len(source.points), int), numbered=True)
+    space, points = continuous_space(mesh, 2), np.array([[1.1, 0.4, 0.62]] * 2)
+    rows, _ = Interpolator(space, [[mesh.regions["muscle"]]])(points, np.array([0, -1]))
+    assert rows @ np.abs(space.interpolated(mesh.points)[:, 2] - 0.6) == pytest.approx([-0.02, 0.02])
 
 
 def test_a_wave_on_a_cable_has_the_known_velocity_and_probes_see_it(tmp_path):

@@ -8,8 +8,7 @@ import numpy as np
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.jit import inlined, kernel
 
-_NEWTON_STEPS = 6
-_INSIDE = 1e-10  # cm
+_NEWTON_STEPS, _CONVERGED = 10, 1e-7
 
 
 @kernel
@@ -45,49 +44,66 @@ def _row(
 def _inverted(
     maps: Floats, cell: int, simplex: int, points: Floats, n: int
 ) -> tuple[float, float, float, float]:
-    """Newton's method within a cell, whose first `simplex` axes form a simplex. Returns the gap last."""
+    """A point's reference coordinates by Newton's method, and how far these lie outside the reference cell.
+
+    The cell's first `simplex` axes form a simplex.
+    """
     u = v = w = 0.25
-    steps = 1 if simplex == 3 else _NEWTON_STEPS
-    for step in range(steps + 1):
+    for _ in range(1 if simplex == 3 else _NEWTON_STEPS):
         x, a, b, c = _row(maps, cell, 0, u, v, w)
         y, d, e, f = _row(maps, cell, 1, u, v, w)
         z, g, h, i = _row(maps, cell, 2, u, v, w)
         x, y, z = points[n, 0] - x, points[n, 1] - y, points[n, 2] - z
-        if step == steps or x * x + y * y + z * z < 1e-6 * _INSIDE**2:
-            break
         scale = 1 / (a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g))
-        u = max(0.0, u + scale * (x * (e * i - f * h) + y * (c * h - b * i) + z * (b * f - c * e)))
-        v = max(0.0, v + scale * (x * (f * g - d * i) + y * (a * i - c * g) + z * (c * d - a * f)))
-        w = max(0.0, w + scale * (x * (d * h - e * g) + y * (b * g - a * h) + z * (a * e - b * d)))
-        if simplex == 3:
-            total = max(1.0, u + v + w)
-            u, v, w = u / total, v / total, w / total
-        elif simplex == 2:
-            total = max(1.0, u + v)
-            u, v, w = u / total, v / total, min(w, 1.0)
-        else:
-            u, v, w = min(u, 1.0), min(v, 1.0), min(w, 1.0)
-    return u, v, w, np.sqrt(x * x + y * y + z * z)
+        du = scale * (x * (e * i - f * h) + y * (c * h - b * i) + z * (b * f - c * e))
+        dv = scale * (x * (f * g - d * i) + y * (a * i - c * g) + z * (c * d - a * f))
+        dw = scale * (x * (d * h - e * g) + y * (b * g - a * h) + z * (a * e - b * d))
+        u, v, w = u + du, v + dv, w + dw
+        if simplex == 3 or abs(du) + abs(dv) + abs(dw) < _CONVERGED:
+            if simplex == 3:
+                beyond = max(u + v + w - 1, 0.0)
+            elif simplex == 2:
+                beyond = max(u + v - 1, 0.0) + max(w - 1, 0.0)
+            else:
+                beyond = max(u - 1, 0.0) + max(v - 1, 0.0) + max(w - 1, 0.0)
+            return u, v, w, beyond + max(-u, 0.0) + max(-v, 0.0) + max(-w, 0.0)
+    return u, v, w, np.inf
 
 
 @kernel
 def search(
-    points: Floats, bins: Ints, starts: Ints, cells: Ints, boxes: Floats, maps: Floats, simplices: Ints
+    points: Floats,
+    wanted: Ints,
+    bins: Ints,
+    starts: Ints,
+    cells: Ints,
+    boxes: Floats,
+    maps: Floats,
+    simplices: Ints,
+    groups: Ints,
 ) -> tuple[Ints, Floats, Floats]:
-    """For each point, of the cells in its bin whose boxes hold it: the nearest, the place there, and
-    the gap.
+    """For each point: the cell that it overshoots least, its reference coordinates there, and that overshoot.
+
+    The cells of the point's bin are tried whose boxes hold it, and whose group it wants; -1 wants any.
     """
     found, places = np.full(len(points), -1), np.zeros((len(points), 3))
-    gaps = np.full(len(points), np.inf)
+    overshoots = np.full(len(points), np.inf)
     for n in range(len(points)):
         for entry in range(starts[bins[n]], starts[bins[n] + 1]):
-            cell, is_near = cells[entry], True
+            cell = cells[entry]
+            is_near = wanted[n] < 0 or wanted[n] == groups[cell]
             for axis in range(3):
                 is_near &= boxes[cell, 0, axis] <= points[n, axis] <= boxes[cell, 1, axis]
             if is_near:
-                u, v, w, gap = _inverted(maps, cell, simplices[cell], points, n)
-                if gap < gaps[n]:
-                    found[n], gaps[n], places[n, 0], places[n, 1], places[n, 2] = cell, gap, u, v, w
-                    if gap < _INSIDE:
+                u, v, w, overshoot = _inverted(maps, cell, simplices[cell], points, n)
+                if overshoot < overshoots[n]:
+                    found[n], overshoots[n], places[n, 0], places[n, 1], places[n, 2] = (
+                        cell,
+                        overshoot,
+                        u,
+                        v,
+                        w,
+                    )
+                    if overshoot == 0:
                         break
-    return found, places, gaps
+    return found, places, overshoots

@@ -112,7 +112,7 @@ class TissuePlan:
         fibres = layout.space.interpolated(fields[DIRECTION] * fields[INSIDE][:, None])
         return {
             "fibres": fibres[: layout.space.owned],
-            "fraction": layout.summed(np.ones(layout.size)),
+            "fraction": np.maximum(layout.summed(np.ones(layout.size)), 0.0),
         }
 
     def fibre_geometry(self) -> dict[str, NDArray[Any]]:

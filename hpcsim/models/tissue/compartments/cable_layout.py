@@ -17,7 +17,7 @@ from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.compartments.layout import Layout, MembranePatch
 from hpcsim.models.tissue.compartments.tracing import TracedCables
 from hpcsim.models.values import at_points
-from hpcsim.parallel.collective import allreduce
+from hpcsim.parallel.collective import allreduce, allreduce_max
 from hpcsim.support.arrays import Bools, Floats, Ints, ranges
 
 _PROBE_REACH = 0.1  # cm, or a cable's width if that is more
@@ -88,6 +88,15 @@ class CableLayout(Layout):
         mesh = self.space.mesh
         nodal = mesh.with_ghosts(load(Space(mesh), list(map(Integrand, self._anatomy.muscle))))
         return np.maximum(self.space.interpolated(nodal)[: self.space.owned], 1e-30)
+
+    def mean(self, values: Floats) -> Floats:
+        # A cable just outside a cell has a negative weight at one corner, which could take a mean out of
+        # range.
+        known = values[~np.isnan(values)]
+        highest, minus_lowest = allreduce_max(
+            self.space.mesh.comm, [x.max(initial=-np.inf) for x in (known, -known)]
+        )
+        return np.minimum(np.maximum(super().mean(values), -minus_lowest), highest)
 
     def latest(self, times: Floats) -> Floats:
         return self.mean(times)

@@ -28,8 +28,6 @@ from hpcsim.support.errors import InputError, format_point
 # Numerov's share of the mass between neighbouring points, which makes a cable's equation of fourth order.
 _NUMEROV = 1 / 12
 _BYTES_PER_POINT, _BYTES_PER_KNOT = 300, 450  # rounded up from benchmarks/limb.py
-# A fibre may lie so far outside the cells, in cm, where they cut off a curved surface.
-_STRAY = 0.5
 
 
 class EmbeddedCables(Cables):
@@ -57,7 +55,7 @@ class EmbeddedCables(Cables):
             comm,
             fibres.vertices(),
             anatomy.spaces.outer.owned,
-            _at_knots(anatomy.spaces.outer, traced),
+            _at_knots(anatomy, traced),
             traced.between_knots,
         )
         self._sigmas = np.array([unit.sigma_i.along.constant for unit in anatomy.units])[fibres.owners]
@@ -126,12 +124,16 @@ class EmbeddedCables(Cables):
         return self._bytes
 
 
-def _at_knots(space: Space, traced: TracedCables) -> csr_array:
+def _at_knots(anatomy: CableAnatomy, traced: TracedCables) -> csr_array:
     """The rows that give phi at the solutions' knots. Collective.
 
     Units are taken a few at a time, since their cables' own rows would take several times the memory.
     """
-    comm, solutions, interpolator, rows = space.mesh.comm, traced.solutions, Interpolator(space), []
+    comm, solutions, rows, names = anatomy.mesh.comm, traced.solutions, [], list(anatomy.muscles_by_table)
+    interpolator = Interpolator(anatomy.spaces.outer, [muscle.tags for muscle in anatomy.muscles])
+    muscles = np.repeat(
+        np.array([names.index(unit.muscle) for unit in anatomy.units])[traced.owners], traced.counts
+    )
     sizes = np.bincount(solutions.pieces.owners, solutions.knots[solutions.pieces.solutions])
     batch_of = (np.cumsum(sizes) - sizes) // (comm.size * POINTS_AT_ONCE // 2)
     bounds = np.append(np.unique(batch_of, return_index=True)[1], len(sizes))
@@ -142,9 +144,8 @@ def _at_knots(space: Space, traced: TracedCables) -> csr_array:
     for given, wanted in zip(
         map(slice, of_pieces, of_pieces[1:]), map(slice, of_solutions, of_solutions[1:]), strict=True
     ):
-        own, gaps = interpolator(traced.points[given])
-        stray = (-gaps.max(), traced.points[given][gaps.argmax()]) if (gaps > _STRAY).any() else None
-        if stray := global_min(comm, stray):
+        own, is_lost = interpolator(traced.points[given], muscles[given])
+        if stray := global_min(comm, (0, traced.points[given][is_lost][0]) if is_lost.any() else None):
             raise InputError(
                 f"mesh: a fibre at {format_point(stray[1])} lies outside the cells; make them smaller"
             )
