@@ -17,12 +17,14 @@ os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 _HOMES = {
     "InputError": "support.errors",
+    "Muaps": "muaps.opened",
     "Result": "results.result",
     "RunError": "support.errors",
     "build_job": "job.loading",
     "compute_muaps": "muaps.computing",
     "export": "results.export.exporting",
     "load_job": "job.loading",
+    "open_muaps": "muaps.opened",
     "open_result": "results.result",
     "run_job": "api",
     "synthesize": "muaps.synthesis",

@@ -74,6 +74,9 @@ def synthesize(
     discharges: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A table of unit and time_ms, in place of the drive.")
     ] = None,
+    grid: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Record with this one of the library's grids alone.")
+    ] = None,
     changes: Changes = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -83,7 +86,7 @@ def synthesize(
 
     short = {"time.end": end, "firing": discharges and {"file": str(discharges)}}
     given = {key: value for key, value in short.items() if value} | parse_changes(changes or [])
-    result = synthesis.synthesize(muaps, out, given, overwrite=overwrite)
+    result = synthesis.synthesize(muaps, out, given, overwrite=overwrite, grid=grid)
     _warn(result.summary["warnings"])
     count = sum(map(len, result.discharges.values()))
     print(

@@ -1,6 +1,5 @@
 """EMG as the sum of the units' action potentials, each shifted to its discharges."""
 
-import math
 import shutil
 import time
 from collections.abc import Mapping
@@ -9,42 +8,55 @@ from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 import hpcsim
-from hpcsim.job.loading import job_text
-from hpcsim.job.tissue.conflicts import of_the_discharges
+from hpcsim.job.loading import job_text, settings_of
 from hpcsim.job.tissue.job import TissueJob
-from hpcsim.muaps.library import Library, Muap, lasting_differences
+from hpcsim.muaps.changing import GivenDischarges, all_discharges, changed_job
+from hpcsim.muaps.channels import at_electrodes
+from hpcsim.muaps.library import Muap
+from hpcsim.muaps.opened import Muaps, open_muaps
+from hpcsim.muaps.summing import shape_of, summed_blocks
 from hpcsim.results.result import Result, open_result
+from hpcsim.results.unstored import UnstoredResult
 from hpcsim.run.storage import names
 from hpcsim.run.storage.directory import RunDirectory
 from hpcsim.support import signals
-from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
 from hpcsim.support.files import partial_path, publish, sync
-from hpcsim.support.limits import SYNTHESIZED_GIGABYTES
 
 FORMAT, VERSION = "hpcsim-synthesized", 1
-_BLOCK = 2**15  # samples that are in memory at once
 # Beyond these the sum is 5% off or more; see docs/accuracy.md.
 _RECOVERY_MS, _WEAK_FEEDBACK = 15.0, 0.35
 
 
 def synthesize(
-    muaps: str | Path,
+    muaps: Muaps | str | Path,
     out: str | Path | None = None,
     changes: Mapping[str, Any] | None = None,
     *,
     overwrite: bool = False,
+    discharges: GivenDischarges | None = None,
+    grid: str | None = None,
+    store: bool = True,
 ) -> Result:
     """Sums a library's MUAPs to a recording, as `hpcsim synthesize` does, and returns the result.
 
     `changes` maps dotted keys to values. Paths among them are relative to the working directory.
+    `discharges` has each unit's times in ms, and `grid` names the one grid that is recorded.
     """
-    began, library = time.monotonic(), Library(Path(muaps))
-    job = _with_other_discharges(library, dict(changes or {}))
-    potentials, discharges = library.load(job), job.discharges()
+    if out is not None and not store:
+        raise InputError("store=False writes nothing, so it takes no `out`")
+    began, muaps = time.monotonic(), muaps if isinstance(muaps, Muaps) else open_muaps(muaps)
+    job, library = changed_job(muaps, dict(changes or {}), grid, discharges is not None), muaps.library
+    potentials = at_electrodes(muaps.stored, muaps.checked_job.electrodes, job.electrodes)
+    times, warnings = all_discharges(job, discharges)
+    if not store:
+        ready, parts = time.monotonic(), np.empty(shape_of(job, potentials), np.float32)
+        for stretch, block in summed_blocks(job, potentials, times):
+            parts[:, stretch] = block
+        summary = _summary(job, potentials, times, warnings) | _seconds(began, ready)
+        return UnstoredResult(settings_of(job), summary, parts)
     directory = RunDirectory(Path("runs", job.name) if out is None else Path(out))
     outputs = [names.JOB, names.SUMMARY, names.SYNTHESIZED, *[names.MESH] * library.mesh.is_file()]
     if RunDirectory(directory.path).run_files() and not overwrite:
@@ -52,14 +64,13 @@ def synthesize(
             f"{directory.path} already holds a run; replace it with --overwrite, or choose another --out"
         )
     with signals.unwinding():
-        warnings = directory.claim(outputs, job.files, restart=False, overwrite=overwrite)
+        warnings += directory.claim(outputs, job.files, restart=False, overwrite=overwrite)
         draft = directory.path / f".{names.SYNTHESIZED}.partial"  # `clear` removes the usual drafts
         try:
             ready = time.monotonic()
-            _write(draft, job, potentials, discharges)
+            _write(draft, job, potentials, times)
             sync(draft)
-            seconds = {"setup": ready - began, "stepping": time.monotonic() - ready, "output": 0.0}
-            summary = _summary(job, potentials, discharges, warnings)
+            summary = _summary(job, potentials, times, warnings) | _seconds(began, ready)
             with signals.postponed():
                 directory.clear()
                 directory.write_job(job_text(job))
@@ -68,105 +79,38 @@ def synthesize(
                     mesh = directory.manifest.claim(names.MESH)
                     shutil.copyfile(library.mesh, partial_path(mesh))
                     publish(mesh)
-                directory.write_summary(summary | {"seconds": seconds | {"total": sum(seconds.values())}})
+                directory.write_summary(summary)
         finally:
             draft.unlink(missing_ok=True)
             directory.release()
     return open_result(directory.path)
 
 
-def _with_other_discharges(library: Library, changes: dict[str, Any]) -> TissueJob:
-    """The library's job with changes. A file of discharges replaces its drive, and a drive its file.
-
-    If the changes give both, both stay.
-    """
-    old, has_file = library.job(), any(f"{key}.".startswith("firing.") for key in changes)
-    driven = [
-        pool.key for pool in old.pools if any(f"{key}.".startswith(f"{pool.key}.drive.") for key in changes)
-    ]
-    replaced: dict[str, Any] = {}
-    if has_file or driven:
-        replaced |= {} if has_file else {"firing": None}
-        replaced |= {f"motor_units.{k + 1}.fires_at": [] for k in range(len(old.motor_units))}
-        replaced |= {f"{pool.key}.fires_at": [] for pool in old.pools if has_file or pool.key in driven}
-        replaced |= {f"{pool.key}.drive": None for pool in old.pools if has_file and pool.key not in driven}
-    job = library.job(replaced | changes)
-    if lines := lasting_differences(old, job):
-        advice = "Only the discharges, time.end and [recording] can change without `hpcsim muaps`."
-        raise InputError(
-            "\n  ".join(["the action potentials are those of another job:", *lines[:20]]) + f"\n{advice}"
-        )
-    if problems := list(of_the_discharges(job)):
-        raise InputError("\n".join(problems))
-    SYNTHESIZED_GIGABYTES.enforce(
-        4e-9 * job.time.end * job.electrodes.rate * len(job.electrodes.channels), "time.end"
-    )
-    return job
-
-
-def _cubic_weights(delays: Floats) -> Floats:
-    """Lagrange weights of the samples 2 and 1 before, at, and 1 after a place, to read it
-    `delays` earlier.
-    """
-    d = delays[:, None]
-    return (
-        np.hstack(
-            [
-                -d * (1 - d) * (1 + d),
-                3 * d * (1 + d) * (2 - d),
-                3 * (1 - d) * (1 + d) * (2 - d),
-                -d * (1 - d) * (2 - d),
-            ]
-        )
-        / 6
-    )
-
-
 def _write(path: Path, job: TissueJob, potentials: list[Muap], discharges: list[list[float]]) -> None:
-    rate, channels = job.electrodes.rate, len(job.electrodes.channels)
-    count, longest = math.floor(job.time.end * rate + 1e-6) + 1, max(len(p.samples) for p in potentials)
-    places = [np.round(rate * np.array(times), 6) for times in discharges]
-    muscles = [potential.facts["unit"].get("muscle") for potential in potentials]
-    distinct = list(dict.fromkeys(muscles))
-    pending = np.zeros((len(distinct), _BLOCK + longest, channels), dtype=np.float32)
+    shape = shape_of(job, potentials)
     with h5py.File(path, "w") as file:
-        file.attrs.update(format=FORMAT, version=VERSION, job=job_text(job), rate_hz=1e3 * rate)
-        emg = file.create_dataset("emg", (count, channels), np.float32)
-        parts = (
-            file.create_dataset("muscles", (len(distinct), count, channels), np.float32)
-            if len(distinct) > 1
-            else None
+        file.attrs.update(
+            format=FORMAT, version=VERSION, job=job_text(job), rate_hz=1e3 * job.electrodes.rate
         )
+        emg = file.create_dataset("emg", shape[1:], np.float32)
+        parts = file.create_dataset("muscles", shape, np.float32) if shape[0] > 1 else None
         for dataset in file.values():
             dataset.attrs["units"] = "mV"
-        for start in range(0, count, _BLOCK):
-            for potential, muscle, own in zip(potentials, muscles, places, strict=True):
-                due = own[(start <= own) & (own < start + _BLOCK)] - start
-                _add(pending[distinct.index(muscle)], potential.samples, due)
-            block = pending[:, : min(_BLOCK, count - start)]
-            emg[start : start + _BLOCK] = block[0] if parts is None else block.sum(axis=0)
+        for stretch, block in summed_blocks(job, potentials, discharges):
+            emg[stretch] = block[0] if parts is None else block.sum(axis=0)
             if parts is not None:
-                parts[:, start : start + _BLOCK] = block
-            pending = np.roll(pending, -_BLOCK, axis=1)
-            pending[:, -_BLOCK:] = 0
+                parts[:, stretch] = block
 
 
-def _add(emg: NDArray[np.float32], potential: Floats, places: Floats) -> None:
-    """Adds a MUAP to the EMG at each of `places`, which count samples and need not be whole."""
-    if len(places):
-        padded = np.pad(potential.astype(emg.dtype), ((2, 1), (0, 0)))
-        shifts = np.stack([padded[k : k + len(potential)].ravel() for k in range(4)])
-        flat, firsts = emg.reshape(-1), places.astype(int)
-        for first, weights in zip(
-            emg.shape[1] * firsts, _cubic_weights(places - firsts).astype(emg.dtype), strict=True
-        ):
-            flat[first : first + potential.size] += weights @ shifts
+def _seconds(began: float, ready: float) -> dict[str, Any]:
+    now = time.monotonic()
+    return {"seconds": {"setup": ready - began, "stepping": now - ready, "output": 0.0, "total": now - began}}
 
 
 def _summary(
     job: TissueJob, potentials: list[Muap], discharges: list[list[float]], warnings: list[str]
 ) -> dict[str, Any]:
-    facts = {key: value for key, value in potentials[0].facts.items() if key != "unit"}
+    facts = {key: value for key, value in potentials[0].facts.items() if key not in ("unit", "drives")}
     units = [
         potential.facts["unit"] | {"fires_at_ms": times, "threshold": threshold, "unanswered_ms": []}
         for potential, times, threshold in zip(potentials, discharges, job.thresholds(), strict=True)

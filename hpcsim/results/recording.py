@@ -35,6 +35,7 @@ class Recording:
     settings: RecordingSection
     warnings: list[str]
     start_ms: float = 0.0  # later, if the electrodes were changed at a restart
+    noise_mV: float = 0.0  # the RMS of what was added to each electrode
 
     def offsets_ms(self, times_ms: Floats) -> Floats:
         """The offsets from the recording's start of those times of the run that do not precede it, in ms."""
@@ -70,17 +71,26 @@ def record(
         warnings.append(
             "electrodes.rate is below twice recording.rate, so the run's own samples may be aliased"
         )
-    if settings.noise:
-        samples += settings.noise * np.random.Generator(np.random.PCG64(settings.seed)).normal(
-            size=samples.shape
-        )
+    noise = settings.noise
+    if noise or settings.snr is not None:
+        white = np.random.Generator(np.random.PCG64(settings.seed)).normal(size=samples.shape)
+        if settings.snr is not None:
+            signal, unit = (np.linalg.norm(_amplified(own, weights, settings)) for own in (samples, white))
+            noise = float(signal / unit) * 10 ** (-settings.snr / 20)
+        samples += noise * white
+    samples = _amplified(samples, weights, settings)
+    return Recording(samples, names, 1e3 * settings.rate, weights, layouts, settings, warnings, start, noise)
+
+
+def _amplified(samples: Floats, weights: Floats, settings: RecordingSection) -> Floats:
+    """The electrodes' samples after the montage and the band-pass."""
     if settings.montage != "monopolar":
         samples = samples @ weights.T
     if settings.band is not None:
         sections = scipy.signal.butter(2, settings.band, "bandpass", fs=settings.rate, output="sos")
         padding = min(len(samples) - 1, math.ceil(settings.rate / settings.band[0]))
         samples = scipy.signal.sosfiltfilt(sections, samples, axis=0, padtype="constant", padlen=padding)
-    return Recording(samples, names, 1e3 * settings.rate, weights, layouts, settings, warnings, start)
+    return samples
 
 
 def montage(electrodes: ElectrodesSection, name: str) -> tuple[Floats, list[str], dict[str, Ints]]:

@@ -1,14 +1,16 @@
 """[electrodes], which says where the potential is read, and [recording], what an amplifier makes of it."""
 
+import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpcsim.job.parsing.quantities import Length, Quantity, Rate, UnitOf
 from hpcsim.job.parsing.section import READING, File, Name, Point, Section, at_most, existing, located
 from hpcsim.job.tissue.listed import read_points
-from hpcsim.support.arrays import Ints
+from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import suggest
 from hpcsim.support.limits import CHANNELS
 
@@ -153,6 +155,14 @@ class ElectrodesSection(Section):
         """The channels' names e1, e2, ...: first the points, then the grids, then the needles."""
         return [f"e{number}" for number in range(1, self.channel_count + 1)]
 
+    def referenced(self, potentials: Floats) -> Floats:
+        """The potentials, whose last axis has the channels, less that of the reference."""
+        if self.reference == "none":
+            return potentials
+        if self.reference == "average":
+            return potentials - potentials.mean(axis=-1, keepdims=True)
+        return potentials - potentials[..., int(self.reference[1:]) - 1, None]
+
     @model_validator(mode="after")
     def _has_its_reference(self) -> Self:
         if READING.get().needs_files and (excess := CHANNELS.excess(self.channel_count)):
@@ -165,6 +175,17 @@ class ElectrodesSection(Section):
         return self
 
 
+def _without_decibels(value: Any) -> Any:
+    found = isinstance(value, str) and re.fullmatch(r"\s*([-+]?\d+\.?\d*)\s*dB\s*", value, re.IGNORECASE)
+    return float(found[1]) if found else value
+
+
+def replaced_noise(changes: Mapping[str, Any], prefix: str = "") -> dict[str, None]:
+    """Removes a job's `noise` if the changes give `snr`, and the reverse. `prefix` begins their keys."""
+    pairs = (("snr", "noise"), ("noise", "snr"))
+    return {prefix + other: None for key, other in pairs if changes.get(prefix + key) is not None}
+
+
 class RecordingSection(Section):
     """The table [recording]: an amplifier's rate and band in kHz, its montage, and its noise in mV."""
 
@@ -172,10 +193,13 @@ class RecordingSection(Section):
     montage: Literal["monopolar", "single-differential", "double-differential", "laplacian"] = "monopolar"
     band: Annotated[list[Rate], Field(min_length=2, max_length=2)] | None = None
     noise: Annotated[float, Quantity("mV", "not negative")] = 0.0
+    snr: Annotated[float, Field(ge=-100, le=200), BeforeValidator(_without_decibels)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        if self.snr is not None and self.noise:
+            raise ValueError("'snr' takes the place of 'noise'; remove one, or set 'noise' to 0")
         if self.band is not None and not self.band[0] < self.band[1] < self.rate / 2:
             raise ValueError("'band' needs a low and then a high edge, both below half the 'rate'")
         return self

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from hpcsim.job.parsing.quantities import (
@@ -11,7 +12,9 @@ from hpcsim.job.parsing.quantities import (
     Duration,
     Instant,
     Length,
+    Quantity,
     Rule,
+    Velocity,
 )
 from hpcsim.job.parsing.section import Count, Name, Point, Section
 from hpcsim.job.parsing.varying import (
@@ -29,6 +32,7 @@ from hpcsim.job.tissue.listed import Distribution
 from hpcsim.job.tissue.membrane import CellChoice
 from hpcsim.job.tissue.pools.force import Twitch
 from hpcsim.job.tissue.pools.state import PoolState
+from hpcsim.support.arrays import Floats
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
 LengthRange = Annotated[list[Length], Field(min_length=2, max_length=2)]
@@ -119,6 +123,18 @@ class Junction(Section):
     duration: Duration = 0.2
 
 
+class Scatter(Section):
+    """How a unit's fibres differ.
+
+    `end_plates` and `fibre_ends` are the widths in cm of the zones in which those lie. `velocity` is the
+    coefficient of variation of their conduction velocity.
+    """
+
+    end_plates: Annotated[float, Quantity("cm", "not negative")] = 0.0
+    fibre_ends: Annotated[float, Quantity("cm", "not negative")] = 0.0
+    velocity: Annotated[float, Field(ge=0, le=0.25)] = 0.0
+
+
 class MotorUnitSection(Section):
     """An entry of [[motor_units]]. A property that it leaves out comes from its muscle or [tissue]."""
 
@@ -130,6 +146,7 @@ class MotorUnitSection(Section):
     initial_Vm: Potential | None = None
     territory: Territory = Territory(shape="muscle")
     junction: Junction = Junction()
+    scatter: Scatter | None = None
     fires_at: list[Instant] = Field(default_factory=list)
 
 
@@ -138,12 +155,14 @@ class PoolSection(Section):
 
     units: Count
     seed: Annotated[int, Field(ge=0)] = 0
-    fibre_radius: LengthRange = Field(default=[0.004, 0.0055])
+    fibre_radius: LengthRange | None = None
+    conduction_velocity: Annotated[list[Velocity], Field(min_length=2, max_length=2)] | None = None  # m/s
     territory_radius: LengthRange | None = None
     distribution: Distribution | None = None
     peak: Fraction | None = None
     innervation: Annotated[list[Count], Field(min_length=2, max_length=2)] | None = None
     junction: Junction = Junction()
+    scatter: Scatter | None = None
     junction_scatter: Annotated[float, Field(ge=0, le=0.5)] = 0.05
     fires_at: list[Instant] = Field(default_factory=list)
     stagger: Instant = 0.0
@@ -158,6 +177,12 @@ class PoolSection(Section):
         return PoolState(self.units, self.recruitment, self.twitch, self.fatigue)
 
     @property
+    def fibre_radii(self) -> Floats:
+        """Each unit's fibre radius in cm, rising exponentially. Velocities have to be made radii first."""
+        assert self.fibre_radius is not None
+        return np.geomspace(self.fibre_radius[0], self.fibre_radius[1], self.units)
+
+    @property
     def fibre_counts(self) -> list[int] | None:
         """Each unit's innervation number, rising exponentially, or None if the pool gives none."""
         if self.innervation is None:
@@ -167,6 +192,10 @@ class PoolSection(Section):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        if self.conduction_velocity is None:
+            self.fill("fibre_radius", [0.004, 0.0055])
+        else:
+            self.check_keys("a pool with a 'conduction_velocity'", refused=["fibre_radius"])
         if self.distribution is None:
             self.check_keys("a pool without a 'distribution'", ["territory_radius"])
         else:

@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 
 from hpcsim.fem.display import Display
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.membrane.velocity import wave_level
 from hpcsim.models.interface import Crossings, EvenSteps, Group, Progress, Rows, State, Trace
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
+from hpcsim.models.tissue.compartments.shared_lines import SharedLines
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.observers import maps
 from hpcsim.models.tissue.observers.emg import (
@@ -19,7 +21,6 @@ from hpcsim.models.tissue.observers.emg import (
     LeadFields,
     PotentialReadout,
     Readout,
-    referenced,
 )
 from hpcsim.models.tissue.observers.fibres import FibreDisplay
 from hpcsim.models.tissue.observers.sensors import Sensors
@@ -70,7 +71,7 @@ class TissueModel:
         )
         if strategy.emg == "potential":
             return PotentialReadout(*shared)
-        if isinstance(compartments, EmbeddedCables):
+        if isinstance(compartments, EmbeddedCables | SharedLines):
             return CableLeadFields(*shared, compartments, bool(self._job.stimuli or self._job.boundaries))
         return LeadFields(*shared)
 
@@ -118,15 +119,19 @@ class TissueModel:
         self._scheme.junctions.fire_only(units)
 
     def are_excited(self, units: list[int]) -> Bools:
-        """For each of these units, whether any part of it is above its threshold. Collective."""
+        """For each of these units, whether any part of it is strongly depolarised. Collective."""
         V, layout = self._membranes.V, self._equations.layout
         highest = allreduce_max(self.mesh.comm, [V[layout.of(unit)].max(initial=-np.inf) for unit in units])
-        return highest >= self._membranes.thresholds[units]
+        return highest >= wave_level(self._membranes.rests, self._membranes.thresholds)[units]
+
+    def have_fired(self, units: list[int]) -> Bools:
+        """For each of these units, whether a discharge has started a wave that travels. Collective."""
+        return self._scheme.junctions.have_answered(units)
 
     def emg(self, done: int) -> Floats:
         """Each channel's potential in mV, against the job's reference. Collective."""
         assert self._readout is not None
-        return referenced(self._readout.read(done), self._job.electrodes)
+        return self._job.electrodes.referenced(self._readout.read(done))
 
     def emg_of(self, group_of: Ints) -> Floats:
         """The part of the EMG that each group of units makes, as (groups, channels). Collective.
@@ -134,7 +139,7 @@ class TissueModel:
         `group_of` has each unit's group, or -1 for none.
         """
         assert isinstance(self._readout, CableLeadFields)
-        return referenced(self._readout.of_groups(group_of), self._job.electrodes)
+        return self._job.electrodes.referenced(self._readout.of_groups(group_of))
 
     def _ecg(self, done: int) -> Floats:
         assert self._sensors.leads is not None

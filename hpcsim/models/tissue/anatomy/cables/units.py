@@ -4,7 +4,7 @@ a_c is the area of its tube, and f_c the unit's fraction there. Lengths are in c
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,15 +14,19 @@ from hpcsim.job.tissue.sections import MotorUnitSection
 from hpcsim.models.tissue.anatomy.cables import fibres
 from hpcsim.models.tissue.anatomy.cables.fibres import Paths, Sample
 from hpcsim.models.tissue.anatomy.cables.pools import draw_pool
+from hpcsim.models.tissue.anatomy.cables.scatter import Spans, Stream, evenly, scattered
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit, motor_units
 from hpcsim.models.tissue.anatomy.muscles import Muscle
 from hpcsim.models.tissue.anatomy.territories import divisor_of, refuse_excess
+from hpcsim.models.tissue.anatomy.velocities import with_radii
 from hpcsim.parallel.collective import Comm, on_root, together
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.errors import InputError, format_point
 from hpcsim.support.limits import CABLES
 
-DEFAULT_CABLES = 192
+# Near a pennate muscle's edges the lengths vary fast, which takes many. Only one-way cables come cheap.
+_DEFAULT_CABLES = {"one-way": 384, "two-way": 192}
+DEFAULT_CABLE_SPACING = 0.02  # cm
 _CENSUS = 4_000  # fibres of a muscle, on which its territories are laid out and their fractions summed
 # A territory's point may lie so far outside, where a surface has been smoothed.
 _STRAY = 0.1
@@ -36,6 +40,7 @@ class CableUnits:
     fields: list[FibreField]  # of each unit's muscle
     samples: list[Sample]
     fractions: list[Floats]
+    spans: list[Spans]
     peaks: list[float]
     coverage: dict[str, float]  # the share of each active muscle's volume that lies in a territory
 
@@ -45,21 +50,26 @@ class CableUnits:
 
     def mean_length(self, unit: int) -> float:
         """The mean length of a unit's fibres, in cm."""
-        sample = self.samples[unit]
-        return float(np.average(sample.lengths, weights=self.fractions[unit] * sample.areas))
+        spans, weights = self.spans[unit], self.fractions[unit] * self.samples[unit].areas
+        return float(np.average(spans.ends - spans.starts, weights=weights))
 
 
 def cable_units(comm: Comm, job: TissueJob, muscles: list[Muscle]) -> CableUnits:
     """Draws the pools, and traces each unit's cables. Collective."""
-    count = job.space.cables or DEFAULT_CABLES
+    count = job.space.cables if isinstance(job.space.cables, int) else _DEFAULT_CABLES[job.coupling]
     CABLES.enforce(count * job.unit_count, "space.cables")
     by_name = dict(zip(job.tissues, muscles, strict=True))
     field_of = {name: muscle.field for name, muscle in by_name.items() if muscle.field is not None}
     census = functools.cache(lambda name: _census(by_name[name].key, field_of[name]))
+    spacing = job.space.cable_spacing or DEFAULT_CABLE_SPACING
 
     def draw() -> list[MotorUnit]:
         homes = [_muscle_of(f"motor_units.{k}", unit, field_of) for k, unit in enumerate(job.motor_units, 1)]
-        return motor_units(job, homes, [draw_pool(pool.section, census(pool.muscle)) for pool in job.pools])
+        return motor_units(
+            job,
+            homes,
+            [draw_pool(with_radii(job, pool, spacing), census(pool.muscle)) for pool in job.pools],
+        )
 
     units = on_root(comm, draw)
     fields, mine = [field_of[unit.muscle] for unit in units], range(comm.rank, len(units), comm.size)
@@ -87,7 +97,32 @@ def cable_units(comm: Comm, job: TissueJob, muscles: list[Muscle]) -> CableUnits
             rescaling, given + _summed(Paths(fields[k], samples[k]), units, peaks, others)
         )
 
-    return CableUnits(units, fields, samples, _of_all(comm, list(map(fractions, mine))), peaks, coverage)
+    shares, streams = _of_all(comm, list(map(fractions, mine))), _streams(job)
+    is_one_by_one = job.space.cables == "fibres"
+    if is_one_by_one:
+        counts = [
+            max(1, round(f @ s.areas / u.fibre_area)) for f, s, u in zip(shares, samples, units, strict=True)
+        ]
+        CABLES.enforce(sum(counts), "space.cables")
+        drawn = [fibres.at_random(fields[k], units[k].territory, counts[k], streams[k]) for k in mine]
+        shares = [np.full(count, share.max()) for count, share in zip(counts, shares, strict=True)]
+        samples = [
+            replace(sample, areas=unit.fibre_area / share)
+            for sample, unit, share in zip(_of_all(comm, drawn), units, shares, strict=True)
+        ]
+    spans = []
+    for unit, sample, stream in zip(units, samples, _streams(job, 1), strict=True):
+        uniform = stream(len(sample), 4) if is_one_by_one else evenly(len(sample), stream(4))
+        spans.append(scattered(sample.lengths, unit.junction.at, unit.section.scatter, uniform))
+    return CableUnits(units, fields, samples, shares, spans, peaks, coverage)
+
+
+def _streams(job: TissueJob, purpose: int = 0) -> list[Stream]:
+    """Each unit's random numbers. They do not change when another pool does."""
+    found = [Stream(purpose, number) for number in range(len(job.motor_units))]
+    for muscle, pool, _ in job.pools:
+        found += [Stream(2 + purpose, number, pool.seed, *muscle.encode()) for number in range(pool.units)]
+    return found
 
 
 def _of_all(comm: Comm, mine: list) -> list:
