@@ -1,10 +1,16 @@
-"""jobs/contraction.toml from nothing to BIDS on two cores, with no kernel compiled yet. About a minute."""
+"""jobs/contraction.toml from nothing to BIDS on two cores, with no kernel compiled yet.
 
+Then longer syntheses.
+"""
+
+import itertools
 import time
 
+import numpy as np
 from common import command, header, row, scratch
 
 import hpcsim
+from hpcsim.muaps.library import Library, Muap
 
 folder, cache, seconds = scratch(), scratch(), {}
 for arguments in (
@@ -23,3 +29,21 @@ row(
     *(f"{s:.1f}" for s in (*seconds.values(), sum(seconds.values()), speed)),
     f"{result.conduction_velocity():.2f}",
 )
+
+# The worst case for the sum: the same MUAPs, lengthened to 80 ms with zeros and dealt to more units.
+header("units", "fatigue", "discharges", "synthesis and force, times real time")
+for units, fatigue in itertools.product((100, 300), (False, True)):
+    source, larger = hpcsim.open_muaps(folder / "muaps"), Library(scratch())
+    job = source.library.job({"pool.units": units})
+    larger.prepare(job, overwrite=False)
+    for unit in range(units):
+        own = source.stored[unit * len(source.stored) // units]
+        samples = np.pad(
+            own.samples, ((0, max(0, round(80 * job.electrodes.rate) - len(own.samples))), (0, 0))
+        )
+        larger.store(unit, job, Muap(samples, own.facts))
+    changes = {"pool.drive": {"target": "force", "level": 0.5, "rise": "2 s"}, "pool.fatigue": fatigue}
+    began = time.process_time()
+    result = hpcsim.synthesize(larger.path, scratch(), changes | {"time.end": "60 s"})
+    speed = 1e-3 * result.force["time_ms"][-1] / (time.process_time() - began)
+    row(units, fatigue, f"{sum(map(len, result.discharges.values())):,}", f"{speed:.1f}")

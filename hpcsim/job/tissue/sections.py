@@ -170,7 +170,7 @@ class PoolSection(Section):
     recruitment: Recruitment = Recruitment()
     twitch: Twitch = Twitch()
     fatigue: bool = False
-    slowing: Annotated[float, Field(ge=0, le=0.8)] = 0.5
+    slowing: Annotated[float, Field(ge=0, le=0.8)] = 0.6
 
     def fresh(self) -> PoolState:
         """The pool's units before their first discharge."""

@@ -13,7 +13,7 @@ _LONG_MS = 5000.0
 def contraction(result: Result, has_emg: bool) -> Any:
     """The discharges, and below them the pools' force and, if the recording is long, its course."""
     has_force, is_long = has_pools(result.job), has_emg and result.time_ms[-1] - result.time_ms[0] >= _LONG_MS
-    heights = [min(5, max(2.2, 1.5 + 0.12 * len(result.discharges))), *[2.0] * (has_force + is_long)]
+    heights = [min(5, max(2.2, 1.5 + 0.12 * len(result.discharges))), *[2.0] * (has_force + bool(is_long))]
     figure, (unit, scale) = new_figure(11, sum(heights)), time_unit(result)
     panels = figure.subplots(len(heights), squeeze=False, sharex=True, height_ratios=heights)[:, 0]
     draw_raster(panels[0], result)
