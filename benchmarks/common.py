@@ -31,9 +31,15 @@ def scratch() -> Path:
     return Path(tempfile.mkdtemp(dir=_SCRATCH.name))
 
 
+def job_file(name: str) -> Path:
+    """The benchmarks' own job of this name, or else the shipped one."""
+    own = Path(__file__).absolute().with_name(f"{name}.toml")
+    return own if own.is_file() else JOBS / own.name
+
+
 def command(name: str, target: str | Path, *arguments: str, **variables: Path) -> None:
-    """`target` is a path, or a shipped job's name. The `variables` are added to the environment."""
-    path = target if "/" in str(target) else JOBS / f"{target}.toml"
+    """`target` is a path, or a job's name. The `variables` are added to the environment."""
+    path = target if "/" in str(target) else job_file(str(target))
     environment = os.environ | {key: str(value) for key, value in variables.items()}
     done = subprocess.run(
         [*HPCSIM, name, str(path), *arguments], capture_output=True, text=True, env=environment

@@ -3,14 +3,14 @@
 import csv
 import subprocess
 
-from common import JOBS, NO_FIELDS, header, iterations, row, run, scratch, spacing, step_seconds
+from common import NO_FIELDS, header, iterations, job_file, row, run, scratch, spacing, step_seconds
 
 from hpcsim.batch.launch import HPCSIM
 
 
 def study(kind: str, ranks: str, *changes: str) -> list[dict[str, str]]:
     out = scratch()
-    command = [*HPCSIM, "scale", kind, str(JOBS / "arm.toml"), f"--ranks={ranks}", f"--out={out}"]
+    command = [*HPCSIM, "scale", kind, str(job_file("arm")), f"--ranks={ranks}", f"--out={out}"]
     subprocess.run(
         [*command, *(f"--set={change}" for change in changes)], check=True, stdout=subprocess.DEVNULL
     )

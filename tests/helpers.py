@@ -151,7 +151,9 @@ def cell_job(changes=None):
 
 
 def shipped_job(name, changes=None):
-    return changed(tomllib.loads((ROOT / "jobs" / f"{name}.toml").read_text()), changes or {})
+    """The arm is the benchmarks' dense one, which strains the solver more."""
+    path = ROOT / ("benchmarks" if name == "arm" else "jobs") / f"{name}.toml"
+    return changed(tomllib.loads(path.read_text()), changes or {})
 
 
 def write_job(path, settings):

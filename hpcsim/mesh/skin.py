@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.faces import keys_of
 from hpcsim.parallel.collective import allgather_rows
-from hpcsim.support.arrays import Floats, unit_vectors
+from hpcsim.support.arrays import Floats, Ints, unit_vectors
 
 _STRIDES = 16  # for each leg of a walk
 
@@ -61,6 +61,8 @@ class SkinPatch:
 
     def __init__(self, corners: Floats, normals: Floats) -> None:
         self._corners, self._normals = corners, normals
+        self._edges = np.roll(corners, -1, axis=1) - corners
+        self._inward = np.cross(normals[:, None], self._edges)
         middles = corners.mean(axis=1)
         self._tree = KDTree(middles)
         self._reach = float(np.linalg.norm(corners - middles[:, None], axis=2).max())
@@ -69,10 +71,11 @@ class SkinPatch:
         """The nearest point of the skin and the normal there, averaged where faces meet."""
         radius = self._tree.query(point)[0] + self._reach
         near = np.sort(self._tree.query_ball_point(point, radius))
-        feet = _nearest_on_triangles(self._corners[near], self._normals[near], point)
+        feet = self._feet(near, point)
         best = feet[np.linalg.norm(feet - point, axis=1).argmin()]
         meeting = near[np.linalg.norm(feet - best, axis=1) <= 1e-7 * self._reach]
-        return best, unit_vectors(np.unique(self._normals[meeting].round(9), axis=0).sum(axis=0))
+        distinct = sorted(set(map(tuple, self._normals[meeting].round(9).tolist())))
+        return best, unit_vectors(np.sum(distinct, axis=0))
 
     def walk(self, start: Floats, heading: Floats, distance: float) -> tuple[Floats, Floats] | None:
         """The place and heading after going straight on along the skin; None if it ends at an edge."""
@@ -88,14 +91,15 @@ class SkinPatch:
             here, normal, left = there, turned, left - progress
         return here, heading
 
-
-def _nearest_on_triangles(corners: Floats, normals: Floats, point: Floats) -> Floats:
-    edges = np.roll(corners, -1, axis=1) - corners
-    lengths = (edges**2).sum(axis=2)
-    along = ((point - corners) * edges).sum(axis=2) / np.where(lengths > 0, lengths, 1.0)
-    on_edges = corners + np.clip(along, 0, 1)[..., None] * edges
-    feet = on_edges[np.arange(len(corners)), np.linalg.norm(on_edges - point, axis=2).argmin(axis=1)]
-    sides = (np.cross(edges, point - corners) * normals[:, None]).sum(axis=2)
-    above = (sides > 0).all(axis=1) | (sides < 0).all(axis=1)
-    in_plane = point - ((point - corners[:, 0]) * normals).sum(axis=1)[:, None] * normals
-    return np.where(above[:, None], in_plane, feet)
+    def _feet(self, near: Ints, point: Floats) -> Floats:
+        """The nearest point of each of these triangles."""
+        corners, edges, normals = self._corners[near], self._edges[near], self._normals[near]
+        offsets, lengths = point - corners, (edges**2).sum(axis=2)
+        along = (offsets * edges).sum(axis=2) / np.where(lengths > 0, lengths, 1.0)
+        on_edges = corners + np.clip(along, 0, 1)[..., None] * edges
+        feet = on_edges[np.arange(len(corners)), np.linalg.norm(on_edges - point, axis=2).argmin(axis=1)]
+        sides = (offsets * self._inward[near]).sum(axis=2)
+        above = (sides > 0).all(axis=1) | (sides < 0).all(axis=1)
+        return np.where(
+            above[:, None], point - (offsets[:, 0] * normals).sum(axis=1)[:, None] * normals, feet
+        )

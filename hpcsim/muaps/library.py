@@ -66,8 +66,10 @@ def refuse_unless_muscle(job: Job) -> TissueJob:
     return job
 
 
-def lasting_differences(old: TissueJob, new: TissueJob) -> list[str]:
-    return [line for key, line in differences(old, new).items() if not _FREE_KEYS.fullmatch(key)]
+def lasting_differences(old: TissueJob, new: TissueJob, free: re.Pattern[str] = _FREE_KEYS) -> list[str]:
+    """A sentence for each change that alters the MUAPs, apart from those of the keys that `free` matches."""
+    changes = differences(old, new).items()
+    return [line for key, line in changes if not (_FREE_KEYS.fullmatch(key) or free.fullmatch(key))]
 
 
 class Library:

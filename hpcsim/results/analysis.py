@@ -1,5 +1,7 @@
 """The usual measures of a recording."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 
@@ -93,3 +95,21 @@ def triggered_average(recording: Recording, times_ms: Floats, length_ms: float) 
     return recording.time_ms[:count] - recording.start_ms, recording.samples[
         firsts[:, None] + np.arange(count)
     ].mean(axis=0)
+
+
+def time_course(recording: Recording, window_ms: float) -> dict[str, Floats]:
+    """Consecutive windows' middles, their RMS over all channels, and their mean spectrum's median."""
+    count = round(1e-3 * window_ms * recording.rate_hz)
+    if not 2 <= count <= len(recording.samples):
+        raise InputError(f"a window of {window_ms:g} ms does not fit the recording")
+    firsts, sizes, medians = np.arange(0, len(recording.samples) - count + 1, count), [], []
+    for first in firsts:
+        window = replace(recording, samples=recording.samples[first : first + count])
+        frequencies, densities = spectrum(window)
+        sizes.append(np.sqrt((window.samples**2).mean()))
+        medians.append(median_frequency(frequencies, densities.mean(axis=1, keepdims=True))[0])
+    return {
+        "time_ms": recording.time_ms[firsts + count // 2],
+        "rms_mV": np.array(sizes),
+        "median_frequency_hz": np.array(medians),
+    }

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcsim.job.loading import checked_table
 from hpcsim.job.tissue.drive import Recruitment
+from hpcsim.job.tissue.electrodes import ElectrodesSection
 from hpcsim.job.tissue.pools.force import Twitch, summed_twitches
 from hpcsim.job.tissue.pools.state import PoolState
 from hpcsim.support.arrays import Floats
@@ -48,3 +49,33 @@ def force_targets(job: dict[str, Any], summary: dict[str, Any], times_ms: Floats
         if pool.get("drive", {}).get("target") == "force"
         for drive in [summary.get("drives", {}).get(name, summary["drive"])]
     }
+
+
+def has_pools(job: dict[str, Any]) -> bool:
+    """Whether the job has a pool, and so a force."""
+    return any("pool" in holder for holder in (job, *job.get("muscles", {}).values()))
+
+
+def reference_muscle(
+    job: dict[str, Any], summary: dict[str, Any], electrodes: ElectrodesSection
+) -> str | None:
+    """The muscle whose force an export carries, or None if no drive aims at a force.
+
+    It is the one that the first grid is `over`, or whose territories lie nearest to it, or else the first.
+    """
+    if not force_targets(job, summary, np.zeros(0)):
+        return None
+    pools = {name: units for name, _, units in _pools(job, summary)}
+    if len(pools) == 1 or not electrodes.grids_by_key:
+        return next(iter(pools))
+    key, grid = next(iter(electrodes.grids_by_key.items()))
+    if grid.over is not None:
+        named = (name for name in pools if grid.over in (name, *summary["muscles"][name]["regions"]))
+        return next(named, next(iter(pools)))
+    centre = np.array(summary["electrodes_cm"])[np.setdiff1d(electrodes.layouts[key], -1)].mean(axis=0)
+
+    def distance(name: str) -> float:
+        places = filter(None, (summary["motor_units"][unit - 1]["through_cm"] for unit in pools[name]))
+        return min((math.dist(place, centre) for place in places), default=math.inf)
+
+    return min(pools, key=distance)

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from hpcsim.models.choices import in_words
+from hpcsim.results.force import has_pools
 from hpcsim.results.plots import emg as emg_figures
 from hpcsim.results.plots import limb
 from hpcsim.results.plots.figures import new_figure, png_of
+from hpcsim.results.plots.force import contraction
 from hpcsim.results.plots.pictures import main_figures
 from hpcsim.results.result import Result, open_result
 from hpcsim.run.storage.names import MESH, REPORT_MARK, has_mark
@@ -41,6 +43,7 @@ _MOST_WARNINGS = 30
 def write_report(result: Result | str | Path) -> Path:
     """Writes report.html into the run's directory, and returns its path."""
     result = result if isinstance(result, Result) else open_result(result)
+    result.refuse_unless_stored()
     path, name = result.directory / "report.html", escape(result.job["name"])
     if path.exists() and not has_mark(path, REPORT_MARK):
         raise InputError(f"{path} is no report of hpcsim's; move it away first")
@@ -75,7 +78,8 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
         for name, figure in main_figures(result, everything=not has_units).items():
             yield _TITLES[name], _picture(figure, _TITLES[name])
     if has_units:
-        yield "Discharges", _picture(emg_figures.raster(result), "each unit's discharges")
+        title = "Discharges and force" if has_pools(result.job) else "Discharges"
+        yield title, _picture(contraction(result, has_emg), f"{title} over time")
     if has_emg:
         figure = emg_figures.amplitude_and_spectrum(result, result.recording())
         yield "Amplitude and spectrum", _picture(figure, "amplitude map and power spectrum")

@@ -12,9 +12,9 @@ import numpy as np
 
 from hpcsim.job.loading import checked_table
 from hpcsim.job.parsing.spelling import read_toml
-from hpcsim.job.tissue.electrodes import ElectrodesSection, RecordingSection
+from hpcsim.job.tissue.electrodes import ElectrodesSection, RecordingSection, replaced_noise
 from hpcsim.results import analysis
-from hpcsim.results.force import muscle_forces
+from hpcsim.results.force import muscle_forces, reference_muscle
 from hpcsim.results.recording import Recording, record
 from hpcsim.run.storage import names
 from hpcsim.run.storage.stored_tables import read_numbers, read_rows
@@ -48,6 +48,9 @@ class Result:
         if missing := sorted(needed - settings.keys()):
             raise InputError(f"{path} is not as the run wrote it: it lacks '{missing[0]}'")
         return settings
+
+    def refuse_unless_stored(self) -> None:
+        """Raises an InputError if the result has no directory, as exports and reports need."""
 
     def _numbers(self, name: str) -> tuple[list[str], Floats]:
         return read_numbers(self.directory, name, self.summary, self.job)
@@ -125,9 +128,17 @@ class Result:
         """`time_ms`, and the isometric force of each muscle's pool as a share of its maximal force."""
         return muscle_forces(self.job, self.summary, self.discharges)
 
+    def reference_force(self, times_ms: Floats) -> tuple[str, Floats] | None:
+        """The muscle and its force in percent that exports carry, if a drive aims at a force."""
+        name = reference_muscle(self.job, self.summary, self.electrodes)
+        if name is None:
+            return None
+        return name, 100 * np.interp(times_ms, self.force["time_ms"], self.force[name])
+
     def recording(self, **changes: Any) -> Recording:
         """The EMG as the job's [recording] has it, with any of its keys changed."""
-        settings = checked_table(RecordingSection, "recording", self.job.get("recording", {}) | changes)
+        given = self.job.get("recording", {}) | replaced_noise(changes) | changes
+        settings = checked_table(RecordingSection, "recording", given)
         if len(self.emg) < 2:
             raise InputError(f"the EMG in {self.directory} has fewer than two samples; see electrodes.rate")
         if (key := repr(settings)) not in self._recordings:
@@ -147,6 +158,10 @@ class Result:
     def median_frequency(self, **changes: Any) -> Floats:
         """Each channel's median frequency, in Hz."""
         return analysis.median_frequency(*self.spectrum(**changes))
+
+    def time_course(self, window_ms: float = 1000.0, **changes: Any) -> dict[str, Floats]:
+        """`time_ms`, `rms_mV` and `median_frequency_hz` of all channels together, window by window."""
+        return analysis.time_course(self.recording(**changes), window_ms)
 
     def conduction_velocity(self, grid: str | None = None, **changes: Any) -> float:
         """The conduction velocity in m/s, from the delays between double differentials.

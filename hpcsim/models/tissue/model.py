@@ -21,7 +21,6 @@ from hpcsim.models.tissue.observers.emg import (
     LeadFields,
     PotentialReadout,
     Readout,
-    referenced,
 )
 from hpcsim.models.tissue.observers.fibres import FibreDisplay
 from hpcsim.models.tissue.observers.sensors import Sensors
@@ -132,7 +131,7 @@ class TissueModel:
     def emg(self, done: int) -> Floats:
         """Each channel's potential in mV, against the job's reference. Collective."""
         assert self._readout is not None
-        return referenced(self._readout.read(done), self._job.electrodes)
+        return self._job.electrodes.referenced(self._readout.read(done))
 
     def emg_of(self, group_of: Ints) -> Floats:
         """The part of the EMG that each group of units makes, as (groups, channels). Collective.
@@ -140,7 +139,7 @@ class TissueModel:
         `group_of` has each unit's group, or -1 for none.
         """
         assert isinstance(self._readout, CableLeadFields)
-        return referenced(self._readout.of_groups(group_of), self._job.electrodes)
+        return self._job.electrodes.referenced(self._readout.of_groups(group_of))
 
     def _ecg(self, done: int) -> Floats:
         assert self._sensors.leads is not None

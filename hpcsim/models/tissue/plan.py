@@ -19,6 +19,7 @@ from hpcsim.models.tissue.facts import describe_muscles, describe_units, units_i
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.observers.fibres import FibreDisplay
 from hpcsim.models.tissue.observers.sensors import Leads, MembraneProbes, Sensors
+from hpcsim.models.tissue.plausibility import implausible
 from hpcsim.models.tissue.schemes import scheme_for
 from hpcsim.models.tissue.sources.currents import Currents
 from hpcsim.models.tissue.strategy import choose_discretisation, choose_strategy
@@ -119,4 +120,5 @@ class TissuePlan:
         return {} if self._fibres is None else self._fibres.geometry()
 
     def warnings(self) -> list[str]:
-        return advice(self._job, self.anatomy, self.strategy, self._currents)
+        found = advice(self._job, self.anatomy, self.strategy, self._currents)
+        return [*found, *implausible(self._job, self.anatomy, self.facts["motor_units"])]

@@ -38,7 +38,8 @@ _UNIT_COLUMNS = {
 def write_bids(result: Result, recording: Recording, root: Path) -> None:
     task = task_label(result.job["name"])
     folder, stem = root / "sub-01/emg", f"sub-01_task-{task}"
-    seconds = _write_samples(folder / f"{stem}_emg.bdf", recording)
+    muscle, force = result.reference_force(recording.time_ms) or (None, None)
+    seconds = _write_samples(folder / f"{stem}_emg.bdf", recording, force)
     maker = [{"Name": "hpcsim", "Version": hpcsim.__version__}]
     about = {"Name": result.job["name"], "BIDSVersion": "1.11.0", "GeneratedBy": maker}
     _json(root / "dataset_description.json", about | {"DatasetType": "raw"})
@@ -52,7 +53,7 @@ def write_bids(result: Result, recording: Recording, root: Path) -> None:
     _text(root / "code/job.toml", (result.directory / "job.toml").read_text(encoding="utf-8"))
     _table(root / "participants.tsv", ["participant_id"], [["sub-01"]])
     _json(folder / f"{stem}_emg.json", _sidecar(result, recording, task, seconds))
-    _write_channels(folder / f"{stem}_channels.tsv", result, recording)
+    _write_channels(folder / f"{stem}_channels.tsv", result, recording, muscle)
     _write_electrodes(folder, result)
     _write_events(folder / f"{stem}_events.tsv", result, recording)
     derived = root / "derivatives/hpcsim"
@@ -99,10 +100,10 @@ def _record_length(count: int, rate: float) -> int:
     return min((n for n in exact if n <= max(rate, exact[0])), key=lambda n: (-count % n, -n))
 
 
-def _write_samples(path: Path, recording: Recording) -> float:
+def _write_samples(path: Path, recording: Recording, force: Floats | None) -> float:
     import edfio
 
-    if len(recording.channels) > _MOST_CHANNELS:
+    if len(recording.channels) + (force is not None) > _MOST_CHANNELS:
         raise InputError(f"BDF holds at most {_MOST_CHANNELS:,} channels")
     rate = round(recording.rate_hz, 9)
     length = _record_length(len(recording.samples), rate)
@@ -112,6 +113,11 @@ def _write_samples(path: Path, recording: Recording) -> float:
         edfio.BdfSignal(own, rate, label=name, physical_dimension="uV", physical_range=(-reach, reach))
         for name, own in zip(recording.channels, microvolts.T, strict=True)
     ]
+    if force is not None:
+        padded, span = np.pad(force, (0, len(microvolts) - len(force))), (0, max(200, np.ceil(force.max())))
+        signals.append(
+            edfio.BdfSignal(padded, rate, label="force", physical_dimension="%MVC", physical_range=span)
+        )
     path.parent.mkdir(parents=True)
     edfio.Bdf(signals, data_record_duration=length / rate).write(path)
     return len(microvolts) / rate
@@ -129,7 +135,7 @@ def _sidecar(result: Result, recording: Recording, task: str, seconds: float) ->
         }
     return {
         "TaskName": task,
-        "TaskDescription": f"Simulated, with {1e3 * settings.noise:g} uV of noise on each electrode",
+        "TaskDescription": f"Simulated, with {1e3 * recording.noise_mV:g} uV of noise on each electrode",
         "EMGPlacementScheme": "Other",
         "EMGPlacementSchemeDescription": "At the places that code/job.toml gives",
         "EMGReference": _reference(result) if settings.montage == "monopolar" else "ChannelSpecific",
@@ -143,12 +149,14 @@ def _sidecar(result: Result, recording: Recording, task: str, seconds: float) ->
 
 
 def _reference(result: Result) -> str:
+    if "reference" in result.summary:
+        return str(result.summary["reference"])
     is_grounded = any(side["type"] == "ground" for side in result.job["boundaries"].values())
     named = {"none": "the ground" if is_grounded else "the body's mean", "average": "the electrodes' average"}
     return named.get(result.job["electrodes"]["reference"], result.job["electrodes"]["reference"])
 
 
-def _write_channels(path: Path, result: Result, recording: Recording) -> None:
+def _write_channels(path: Path, result: Result, recording: Recording, muscle: str | None) -> None:
     rows, names = [], np.array(result.channels)
     for name, weights in zip(recording.channels, recording.weights, strict=True):
         used = np.flatnonzero(weights)
@@ -156,6 +164,10 @@ def _write_channels(path: Path, result: Result, recording: Recording) -> None:
         others = names[used[used != own]]
         formula = "sum of " + " ".join(f"{weights[k]:+g}*{names[k]}" for k in used) if len(others) else None
         rows.append([name, "EMG", "uV", formula, names[own], " ".join(others) or _reference(result)])
+    if muscle is not None:
+        rows.append(
+            ["force", "MISC", "%", f"Isometric force of {muscle}, in percent of its maximum", None, None]
+        )
     _table(path, ["name", "type", "units", "description", "signal_electrode", "reference"], rows)
 
 

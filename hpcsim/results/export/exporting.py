@@ -25,12 +25,14 @@ _BIDS_FILES = {"README", "code", "dataset_description.json", "derivatives", "par
 
 
 def _write_openhdemg(result: Result, recording: Recording, path: Path) -> None:
-    """Writes openhdemg's CSV: microvolts, the drive in percent, and each unit's discharges as
+    """Writes openhdemg's CSV: microvolts, the force or the drive in percent, and each unit's discharges as
     samples from 0.
     """
     header = [f"RAW_SIGNAL ({k})" for k in range(1, len(recording.channels) + 1)]
     table = 1e3 * recording.samples
-    if (corners := result.summary.get("drive")) is not None:
+    if (force := result.reference_force(recording.time_ms)) is not None:
+        header, table = ["REF_SIGNAL", *header], np.column_stack([force[1], table])
+    elif (corners := result.summary.get("drive")) is not None:
         levels = np.interp(recording.time_ms, corners["time_ms"], corners["level"], left=0.0)
         header, table = ["REF_SIGNAL", *header], np.column_stack([100 * levels, table])
     pulses = [discharge_samples(times, recording) for times in result.discharges.values()]
@@ -95,6 +97,7 @@ def export(
     Returns warnings.
     """
     result, out = result if isinstance(result, Result) else open_result(result), Path(out).resolve()
+    result.refuse_unless_stored()
     if format.lower() not in _WRITERS:
         raise InputError(f"there is no format '{format}'; {suggest(format, _WRITERS)}")
     manifest = Manifest(result.directory)

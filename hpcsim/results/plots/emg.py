@@ -73,15 +73,19 @@ def geometry(result: Result) -> Any:
     return figure
 
 
-def raster(result: Result) -> Any:
-    figure = new_figure(11, float(np.clip(1.5 + 0.12 * len(result.discharges), 2.2, 5)))
-    axes, end = figure.subplots(), result.summary["time_ms"]
-    unit, scale = ("s", 1e-3) if end > 2000 else ("ms", 1.0)
+def time_unit(result: Result) -> tuple[str, float]:
+    """The unit of a time axis over the whole run, and the factor from ms to it."""
+    return ("s", 1e-3) if result.summary["time_ms"] > 2000 else ("ms", 1.0)
+
+
+def draw_raster(axes: Any, result: Result) -> None:
+    """Draws each unit's discharges, and any drive that is an excitation."""
+    end, scale = result.summary["time_ms"], time_unit(result)[1]
     for number, times in result.discharges.items():
         axes.vlines(
             scale * times, number - 0.4, number + 0.4, color="0.2", linewidth=0.4 if end > 2000 else 1.2
         )
-    axes.set(xlabel=f"time ({unit})", ylabel="motor unit", ylim=(0.4, len(result.discharges) + 0.6))
+    axes.set(ylabel="motor unit", ylim=(0.4, len(result.discharges) + 0.6))
     axes.set_xlim(-0.01 * scale * end, scale * end)
     axes.locator_params(axis="y", integer=True)
     muscles = [unit.get("muscle") for unit in result.summary["motor_units"]]
@@ -91,14 +95,14 @@ def raster(result: Result) -> Any:
         axes.text(
             0, first, muscle, color="C0", va="bottom", parse_math=False, backgroundcolor="white", size="small"
         )
-    if result.summary.get("drive") is not None:
+    drives = result.summary.get("drives", {"": result.summary.get("drive")}).values()
+    if drives := [drive for drive in drives if drive and "target" not in drive]:
         right = axes.twinx()
-        for drive in result.summary.get("drives", {"": result.summary["drive"]}).values():
+        for drive in drives:
             times = np.append(drive["time_ms"], max(end, *drive["time_ms"]))
             right.plot(scale * times, np.append(drive["level"], drive["level"][-1]), "C3")
         right.set_ylim(0, 1)
         right.set_ylabel("drive", color="C3")
-    return figure
 
 
 def draw_grid(axes: Any, values: Floats, spacing: float, **style: Any) -> Any:

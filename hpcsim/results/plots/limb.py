@@ -92,7 +92,7 @@ def amplitudes_by_muscle(result: Result) -> dict[str, Floats]:
 
 
 def _recordings(result: Result) -> dict[str, Any]:
-    quiet = result.recording().settings.model_copy(update={"noise": 0.0})
+    quiet = result.recording().settings.model_copy(update={"noise": 0.0, "snr": None})
     return {
         name: record(emg, result.electrodes, quiet, result.time_ms)
         for name, emg in result.emg_by_muscle.items()

@@ -82,4 +82,4 @@ def summed_twitches(trains: list[Train], count: int) -> Floats:
         pulses = np.bincount(firsts[near] - first, sizes * ages, length + 1)
         pulses += np.bincount(firsts[near] - first + 1, sizes * (1 - ages) * decay, length + 1)
         force[first : first + length] += lfilter([1.0], [1.0, -2 * decay, decay**2], pulses[:length])
-    return force
+    return np.maximum(force, 0.0)  # against rounding

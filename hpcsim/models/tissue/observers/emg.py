@@ -9,7 +9,6 @@ from typing import Protocol
 import numpy as np
 
 from hpcsim.fem.probes import Probes
-from hpcsim.job.tissue.electrodes import ElectrodesSection
 from hpcsim.linalg.native import tridiagonal_kernels as kernels
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
@@ -123,12 +122,3 @@ def lead_fields(scheme: Scheme, electrodes: Probes, gauge: Gauge) -> Iterator[Fl
             )
         except RunError as error:
             raise RunError(f"set-up, the lead field of channel {channel + 1}: {error}") from None
-
-
-def referenced(potentials: Floats, section: ElectrodesSection) -> Floats:
-    """The potentials less that of the job's reference, in mV."""
-    if section.reference == "none":
-        return potentials
-    if section.reference == "average":
-        return potentials - potentials.mean(axis=-1, keepdims=True)
-    return potentials - potentials[..., int(section.reference[1:]) - 1, None]
