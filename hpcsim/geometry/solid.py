@@ -39,6 +39,12 @@ class Solid:
             np.column_stack([self.distance(points + s) - self.distance(points - s) for s in steps])
         )
 
+    def curvatures(self, points: Floats, reach: float) -> Floats:
+        """The sum of the two principal curvatures in 1/cm near these points, from differences over `reach`."""
+        steps = max(reach, self.grid.spacing.max()) * np.vstack([np.eye(3), -np.eye(3)])
+        around = np.sum([self.distance(points + step) for step in steps], axis=0)
+        return (around - 6 * self.distance(points)) / steps[0, 0] ** 2
+
     @cached_property
     def volume(self) -> float:
         """The volume in cm^3."""

@@ -22,6 +22,8 @@ from hpcsim.support.errors import InputError
 
 # Edge lengths in cm, and their growth with the distance. mesh.size_factor multiplies all four.
 AT_ELECTRODES, IN_ACTIVE_MUSCLES, ELSEWHERE, GROWTH = 0.25, 0.5, 1.1, 0.3
+# Fibres end on their muscle's surface, so an edge there may turn by only so many radians, down to these lengths.
+_TURN, _AT_BENDS, _BEND_REACH = 0.55, (0.5, 0.35, 0.25), 0.15
 _ABOVE = 0.5  # the skin is above a muscle where it is at most this much farther from it than at its nearest
 # The version of the method is the content of these files.
 _SOURCES = ("geometry/**/*.py", "mesh/mesher/*.py", "models/anatomy_files.py", "models/limb_mesh.py")
@@ -136,8 +138,12 @@ def _graded(shapes: Shapes, demands: Demands, factor: float, largest: float) -> 
         if any((solids[name].distance(through) < 0).any() for name in regions if name in solids):
             active += regions
     medium: list[Floats] = [np.empty((0, 3))]
+    foci = []
     for solid in (solids[name] for name in active if name in solids):
+        surface = surface_points(solid)
+        bends = np.abs(solid.curvatures(surface, _BEND_REACH))
+        foci += [(surface[bends * size > _TURN], factor * size / np.sqrt(2)) for size in _AT_BENDS]
         depths = solid.distance(skin)
         medium += [solid.interior(int(solid.volume / 0.15**3) + 1000), skin[depths < depths.min() + _ABOVE]]
-    foci = [(np.vstack(fine), factor * AT_ELECTRODES), (np.vstack(medium), factor * IN_ACTIVE_MUSCLES)]
+    foci += [(np.vstack(fine), factor * AT_ELECTRODES), (np.vstack(medium), factor * IN_ACTIVE_MUSCLES)]
     return Sizes(min(factor * min(ELSEWHERE, largest), largest), factor * GROWTH, foci)
