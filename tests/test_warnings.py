@@ -1,11 +1,14 @@
 """Jobs that run, but would give a number that misleads without a word."""
 
+import re
+
 import numpy as np
 import pytest
 from helpers import cell_job, cm, shipped_job, small_job
 from mpi4py import MPI
 
 import hpcsim
+from hpcsim.models.catalogue import mesh_for, plan_for
 from hpcsim.run.check import check_job
 
 
@@ -88,3 +91,17 @@ def test_what_cannot_act_or_is_never_sampled(changes, message):
 def test_a_probe_cannot_be_named_as_the_first_column():
     with pytest.raises(hpcsim.InputError, match="'time_ms' is the heading of the table's first column"):
         hpcsim.build_job(small_job({"probes.time_ms": cm(1, 0.3, 0.3)}))
+
+
+def test_units_unlike_a_persons_are_named():
+    def warnings(settings):
+        job = hpcsim.build_job(settings)
+        return "\n".join(
+            w for w in plan_for(job, mesh_for(MPI.COMM_SELF, job)).warnings() if "people have" in w
+        )
+
+    coarse = {"mesh.spacing": "5 mm", "electrodes.grid.rows": 3}
+    dense = warnings(shipped_job("arm", coarse))  # which gives about 10 mV
+    assert re.search(r"has [\d,]+ fibres", dense) and 4 < int(re.search(r"roughly (\d+) mV", dense)[1]) < 30
+    assert not warnings(shipped_job("arm", coarse | {"pool.innervation": [40, 300]}))
+    assert "fibres of 800 um" in warnings(small_job({"tissue.Am": "50 /cm"}))

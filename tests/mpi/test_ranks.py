@@ -76,7 +76,15 @@ CASES = {
     ),
     "a pool on a mesh file": shipped_job(
         "bend",
-        BRIEF | BEND | {"pool": {"units": 3, "territory_radius": cm(0.25, 0.35), "fires_at": ["0.2 ms"]}},
+        BRIEF
+        | BEND
+        | {"pool": {"units": 3, "territory_radius": cm(0.25, 0.35), "fires_at": ["0.2 ms"]}}
+        | {
+            "space": None,
+            "coupling": None,
+            "motor_units.1.scatter": None,
+            "tissue.sigma_i.across": "0.9 mS/cm",
+        },
     ),
     "discontinuous units": small_job(BRIEF | {"space.family": "dg", "mesh.spacing": cm(0.1, 0.2, 0.2)}),
     "a grid on a spindle": shipped_job(
