@@ -1,31 +1,35 @@
 """The sum of a MUAP over its discharges."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.support.arrays import Floats
+from hpcsim.support.arrays import Ints
 from hpcsim.support.jit import kernel
+
+Singles = NDArray[np.float32]
 
 
 @kernel
-def add_discharges(
-    emg: NDArray[np.float32], padded: NDArray[np.float32], places: Floats, speeds: Floats
-) -> None:
-    """Adds MUAP(speed (sample - place)) to `emg` for each discharge, by cubic interpolation.
+def stretch(padded: Singles, firsts: Ints, weights: Singles, out: Singles) -> None:
+    """Sets out[:, 2 + n] to the sum over j of weights[n, j] padded[:, firsts[n] + j]."""
+    for channel in range(len(padded)):
+        row, new = padded[channel], out[channel, 2:]
+        for n in range(len(firsts)):
+            k = firsts[n]
+            near = weights[n, 1] * row[k + 1] + weights[n, 2] * row[k + 2]
+            new[n] = weights[n, 0] * row[k] + near + weights[n, 3] * row[k + 3]
 
-    Both arrays are (samples, channels), and `padded` is the MUAP with two rows of zeros before and one after.
+
+@kernel
+def add_discharges(emg: Singles, padded: Singles, firsts: Ints, weights: Singles) -> None:
+    """Adds the sum over j of weights[n, j] padded[:, k + j] to emg[:, firsts[n] + k], for all n and k.
+
+    One channel is done at a time, since that fits the processor's first cache.
     """
-    for index in range(len(places)):
-        for sample in range(int(places[index]), len(emg)):
-            at = speeds[index] * (sample - places[index])
-            k = max(0, math.ceil(at))
-            if k >= len(padded) - 3:
-                break
-            d = k - at
-            w0, w1 = np.float32(-d * (1 - d) * (1 + d) / 6), np.float32(d * (1 + d) * (2 - d) / 2)
-            w2, w3 = np.float32((1 - d) * (1 + d) * (2 - d) / 2), np.float32(-d * (1 - d) * (2 - d) / 6)
-            out, p0, p1, p2, p3 = emg[sample], padded[k], padded[k + 1], padded[k + 2], padded[k + 3]
-            for channel in range(len(out)):
-                out[channel] += w0 * p0[channel] + w1 * p1[channel] + w2 * p2[channel] + w3 * p3[channel]
+    for channel in range(len(emg)):
+        row = padded[channel]
+        for n in range(len(firsts)):
+            out = emg[channel, firsts[n] :]
+            w0, w1, w2, w3 = weights[n, 0], weights[n, 1], weights[n, 2], weights[n, 3]
+            for k in range(len(row) - 3):
+                out[k] += w0 * row[k] + w1 * row[k + 1] + w2 * row[k + 2] + w3 * row[k + 3]
