@@ -12,6 +12,7 @@ from hpcsim.muaps.library import Muap
 from hpcsim.support.arrays import Floats
 
 _BLOCK_MS = 500.0  # that are summed at once; within them a unit keeps the velocity of its first discharge
+_RESTRETCH = 0.005  # a MUAP is stretched anew once its relative velocity has fallen by this much
 
 
 def _cubic_weights(d: Floats) -> NDArray[np.float32]:
@@ -22,8 +23,6 @@ def _cubic_weights(d: Floats) -> NDArray[np.float32]:
 
 def _stretched(padded: NDArray[np.float32], speed: float) -> NDArray[np.float32]:
     """MUAP(speed t). Both are (channels, samples), with two zeros before the samples and one after."""
-    if speed == 1:
-        return padded
     places = speed * np.arange(math.ceil((padded.shape[1] - 4) / speed))
     firsts = np.minimum(np.ceil(places).astype(int), padded.shape[1] - 4)
     out = np.zeros((len(padded), len(places) + 3), np.float32)
@@ -65,13 +64,15 @@ def summed_blocks(
     longest = max(math.ceil(p.shape[1] / own.min(initial=1.0)) for p, own in zip(padded, speeds, strict=True))
     block = math.ceil(_BLOCK_MS * job.electrodes.rate)
     pending = np.zeros((parts, channels, block + longest), np.float32)
+    current, made_for = list(padded), np.ones(len(padded))
     for start in range(0, count, block):
         for unit, own in enumerate(firsts):
             due = slice(*own.searchsorted((start, start + block)))
             if due.start < due.stop:
-                potential = _stretched(padded[unit], speeds[unit][due.start])
+                if (speed := speeds[unit][due.start]) < made_for[unit] - _RESTRETCH:
+                    current[unit], made_for[unit] = _stretched(padded[unit], speed), speed
                 kernels.add_discharges(
-                    pending[muscles[unit]], potential, own[due] - start, weights[unit][due]
+                    pending[muscles[unit]], current[unit], own[due] - start, weights[unit][due]
                 )
         yield slice(start, start + block), pending[..., : min(block, count - start)].transpose(0, 2, 1)
         pending = np.roll(pending, -block, axis=2)
