@@ -10,6 +10,7 @@ from hpcsim.verification import muscle, niederer, orders, pathmanathan_gray
 from hpcsim.verification.cases import CASES
 from hpcsim.verification.findings import below
 from hpcsim.verification.limbs import cases as limbs
+from hpcsim.verification.limbs import single_fibre
 
 # The wave reaches P1 and P5 before it feels the rest of Niederer's slab.
 CORNER = {"mesh.size": cm(0.5, 0.3, 0.3), "time.end": "10 ms"}
@@ -44,6 +45,9 @@ CHEAP = {
         bench, {"space.family": "dg", "mesh.spacing": cm(0.05, 0.2, 0.2), "time.end": "4 ms"}, 0.12
     ),
     "slab-cables": lambda bench: limbs.slab_cables(bench, end=3.0, along=0.1, across=0.2, cables=64),
+    "single-fibre": lambda bench: single_fibre.in_a_thin_slab(
+        bench, replace(single_fibre.SLAB, size=(1.2, 1.0, 0.2), station=0.83, end=2.5)
+    ),
     "pennate": lambda bench: limbs.pennate(bench, replace(limbs.PENNATE, end=2.0)),
     "limb-surfaces": lambda bench: limbs.from_surfaces(bench, SHORT),
     "limb-image": lambda bench: limbs.from_image(bench, SHORT),

@@ -11,6 +11,7 @@ from hpcsim.verification import fibre, ions, muscle, niederer, orders, pathmanat
 from hpcsim.verification.bench import Bench
 from hpcsim.verification.findings import Finding
 from hpcsim.verification.limbs import cases as limbs
+from hpcsim.verification.limbs import single_fibre
 
 
 class Case(NamedTuple):
@@ -30,6 +31,7 @@ CASES = {
     "pennate": Case("multidomain", limbs.pennate),
     "limb-surfaces": Case("multidomain", limbs.from_surfaces),
     "limb-image": Case("multidomain", limbs.from_image),
+    "single-fibre": Case("multidomain", single_fibre.in_a_thin_slab),
     "human-fibre": Case("multidomain", fibre.human_fibre),
     "dubiner": Case("monodomain", orders.dubiner_basis),
     **{

@@ -61,6 +61,16 @@ CASES = {
     "embedded cables, coupled": cable_job(
         BRIEF | {"coupling": "two-way", "tissue.fibres": {"pennation": "20 deg"}}
     ),
+    "needles among single fibres": cable_job(
+        BRIEF
+        | {"space.cables": "fibres", "space.degree": 2, "tissue.fibres": [1, 0, 0.1]}
+        | {
+            "motor_units": [
+                {"territory": {"peak": 0.005}, "fires_at": ["0 ms"], "scatter": {"velocity": 0.1}}
+            ]
+        }
+        | {"electrodes.needles.a": {"type": "concentric", "tip": cm(1.5, 0.5, 0.3), "towards": cm(2, 0.5, 1)}}
+    ),
     "a driven pool under discs": pool_job(
         BRIEF
         | {"pool.drive.level": 1, "pool.units": 30, "time.end": "4 ms", "output.fields": ["phi", "Vm"]}

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from hpcsim.job.parsing.quantities import Length, Quantity, Rate, UnitOf
 from hpcsim.job.parsing.section import READING, File, Name, Point, Section, at_most, existing, located
 from hpcsim.job.tissue.listed import read_points
-from hpcsim.support.arrays import Ints
+from hpcsim.support.arrays import Floats, Ints, in_3d
 from hpcsim.support.errors import suggest
 from hpcsim.support.limits import CHANNELS
 
@@ -20,6 +20,8 @@ _MODELS = {
     "GR10MM0804": (8, 4, 1.0),
 }
 _Side = Annotated[int, Field(ge=1, le=256)]
+CANNULA_RADIUS = 0.0225  # cm
+_PORT_DIAMETER, _PORT_BEHIND_TIP = 0.0025, 0.3
 
 
 class Grid(Section):
@@ -68,20 +70,59 @@ class Grid(Section):
 
 
 class Needle(Section):
-    """A needle electrode, whose contacts lie `spacing` cm apart from its tip along the shaft."""
+    """A needle electrode in cm: a row of contacts from its tip along the shaft, or a core in a cannula."""
 
+    type: Literal["contacts", "concentric", "single-fibre"] = "contacts"
     tip: Point
     contacts: _Side = 1
     towards: Point | None = None
     spacing: Length | None = None
+    diameter: Length | None = None
+    facing: (
+        Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], Field(min_length=3, max_length=3)]
+        | None
+    ) = None
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        if self.has_cannula:
+            self.check_keys(f"a {self.type} needle", ["towards"], ["spacing"])
+            if self.contacts > 1:
+                raise ValueError(f"a {self.type} needle has one channel, and takes no 'contacts'")
+        else:
+            self.check_keys("a needle without a cannula", refused=["facing"])
+        if self.type == "concentric":
+            self.check_keys("a concentric needle", refused=["diameter"])
+        elif self.type == "single-fibre":
+            self.fill("diameter", _PORT_DIAMETER)
+        elif self.diameter:
+            self.check_keys("a contact with a diameter", ["towards"])
         if self.contacts > 1:
             self.check_keys("a needle with several contacts", ["towards", "spacing"])
         if self.towards is not None and (len(self.towards) != len(self.tip) or self.towards == self.tip):
             raise ValueError("'towards' has to be another point of the shaft than 'tip'")
+        if (self.has_cannula or self.diameter) and len(self.tip) != 3:
+            raise ValueError("a cannula, or a contact with a diameter, needs three dimensions")
+        if self.type == "single-fibre" and (self.diameter or 0) > 2 * CANNULA_RADIUS:
+            raise ValueError(f"the port's 'diameter' exceeds the cannula's, {20 * CANNULA_RADIUS:g} mm")
+        if self.facing is not None and not self.axes[1].any():
+            raise ValueError("'facing' has to point away from the shaft, and not along it")
         return self
+
+    @property
+    def has_cannula(self) -> bool:
+        """Whether its one channel is the difference between its core and its cannula."""
+        return self.type != "contacts"
+
+    @property
+    def axes(self) -> tuple[Floats, Floats]:
+        """Unit vectors up the shaft, and across it to the side of the bevel or the port."""
+        shaft = in_3d(self.towards) - in_3d(self.tip)
+        shaft /= np.linalg.norm(shaft)
+        wanted = self.facing or np.eye(3)[2 - np.abs(shaft[::-1]).round(6).argmin()]
+        across = np.cross(shaft, np.cross(wanted, shaft))
+        size = np.linalg.norm(across)
+        return shaft, across / size if size > 1e-6 * np.linalg.norm(wanted) else 0 * across
 
     @property
     def layout(self) -> Ints:
@@ -90,7 +131,9 @@ class Needle(Section):
 
     @property
     def places(self) -> list[list[float]]:
-        """The position of each contact in cm, from the tip on."""
+        """The middle of each contact in cm, from the tip on."""
+        if self.type == "single-fibre":
+            return [(self.tip + np.array([_PORT_BEHIND_TIP, CANNULA_RADIUS]) @ self.axes).tolist()]
         if self.towards is None or self.spacing is None:
             return [self.tip]
         shaft = np.subtract(self.towards, self.tip)
@@ -153,6 +196,12 @@ class ElectrodesSection(Section):
         """The channels' names e1, e2, ...: first the points, then the grids, then the needles."""
         return [f"e{number}" for number in range(1, self.channel_count + 1)]
 
+    @property
+    def differences(self) -> list[int]:
+        """The channels, from 0, of needles with a cannula. No other reference applies to them."""
+        layouts = self.layouts if self.needles else {}
+        return [int(layouts[f"needles.{name}"][0, 0]) for name, n in self.needles.items() if n.has_cannula]
+
     @model_validator(mode="after")
     def _has_its_reference(self) -> Self:
         if READING.get().needs_files and (excess := CHANNELS.excess(self.channel_count)):
@@ -161,6 +210,10 @@ class ElectrodesSection(Section):
             raise ValueError(
                 f"'reference' is 'none', 'average' or one of the {len(self.channels)} channels such as 'e1', "
                 f"not '{self.reference}'"
+            )
+        if self.reference in (f"e{channel + 1}" for channel in self.differences):
+            raise ValueError(
+                f"'reference': {self.reference} is a needle's core less its cannula; choose another"
             )
         return self
 

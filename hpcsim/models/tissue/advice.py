@@ -8,8 +8,10 @@ import numpy as np
 from hpcsim.fem.assembly.forms import load
 from hpcsim.fem.assembly.integrands import Integrand
 from hpcsim.fem.geometry import longest_edges
+from hpcsim.fem.probes import locate
 from hpcsim.fem.spaces import Space
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.models.tissue.anatomy import needles
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, NodalAnatomy
 from hpcsim.models.tissue.anatomy.fibres import INSIDE, LENGTH, given_directions
 from hpcsim.models.tissue.anatomy.pool import covered_share
@@ -17,6 +19,7 @@ from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.sources.currents import Currents
 from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import allreduce
+from hpcsim.support.arrays import in_3d
 
 # Each of these slows a plane wave by 3 to 4%.
 _COARSE_FRONT_LENGTHS = 2.5
@@ -64,9 +67,22 @@ def advice(job: TissueJob, anatomy: Anatomy, strategy: Strategy, currents: Curre
         for key, rate in job.sampling_rates.items()
         if rate * job.time.end < 1 - 1e-9
     ]
-    if job.electrodes.reference == "average" and len(job.electrodes.channels) == 1:
+    electrodes = job.electrodes
+    if electrodes.reference == "average" and electrodes.channel_count - len(electrodes.differences) == 1:
         found.append("electrodes.reference: one channel less the average of all is zero")
-    return found
+    return found + list(_of_needles(job, anatomy))
+
+
+def _of_needles(job: TissueJob, anatomy: Anatomy) -> Iterator[str]:
+    places = [in_3d(place) for needle in job.electrodes.needles.values() for place in needle.places]
+    if job.model != "multidomain" or job.space.cables == "fibres" or not places or anatomy.mesh.dimension < 3:
+        return
+    if (locate(Space(anatomy.mesh), np.array(places), anatomy.muscle).gaps <= needles.INSIDE).any():
+        also = "" if job.has_cables else "space.compartments = 'cables' and "
+        yield (
+            "electrodes.needles: a contact in the muscle reads a mean over the cells around it, "
+            f"without the spikes of single fibres; {also}space.cables = 'fibres' would show them"
+        )
 
 
 def _of_the_mesh(job: TissueJob, anatomy: Anatomy) -> Iterator[str]:

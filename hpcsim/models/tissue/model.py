@@ -23,6 +23,7 @@ from hpcsim.models.tissue.observers.emg import (
     referenced,
 )
 from hpcsim.models.tissue.observers.fibres import FibreDisplay
+from hpcsim.models.tissue.observers.near_fields import NearFields
 from hpcsim.models.tissue.observers.sensors import Sensors
 from hpcsim.models.tissue.schemes import Scheme
 from hpcsim.models.tissue.strategy import Strategy
@@ -65,14 +66,15 @@ class TissueModel:
         self.tables = self._tables()
 
     def _readout_for(self, strategy: Strategy) -> Readout:
-        shared, compartments = (
-            (self._scheme, self._anatomy.electrodes, self._gauge),
-            self._equations.compartments,
-        )
+        job, compartments, near = self._job, self._equations.compartments, None
+        if job.space.cables == "fibres" and self._anatomy.electrodes.within:
+            assert isinstance(compartments, EmbeddedCables)
+            near = NearFields(self._scheme, self._anatomy, compartments)
+        shared = self._scheme, self._anatomy.electrodes if near is None else near.electrodes, self._gauge
         if strategy.emg == "potential":
-            return PotentialReadout(*shared)
+            return PotentialReadout(*shared, near)
         if isinstance(compartments, EmbeddedCables):
-            return CableLeadFields(*shared, compartments, bool(self._job.stimuli or self._job.boundaries))
+            return CableLeadFields(*shared, compartments, bool(job.stimuli or job.boundaries), near)
         return LeadFields(*shared)
 
     @property

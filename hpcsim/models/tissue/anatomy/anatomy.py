@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcsim.fem.geometry import refuse_inverted_cells
-from hpcsim.fem.probes import Probes, locate
+from hpcsim.fem.probes import locate
 from hpcsim.fem.spaces import Space
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.mesh.cells import CellBlock
@@ -17,7 +17,7 @@ from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.choices import Choice
 from hpcsim.models.tissue.anatomy.cables.units import CableUnits, cable_units
-from hpcsim.models.tissue.anatomy.electrodes import Seats, place_electrodes, seats_over_muscles
+from hpcsim.models.tissue.anatomy.electrodes import Electrodes, Seats, place_electrodes, seats_over_muscles
 from hpcsim.models.tissue.anatomy.fibres import map_fibres
 from hpcsim.models.tissue.anatomy.grounds import Grounds, find_grounds
 from hpcsim.models.tissue.anatomy.motor_units import MotorUnit, motor_units
@@ -56,7 +56,7 @@ class Anatomy:
     units: list[MotorUnit]
     peaks: list[float]  # of each unit's fraction
     grounds: Grounds
-    electrodes: Probes
+    electrodes: Electrodes
     partitioner: Choice
     notes: list[str]  # for the user
     on_lines: bool = False  # whether the compartments lie on the mesh's lines

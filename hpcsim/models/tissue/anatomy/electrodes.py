@@ -1,5 +1,7 @@
 """Electrodes: points and needles anywhere in the body, and grids laid on the skin."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.sparse import block_diag, csr_array
 
@@ -10,6 +12,7 @@ from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.skin import Skin, SkinPatch, find_skin
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue.anatomy.muscles import Muscle, Shapes
+from hpcsim.models.tissue.anatomy.needles import Channel, needle_channels, point_channel
 from hpcsim.models.tissue.anatomy.territories import anchors
 from hpcsim.support.arrays import Floats, in_3d, unit_vectors
 from hpcsim.support.errors import InputError, format_point
@@ -37,35 +40,54 @@ def seats_over_muscles(
     return seats
 
 
-def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice, seats: Seats) -> Probes:
-    """The weights by which each channel reads phi. They sum to 1, as the gauge requires. Collective."""
+@dataclass
+class Electrodes(Probes):
+    """The weights by which each channel reads phi. They sum to 1, or for a needle with a cannula to 0."""
+
+    within: dict[int, Channel]  # the channels of points and needles, by their number from 0
+
+
+def place_electrodes(section: ElectrodesSection, space: Space, source: MeshSlice, seats: Seats) -> Electrodes:
+    """Finds the cells of each channel's points. Collective."""
     mesh = space.mesh
     contacts = {f"electrodes.points.{k}": point for k, point in enumerate(section.points, start=1)}
+    for name, needle in section.needles.items():
+        contacts |= {
+            f"electrodes.needles.{name}, contact {k}": x for k, x in enumerate(needle.places, start=1)
+        }
+    places = np.array([in_3d(point) for point in contacts.values()]).reshape(-1, 3)
+    locate(space, places).refuse_strays(list(contacts), places, "body")
+    within = dict(enumerate(map(point_channel, section.points)))
     # Each channel has its reported position, and then any other points, with their shares.
-    channels = [(in_3d(point)[None], np.ones(1)) for point in section.points]
+    channels = list(map(_joined, within.values()))
     skin = find_skin(mesh) if section.grids_by_key else None
     for key, grid in section.grids_by_key.items():
         assert skin is not None
         channels += _lay(f"electrodes.{key}", grid, seats.get(key), skin, mesh, source)
     for name, needle in section.needles.items():
-        contacts |= {
-            f"electrodes.needles.{name}, contact {k}": x for k, x in enumerate(needle.places, start=1)
-        }
-        channels += [(in_3d(point)[None], np.ones(1)) for point in needle.places]
-    places = np.array([in_3d(point) for point in contacts.values()]).reshape(-1, 3)
-    locate(space, places).refuse_strays(list(contacts), places, "body")
+        own = needle_channels(f"electrodes.needles.{name}", needle, space)
+        within |= dict(enumerate(own, start=len(channels)))
+        channels += map(_joined, own)
     if not channels:
-        return locate(space, places)
+        return Electrodes(**vars(locate(space, places)), within={})
     points, shares = zip(*channels, strict=True)
     found, centres = locate(space, np.vstack(points)), np.cumsum([0, *map(len, shares[:-1])])
     means = block_diag([csr_array(part[None]) for part in shares], format="csr")
-    return Probes(
+    return Electrodes(
         mesh.comm,
         means @ found.weights,
         found.places[centres],
         found.gaps[centres],
         found.cell_sizes[centres],
+        within,
     )
+
+
+def _joined(channel: Channel) -> tuple[Floats, Floats]:
+    points, weights = zip(*((surface.points, surface.weights) for surface in channel.surfaces), strict=True)
+    if len(np.vstack(points)) == 1:
+        return points[0], weights[0]
+    return np.vstack([channel.place, *points]), np.concatenate([[0.0], *weights])
 
 
 def _lay(

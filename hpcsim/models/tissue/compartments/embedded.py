@@ -74,8 +74,9 @@ class EmbeddedCables(Cables):
         super().__init__(
             fibres, transfer, capacitances, lambda _: conductances, is_weighted, _NUMEROV * segments
         )
-        # From each knot to the next, in mS.
-        self.knot_conductances = (fibres.at_points(fibres.weights) * conductances)[traced.knot_points]
+        # From each point to the next, and from each knot to the next, in mS.
+        self.conductances = fibres.at_points(fibres.weights) * conductances
+        self.knot_conductances = self.conductances[traced.knot_points]
         self.knot_conductances[:-1] /= np.diff(traced.knot_points)
         self.layout = CableLayout(anatomy, traced, self._smeared)
 

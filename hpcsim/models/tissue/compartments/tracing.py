@@ -3,6 +3,8 @@
 phi is read at a cable's knots, which may be only some of its points, and is linear between them.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -11,7 +13,7 @@ from hpcsim.models.tissue.anatomy.cables.units import CableUnits
 from hpcsim.models.tissue.anatomy.fibre_set import FibreSet, Polylines
 from hpcsim.models.tissue.compartments.solutions import Solutions
 from hpcsim.parallel.collective import Comm
-from hpcsim.support.arrays import Floats, Ints, ranges
+from hpcsim.support.arrays import Bools, Floats, Ints, ranges
 
 
 class TracedCables:
@@ -47,6 +49,39 @@ class TracedCables:
         self.fibres = FibreSet(
             comm, paths, np.arange(len(points)), solutions.fractions[self.mine], solutions.owners[self.mine]
         )
+
+    @cached_property
+    def piece_of(self) -> Ints:
+        """The piece that each of `points` belongs to."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """For each of `points`, its piece's share of the currents of its solution."""
+        return self.mean.sum(axis=0)
+
+    def _are_ends(self, knots: Ints) -> tuple[Bools, Bools]:
+        pieces = self.piece_of[knots]
+        left = np.cumsum(self.counts)[pieces] - knots
+        return left == self.counts[pieces], left == 1
+
+    def steps_at(self, knots: Ints) -> Floats:
+        """The vector from these of `points` to the next, or at a piece's end from the one before."""
+        firsts = knots - self._are_ends(knots)[1]
+        return self.points[firsts + 1] - self.points[firsts]
+
+    def segments_after(self, knots: Ints) -> tuple[Ints, Ints, Floats, Floats]:
+        """The lengths of cable around each point, from these of `points` up to the next.
+
+        Returns each one's knot, its point of the solutions, its middle, and the vector between its ends.
+        """
+        (is_first, is_last), stride = self._are_ends(knots), self.solutions.points_per_knot
+        counts = np.where(is_last, 1, stride)
+        of, offsets = np.repeat(np.arange(len(knots)), counts), ranges(0 * counts, counts)
+        low, high = offsets - 0.5 * ~(is_first[of] & (offsets == 0)), offsets + 0.5 * ~is_last[of]
+        steps, own = self.steps_at(knots)[of] / stride, knots[of]
+        middles = self.points[own] + (low + high)[:, None] / 2 * steps
+        return own, self.knot_points[self.knot_of[own]] + offsets, middles, (high - low)[:, None] * steps
 
     def _trace(self, cables: CableUnits) -> Floats:
         firsts, found = np.cumsum([0, *map(len, cables.samples)]), [np.empty((0, 3))]

@@ -14,6 +14,7 @@ from hpcsim.linalg.native import tridiagonal_kernels as kernels
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.equations import Equations
+from hpcsim.models.tissue.observers.near_fields import NearFields
 from hpcsim.models.tissue.schemes import Scheme
 from hpcsim.parallel.collective import allreduce
 from hpcsim.support.arrays import Floats, Ints
@@ -25,6 +26,8 @@ class Gauge:
 
     def __init__(self, anatomy: Anatomy, equations: Equations) -> None:
         self._comm, self.weights = anatomy.mesh.comm, None
+        # How much of it each channel has: the sum of its weights, which is 0 for a difference.
+        self.shares = anatomy.electrodes.read(anatomy.spaces.outer.constant()).round()
         if anatomy.grounds.is_floating:
             volumes = equations.volumes()
             self.weights = volumes / allreduce(self._comm, volumes @ anatomy.spaces.outer.constant())
@@ -44,12 +47,13 @@ class Readout(Protocol):
 class PotentialReadout:
     """A `Readout` that interpolates phi at the electrodes."""
 
-    def __init__(self, scheme: Scheme, electrodes: Probes, gauge: Gauge) -> None:
-        self._scheme, self._electrodes, self._gauge = scheme, electrodes, gauge
+    def __init__(self, scheme: Scheme, electrodes: Probes, gauge: Gauge, near: NearFields | None) -> None:
+        self._scheme, self._electrodes, self._gauge, self._near = scheme, electrodes, gauge, near
 
     def read(self, done: int) -> Floats:
         phi = self._scheme.potential(done, remember=True)
-        return self._electrodes.read(phi) - self._gauge(phi)
+        potentials = self._electrodes.read(phi) - self._gauge.shares * self._gauge(phi)
+        return potentials if self._near is None else potentials + self._near.read()
 
 
 class LeadFields:
@@ -77,8 +81,15 @@ class CableLeadFields:
     """
 
     def __init__(
-        self, scheme: Scheme, electrodes: Probes, gauge: Gauge, cables: EmbeddedCables, with_currents: bool
+        self,
+        scheme: Scheme,
+        electrodes: Probes,
+        gauge: Gauge,
+        cables: EmbeddedCables,
+        with_currents: bool,
+        near: NearFields | None,
     ) -> None:
+        self._near = near
         (channels, owned), self._knots = electrodes.weights.shape, cables.traced.knot_points
         self._scheme, self._comm, interpolate = scheme, electrodes.comm, cables.transfer.interpolation
         assert interpolate is not None
@@ -98,6 +109,8 @@ class CableLeadFields:
             if group_of[unit] >= 0:
                 own = slice(self._starts[unit], self._starts[unit + 1])
                 parts[group_of[unit]] += kernels.weighted_rows(np.diff(V[self._knots[own]]), self._gains[own])
+        if self._near is not None:
+            self._near.add_to(parts, group_of)
         return allreduce(self._comm, parts)
 
     def read(self, done: int) -> Floats:
@@ -114,16 +127,19 @@ def lead_fields(scheme: Scheme, electrodes: Probes, gauge: Gauge) -> Iterator[Fl
         weights = electrodes.weights[[channel]].toarray()[0]
         try:
             yield scheme.diffusion.static.response(
-                weights if gauge.weights is None else weights - gauge.weights
+                weights if gauge.weights is None else weights - gauge.shares[channel] * gauge.weights
             )
         except RunError as error:
             raise RunError(f"set-up, the lead field of channel {channel + 1}: {error}") from None
 
 
 def referenced(potentials: Floats, section: ElectrodesSection) -> Floats:
-    """The potentials less that of the job's reference, in mV."""
+    """The potentials less that of the job's reference, in mV. A needle with a cannula keeps its own."""
     if section.reference == "none":
         return potentials
-    if section.reference == "average":
-        return potentials - potentials.mean(axis=-1, keepdims=True)
-    return potentials - potentials[..., int(section.reference[1:]) - 1, None]
+    is_monopolar = np.ones(potentials.shape[-1], dtype=bool)
+    is_monopolar[section.differences] = False
+    if section.reference != "average":
+        return potentials - is_monopolar * potentials[..., int(section.reference[1:]) - 1, None]
+    summed = (is_monopolar * potentials).sum(axis=-1, keepdims=True)
+    return potentials - is_monopolar * summed / max(is_monopolar.sum(), 1)
