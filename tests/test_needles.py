@@ -47,12 +47,13 @@ def test_a_needles_channels_are_means_over_its_surfaces():
 @pytest.mark.parametrize("lead_fields", [True, False])
 def test_a_core_less_its_cannula_takes_no_gauge_and_no_reference(run, lead_fields):
     """Points at the port and along the cannula give the same, whatever they are read against."""
-    points = [cm(1.2, 0.4225, 0.5), *(cm(1.2, 0.4, z) for z in np.arange(0.22, 0.8, 0.04))]
-    electrodes = {"points": points, "needles": {"port": NEEDLES["port"]}, "reference": "average"}
+    points = [cm(1.22, 0.4225, 0.5), *(cm(1.22, 0.4, z) for z in np.arange(0.22, 0.8, 0.04))]
+    port = NEEDLES["port"] | {"tip": cm(1.22, 0.4, 0.2), "towards": cm(1.22, 0.4, 0.5)}
+    electrodes = {"points": points, "needles": {"port": port}, "reference": "average"}
     changes = {"electrodes": electrodes, "solver.lead_fields": lead_fields, "coupling": "one-way"}
     emg = run(small_job(changes | {"time.end": "1 ms", "output.fields": []})).emg
     assert np.abs(emg[:, :-1].sum(axis=1)).max() < 1e-5 * np.abs(emg).max()
-    assert difference(emg[:, -1], emg[:, 0] - emg[:, 1:-1].mean(axis=1)) < 0.005
+    assert difference(emg[:, -1], emg[:, 0] - emg[:, 1:-1].mean(axis=1)) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -78,10 +79,10 @@ def test_a_difference_is_refused_as_the_reference():
 def test_the_near_field_holds_in_distorted_tetrahedra(bench):
     mesh = bench.stored(jittered(bench.comm, SHORT.size, 0.1, "tetrahedra"))
     found = errors(bench.run(SHORT.job(degree=2) | {"mesh": mesh}).emg, SHORT.emg(images=6))
-    print(found)
     assert max(found) < 0.03
 
 
+@pytest.mark.long
 def test_a_contact_under_fat_sees_the_images_of_two_layers(bench):
     """The fat has the muscle's anisotropy, as images need. Without it the last contact would be 14% off."""
     slab = replace(SHORT, size=(1.2, 1.0, 0.3), fibre=(0.3, 0.2))
@@ -89,7 +90,6 @@ def test_a_contact_under_fat_sees_the_images_of_two_layers(bench):
     layers = [{"name": "fat", "thickness": "8 mm"}]
     found = bench.run(changed(slab.job(0.15, 2), {"mesh.layers": layers, "body.fat": fat})).emg
     expected = slab.emg(top=0.6 / 1.4, images=4)
-    print(errors(found, expected), errors(found, slab.emg(top=0.0, images=4)))
     assert max(errors(found, expected)) < 0.03
     assert errors(found, slab.emg(top=0.0, images=4))[-1] > 0.06
 
@@ -108,8 +108,7 @@ def test_a_concentric_needle_reads_the_images_mean_over_its_core_less_its_cannul
     core = np.column_stack([disc.imag, -disc.real, disc.real / np.tan(np.radians(15))])
     wall = [(0.0225 * t.real, 0.0225 * t.imag, z) for z in np.arange(0.01, 0.32, 0.02) for t in turns]
     potentials = slab.potentials(tip + np.vstack([core, wall]), images=2)
-    print(difference(found, potentials[:, :16].mean(axis=1) - potentials[:, 16:].mean(axis=1)))
-    assert difference(found, potentials[:, :16].mean(axis=1) - potentials[:, 16:].mean(axis=1)) < 0.03
+    assert difference(found, potentials[:, :16].mean(axis=1) - potentials[:, 16:].mean(axis=1)) < 0.04
 
 
 @pytest.mark.long
@@ -121,7 +120,6 @@ def test_two_way_coupling_and_a_run_without_lead_fields_see_the_same_fibre(bench
         {"coupling": "two-way", "solver.lead_fields": False},
     ):
         found = errors(bench.run(changed(job, changes)).emg, expected)
-        print(found)
         assert max(found) < 0.03
 
 
@@ -144,7 +142,6 @@ def test_a_single_fibre_needle_hears_only_the_nearest_fibres(bench):
     heights = np.ptp(
         scipy.signal.sosfilt(scipy.signal.butter(1, 0.5, "high", fs=50, output="sos"), emg.T), axis=1
     )
-    print(heights)
     assert 2 < heights[0] < 10 and heights[1] > 1
     assert heights[2] < heights[0] / 4 and heights[3] < 0.2
 

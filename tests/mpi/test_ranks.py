@@ -66,7 +66,11 @@ CASES = {
         | {"space.cables": "fibres", "space.degree": 2, "tissue.fibres": [1, 0, 0.1]}
         | {
             "motor_units": [
-                {"territory": {"peak": 0.005}, "fires_at": ["0 ms"], "scatter": {"velocity": 0.1}}
+                {
+                    "territory": {"through": cm(1.5, 0.5, 0.4), "radius": "4 mm", "peak": 0.02},
+                    "fires_at": ["0 ms"],
+                    "scatter": {"velocity": 0.1},
+                }
             ]
         }
         | {"electrodes.needles.a": {"type": "concentric", "tip": cm(1.5, 0.5, 0.3), "towards": cm(2, 0.5, 1)}}

@@ -68,7 +68,7 @@ def _ellipse(centre: Floats, first: Floats, second: Floats) -> Surface:
 def _cannula(key: str, tip: Floats, shaft: Floats, space: Space) -> Surface:
     """Minus the mean over the cannula, from points of its axis up to where that leaves the body.
 
-    A line source's mean over a ring is its value at the centre, or at the ring's radius if it passes inside.
+    The axis stands for the wall, so no fibre counts as closer to it than the wall is.
     """
     points = tip + np.arange(_CANNULA_STEP / 2, _LONGEST_CANNULA, _CANNULA_STEP)[:, None] * shaft
     count = int(np.append(locate(space, points).gaps > INSIDE, True).argmax())
