@@ -138,7 +138,9 @@ def _sidecar(result: Result, recording: Recording, task: str, seconds: float) ->
         "TaskDescription": f"Simulated, with {1e3 * recording.noise_mV:g} uV of noise on each electrode",
         "EMGPlacementScheme": "Other",
         "EMGPlacementSchemeDescription": "At the places that code/job.toml gives",
-        "EMGReference": _reference(result) if settings.montage == "monopolar" else "ChannelSpecific",
+        "EMGReference": _reference(result)
+        if settings.montage == "monopolar" and not result.electrodes.differences
+        else "ChannelSpecific",
         "EMGChannelCount": len(recording.channels),
         "SamplingFrequency": round(recording.rate_hz, 9),
         "PowerLineFrequency": "n/a",
