@@ -50,6 +50,8 @@ class ForceCurve:
 
 
 class _Command(Protocol):
+    """One way to choose the drive, step by step."""
+
     missed_from: float | None
 
     def drive(self, now: float, common: float, impulse: float) -> float:
@@ -57,6 +59,8 @@ class _Command(Protocol):
 
 
 class _GivenDrive:
+    """A `_Command` that takes the drive as the job gives it."""
+
     missed_from: float | None = None
 
     def __init__(self, given: Drive) -> None:
