@@ -19,9 +19,9 @@ from hpcsim.linalg.native.products import product_of
 from hpcsim.linalg.preconditioners.multilevel import incomplete
 from hpcsim.models.catalogue import mesh_for
 from hpcsim.models.tissue.anatomy.anatomy import lay_out
+from hpcsim.models.tissue.discretisation import choose_discretisation
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.solvers.system import BlockSystem
-from hpcsim.models.tissue.strategy import choose_discretisation
 
 SELF = MPI.COMM_SELF
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import hpcsim
 from hpcsim.models.catalogue import mesh_for
 from hpcsim.models.tissue.anatomy.anatomy import lay_out
-from hpcsim.models.tissue.anatomy.fibres import ALONG, DIRECTION, INSIDE, LENGTH
+from hpcsim.models.tissue.anatomy.fibres.mapping import ALONG, DIRECTION, INSIDE, LENGTH
 
 
 def anatomy_of(settings):

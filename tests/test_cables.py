@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from hpcsim.models.tissue.anatomy.fibre_set import FibreSet, Polylines
+from hpcsim.models.tissue.anatomy.fibres.fibre_set import FibreSet, Polylines
 from hpcsim.models.tissue.compartments.cables import Cables
 from hpcsim.models.tissue.solvers.system import Transfer
 

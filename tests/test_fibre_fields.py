@@ -20,7 +20,7 @@ from hpcsim.geometry.surfaces.reading import read_surface
 from hpcsim.geometry.voxels import VoxelGrid
 from hpcsim.job.tissue.fibres import LONG_AXIS, Fibres
 from hpcsim.mesh.slices import WHOLE_BODY
-from hpcsim.models.tissue.anatomy.fibre_fields import fibre_field
+from hpcsim.models.tissue.anatomy.fibres.fields import fibre_field
 from hpcsim.support.arrays import unit_vectors
 from hpcsim.support.errors import InputError
 

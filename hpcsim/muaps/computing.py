@@ -16,9 +16,9 @@ from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg import options
 from hpcsim.models.catalogue import mesh_for, refuse_unknown_regions
+from hpcsim.models.tissue.discretisation import can_share_lines
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
-from hpcsim.models.tissue.strategy import can_share_lines
 from hpcsim.muaps.firing import LONGEST_MS, fire
 from hpcsim.muaps.library import Library, Muap, default_directory, refuse_unless_muscle
 from hpcsim.muaps.picture import potentials_figure

@@ -13,9 +13,9 @@ from hpcsim.fem.spaces import Space
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.anatomy import needles
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, NodalAnatomy
-from hpcsim.models.tissue.anatomy.fibres import INSIDE, LENGTH, given_directions
-from hpcsim.models.tissue.anatomy.pool import covered_share
+from hpcsim.models.tissue.anatomy.fibres.mapping import INSIDE, LENGTH, given_directions
 from hpcsim.models.tissue.anatomy.regions import tagged
+from hpcsim.models.tissue.anatomy.units.pool import covered_share
 from hpcsim.models.tissue.sources.currents import Currents
 from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import allreduce

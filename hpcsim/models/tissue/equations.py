@@ -25,8 +25,9 @@ from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.compartments.layout import Layout
 from hpcsim.models.tissue.compartments.lines import Lines
 from hpcsim.models.tissue.compartments.shared_lines import SharedLines
+from hpcsim.models.tissue.discretisation import Discretisation
 from hpcsim.models.tissue.solvers.system import BlockSystem, Compartments
-from hpcsim.models.tissue.strategy import Conditioning, Discretisation
+from hpcsim.models.tissue.strategy import Conditioning
 from hpcsim.parallel.collective import together
 from hpcsim.parallel.memory import return_free_memory
 from hpcsim.support.arrays import Floats

@@ -10,8 +10,8 @@ from hpcsim.fem.assembly.integrands import Integrand
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.advice import feedback
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, CableAnatomy
-from hpcsim.models.tissue.anatomy.fibres import LENGTH
-from hpcsim.models.tissue.anatomy.velocities import unit_velocities
+from hpcsim.models.tissue.anatomy.fibres.mapping import LENGTH
+from hpcsim.models.tissue.anatomy.units.velocities import unit_velocities
 from hpcsim.models.tissue.compartments.layout import NodalLayout
 from hpcsim.models.tissue.compartments.shared_lines import SharedLines
 from hpcsim.models.tissue.equations import Equations

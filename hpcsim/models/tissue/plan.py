@@ -11,9 +11,10 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.meshing import partition_facts
 from hpcsim.models.tissue.advice import advice
 from hpcsim.models.tissue.anatomy.anatomy import COMPARTMENT_WORK, CableAnatomy, lay_out
-from hpcsim.models.tissue.anatomy.fibres import DIRECTION, INSIDE
+from hpcsim.models.tissue.anatomy.fibres.mapping import DIRECTION, INSIDE
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.compartments.membranes import Membranes
+from hpcsim.models.tissue.discretisation import choose_discretisation
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.facts import describe_muscles, describe_units, units_in_words
 from hpcsim.models.tissue.model import TissueModel
@@ -22,7 +23,7 @@ from hpcsim.models.tissue.observers.sensors import Leads, MembraneProbes, Sensor
 from hpcsim.models.tissue.plausibility import implausible
 from hpcsim.models.tissue.schemes import scheme_for
 from hpcsim.models.tissue.sources.currents import Currents
-from hpcsim.models.tissue.strategy import choose_discretisation, choose_strategy
+from hpcsim.models.tissue.strategy import choose_strategy
 from hpcsim.parallel.collective import allreduce
 from hpcsim.parallel.memory import BYTES_PER_NODE, describe_need, refuse_need
 from hpcsim.support.arrays import Floats

@@ -18,9 +18,8 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.choices import Choice
 from hpcsim.models.tissue.anatomy.cables.units import CableUnits, cable_units
 from hpcsim.models.tissue.anatomy.electrodes import Electrodes, Seats, place_electrodes, seats_over_muscles
-from hpcsim.models.tissue.anatomy.fibres import map_fibres
+from hpcsim.models.tissue.anatomy.fibres.mapping import map_fibres
 from hpcsim.models.tissue.anatomy.grounds import Grounds, find_grounds
-from hpcsim.models.tissue.anatomy.motor_units import MotorUnit, motor_units
 from hpcsim.models.tissue.anatomy.muscles import (
     Muscle,
     Shapes,
@@ -28,11 +27,12 @@ from hpcsim.models.tissue.anatomy.muscles import (
     with_fibre_fields,
     with_nodal_directions,
 )
-from hpcsim.models.tissue.anatomy.pool import draw_pool
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.anatomy.spaces import Spaces, choose_spaces, refuse_large_elements
-from hpcsim.models.tissue.anatomy.territories import Territories
-from hpcsim.models.tissue.anatomy.velocities import line_spacing, with_radii
+from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit, motor_units
+from hpcsim.models.tissue.anatomy.units.pool import draw_pool
+from hpcsim.models.tissue.anatomy.units.territories import Territories
+from hpcsim.models.tissue.anatomy.units.velocities import line_spacing, with_radii
 from hpcsim.models.values import refuse_flat_points
 from hpcsim.parallel.collective import allreduce, on_any_rank, on_root
 from hpcsim.parallel.memory import refuse_need

@@ -9,7 +9,12 @@ from hpcsim.job.tissue.sections import BodySection, TissueSection
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, CableAnatomy
-from hpcsim.models.tissue.anatomy.fibres import DIRECTION, cell_directions, field_directions, given_directions
+from hpcsim.models.tissue.anatomy.fibres.mapping import (
+    DIRECTION,
+    cell_directions,
+    field_directions,
+    given_directions,
+)
 from hpcsim.models.tissue.anatomy.muscles import Muscle
 from hpcsim.models.values import on_cells
 from hpcsim.support.errors import InputError, format_point

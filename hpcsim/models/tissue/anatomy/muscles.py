@@ -14,8 +14,8 @@ from hpcsim.job.tissue.sections import TissueSection
 from hpcsim.mesh.groups import regions_in
 from hpcsim.mesh.slices import WHOLE_BODY, MeshSlice
 from hpcsim.mesh.surfaces import surface_on_root
-from hpcsim.models.tissue.anatomy.fibre_fields import fibre_field
-from hpcsim.models.tissue.anatomy.fibres import DIRECTION, INSIDE, nodal_directions
+from hpcsim.models.tissue.anatomy.fibres.fields import fibre_field
+from hpcsim.models.tissue.anatomy.fibres.mapping import DIRECTION, INSIDE, nodal_directions
 from hpcsim.models.tissue.anatomy.regions import muscle_tags, passive_regions, refuse_unknown_names
 from hpcsim.parallel.collective import on_root
 from hpcsim.parallel.routing import Route

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from hpcsim.linalg.matrices import with_global_columns
-from hpcsim.models.tissue.anatomy.fibre_set import FibreSet
+from hpcsim.models.tissue.anatomy.fibres.fibre_set import FibreSet
 from hpcsim.models.tissue.solvers.system import CompartmentMatrices, Term, Transfer
 from hpcsim.models.tissue.solvers.tridiagonal import TridiagonalSolver, row_diagonal
 from hpcsim.models.tissue.strategy import Strategy

@@ -19,12 +19,13 @@ from hpcsim.linalg.matrices import one_per_row, renumbered
 from hpcsim.linalg.preconditioners.multilevel import Levels
 from hpcsim.models.tissue.anatomy.anatomy import NodalAnatomy
 from hpcsim.models.tissue.anatomy.conductivities import extracellular, in_series, intracellular
-from hpcsim.models.tissue.anatomy.fibres import ALONG, INSIDE, LENGTH
+from hpcsim.models.tissue.anatomy.fibres.mapping import ALONG, INSIDE, LENGTH
 from hpcsim.models.tissue.anatomy.spaces import levels_of, numbered_in_turn
 from hpcsim.models.tissue.compartments.layout import arrange
+from hpcsim.models.tissue.discretisation import Discretisation
 from hpcsim.models.tissue.solvers.iterative import IterativeSolver
 from hpcsim.models.tissue.solvers.system import CompartmentMatrices, Term, Transfer
-from hpcsim.models.tissue.strategy import Discretisation, Strategy
+from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import allreduce, together
 from hpcsim.support.arrays import Floats, Ints
 

@@ -13,13 +13,13 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.matrices import renumbered, to_petsc
 from hpcsim.linalg.native.products import PetscMatrix
 from hpcsim.models.tissue.anatomy.anatomy import CableAnatomy
-from hpcsim.models.tissue.anatomy.fibres import DIRECTION
+from hpcsim.models.tissue.anatomy.fibres.mapping import DIRECTION
 from hpcsim.models.tissue.compartments.cable_layout import CableLayout
 from hpcsim.models.tissue.compartments.cables import Cables
 from hpcsim.models.tissue.compartments.solutions import deal_out, solutions_of
 from hpcsim.models.tissue.compartments.tracing import TracedCables
+from hpcsim.models.tissue.discretisation import Discretisation
 from hpcsim.models.tissue.solvers.system import Transfer
-from hpcsim.models.tissue.strategy import Discretisation
 from hpcsim.parallel.collective import global_min
 from hpcsim.parallel.memory import refuse_need
 from hpcsim.support.arrays import Floats

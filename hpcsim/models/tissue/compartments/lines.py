@@ -11,8 +11,8 @@ from hpcsim.fem.assembly.integrands import Integrand
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.anatomy.anatomy import NodalAnatomy
 from hpcsim.models.tissue.anatomy.conductivities import intracellular
-from hpcsim.models.tissue.anatomy.fibre_set import FibreSet, Polylines
-from hpcsim.models.tissue.anatomy.fibres import ALONG, INSIDE
+from hpcsim.models.tissue.anatomy.fibres.fibre_set import FibreSet, Polylines
+from hpcsim.models.tissue.anatomy.fibres.mapping import ALONG, INSIDE
 from hpcsim.models.tissue.compartments.cables import Cables
 from hpcsim.models.tissue.compartments.layout import NodalLayout, arrange
 from hpcsim.models.tissue.solvers.system import Transfer

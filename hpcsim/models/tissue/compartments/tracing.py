@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from hpcsim.linalg.matrices import one_per_row
 from hpcsim.models.tissue.anatomy.cables.units import CableUnits
-from hpcsim.models.tissue.anatomy.fibre_set import FibreSet, Polylines
+from hpcsim.models.tissue.anatomy.fibres.fibre_set import FibreSet, Polylines
 from hpcsim.models.tissue.compartments.solutions import Solutions
 from hpcsim.parallel.collective import Comm
 from hpcsim.support.arrays import Bools, Floats, Ints, ranges

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcsim.membrane.velocity import wave_level
-from hpcsim.models.tissue.anatomy.motor_units import MotorUnit
+from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit
 from hpcsim.models.tissue.compartments.layout import Layout
 from hpcsim.parallel.collective import allreduce, allreduce_max
 from hpcsim.support.arrays import Bools, Floats, Ints

@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcsim.job.tissue.sections import MotorUnitSection, PoolSection, Territory
 from hpcsim.models.tissue.anatomy.cables.fibres import Paths
-from hpcsim.models.tissue.anatomy.pool import pool_units
+from hpcsim.models.tissue.anatomy.units.pool import pool_units
 
 _TRIALS = 2_000  # for a whole pool
 _FEWEST_TRIALS, _MOST_TRIALS = 2, 24  # for one unit

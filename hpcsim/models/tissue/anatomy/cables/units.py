@@ -15,10 +15,10 @@ from hpcsim.models.tissue.anatomy.cables import fibres
 from hpcsim.models.tissue.anatomy.cables.fibres import Paths, Sample
 from hpcsim.models.tissue.anatomy.cables.pools import draw_pool
 from hpcsim.models.tissue.anatomy.cables.scatter import Spans, Stream, evenly, scattered
-from hpcsim.models.tissue.anatomy.motor_units import MotorUnit, motor_units
 from hpcsim.models.tissue.anatomy.muscles import Muscle
-from hpcsim.models.tissue.anatomy.territories import divisor_of, refuse_excess
-from hpcsim.models.tissue.anatomy.velocities import with_radii
+from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit, motor_units
+from hpcsim.models.tissue.anatomy.units.territories import divisor_of, refuse_excess
+from hpcsim.models.tissue.anatomy.units.velocities import with_radii
 from hpcsim.parallel.collective import Comm, on_root, together
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.errors import InputError, format_point

@@ -13,7 +13,7 @@ from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh, distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.models.tissue.anatomy import streamlines
+from hpcsim.models.tissue.anatomy.fibres import streamlines
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.values import check_boundary, missing_field
 from hpcsim.parallel.collective import on_any_rank, together

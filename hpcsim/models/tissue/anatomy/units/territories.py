@@ -17,8 +17,8 @@ from hpcsim.job.tissue.sections import Territory
 from hpcsim.mesh.io.opendihu import read_fibre_file
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.components import lowest_connected
-from hpcsim.models.tissue.anatomy.fibres import ALONG, DIRECTION, INSIDE, LABEL, FibreMap
-from hpcsim.models.tissue.anatomy.motor_units import MotorUnit
+from hpcsim.models.tissue.anatomy.fibres.mapping import ALONG, DIRECTION, INSIDE, LABEL, FibreMap
+from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit
 from hpcsim.models.values import missing_field
 from hpcsim.parallel.collective import allgather_rows, allreduce, global_min, on_any_rank, together
 from hpcsim.support.arrays import Floats, Ints, in_3d

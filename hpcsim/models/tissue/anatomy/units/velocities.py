@@ -10,8 +10,8 @@ from hpcsim.job.tissue.sections import PoolSection
 from hpcsim.membrane.codegen.module import CellScheme
 from hpcsim.membrane.compiled import Membrane
 from hpcsim.membrane.velocity import Cable, CableMethod
-from hpcsim.models.tissue.anatomy.fibres import INSIDE, LENGTH, FibreMap
-from hpcsim.models.tissue.anatomy.motor_units import MotorUnit
+from hpcsim.models.tissue.anatomy.fibres.mapping import INSIDE, LENGTH, FibreMap
+from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit
 from hpcsim.parallel.collective import allreduce
 from hpcsim.support.errors import InputError
 

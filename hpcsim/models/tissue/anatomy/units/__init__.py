@@ -1,0 +1,1 @@
+"""The motor units, with their pools, territories and velocities."""
