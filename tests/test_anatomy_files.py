@@ -344,3 +344,16 @@ def test_the_limb_comes_back_from_its_label_image(tmp_path):
         assert (found[expected == name] == name).mean() > (0.9 if name == "skin" else 0.95), name
     with pytest.raises(InputError, match="--overwrite"):
         write_label_image(path, tmp_path / "limb.nii.gz", "1mm", [], False)
+
+
+def test_a_detached_images_values_count_in_its_digest(tmp_path):
+    import nrrd
+
+    from hpcsim.job.parsing.section import content_digest
+
+    digests = []
+    for label in (1, 2):
+        nrrd.write(str(tmp_path / "a.nhdr"), np.full((2, 2, 2), label), {"encoding": "raw"})
+        (tmp_path / "a.nhdr").write_text("NRRD0005\ndata file: a.raw\n")
+        digests.append(content_digest([tmp_path / "a.nhdr"]))
+    assert digests[0] != digests[1]

@@ -162,7 +162,7 @@ def test_each_muscle_has_its_units_and_its_part_of_the_emg(two, tmp_path):
         ("right", 20),
     ]
     assert np.array(result.summary["electrodes_cm"]) == pytest.approx(
-        np.array([[x, 0.4, 0] for x in (1.5, 2, 2.5)]), abs=0.02
+        np.array([[x, 0.4, 0.8] for x in (1.5, 2, 2.5)]), abs=0.02
     )
     assert sum(result.emg_by_muscle.values()) == pytest.approx(result.emg, abs=1e-8)
     alone = run(
@@ -254,6 +254,7 @@ def test_a_passive_region_conducts_along_its_direction(tmp_path):
         ({"electrodes.grid.over": "lefts"}, "no muscle 'lefts'.*'left'"),
         ({"electrodes.grid.centre": cm(1, 1, 1)}, "either 'centre'"),
         ({"space": {"compartments": "continuum"}}, "muscles: these need"),
+        ({"muscles.left.sheets": "long-axis"}, "muscles.left.sheets: expected a vector"),
         ({"space.family": "dg"}, "cables need a continuous potential"),
         ({"space.cables": 1_000_000, "muscles.left.pool.units": 20}, "cables exceed the limit"),
         ({"motor_units": [{}]}, "motor_units.1.muscle: there are several"),

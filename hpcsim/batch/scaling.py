@@ -35,8 +35,11 @@ def study_runs(
 def _refined(job: Job, factor: float) -> str:
     """The change that multiplies the nodes by about `factor`.
 
-    Only the spacing across the fibres shrinks, so the wave and the time step stay as they are.
+    Only the spacing across the fibres shrinks, so the wave and the time step stay as they are. A mesher's
+    cells shrink in all directions.
     """
+    if job.mesh.needs_mesher:
+        return f"mesh.size_factor={(job.mesh.size_factor or 1.0) * factor ** (-1 / 3):.15g}"
     spacing, size = job.mesh.spacing, job.mesh.size
     if spacing is None:
         raise InputError(

@@ -1,6 +1,6 @@
 """A region of the body as its signed distance, which is negative inside. Lengths are in cm."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -64,11 +64,16 @@ class Solid:
         """The middle of the solid's thick part: its centroid, weighted by the depth."""
         return np.average(self.interior(), axis=0, weights=-self.values[self.values < 0])
 
-    def nearest_on_surface(self, point: Floats) -> Floats:
-        """The point of the surface that is nearest to this one, averaged over what is almost as near."""
+    def nearest_on_surface(self, point: Floats, prefer: Callable[[Floats], Bools] | None = None) -> Floats:
+        """The point of the surface that is nearest to this one, averaged over what is almost as near.
+
+        Only the points that `prefer` marks count, if it marks any.
+        """
         size = self.grid.spacing.max()
         near = self.grid.points(np.argwhere(np.abs(self.values) < size))
         near -= self.distance(near)[:, None] * self.normals(near)
+        if prefer is not None and (is_preferred := prefer(near)).any():
+            near = near[is_preferred]
         gaps = np.linalg.norm(near - point, axis=1)
         beside = np.linalg.norm(near - near[gaps.argmin()], axis=1) < gaps.min() / 2 + size
         foot = np.average(near, axis=0, weights=beside * np.exp((gaps.min() - gaps) / (size / 4)))[None]

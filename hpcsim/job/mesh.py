@@ -165,6 +165,8 @@ class MeshSection(Section):
             for key, default in _LIMB_SIZE.items():
                 self.fill(key, default)
             layers = [Layer.model_construct(name=name, thickness=size) for name, size in _LIMB_LAYERS.items()]
+            if "layers" in self.model_fields_set and not self.layers:
+                raise ValueError("the generated limb needs at least one of its 'layers'")
             self.__dict__["layers"] = self.layers or layers
             self._check_limb(self.length or 0, self.radius or 0)
         elif self.surfaces is not None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcsim.geometry.seats import skin_over
 from hpcsim.geometry.shapes import Shapes, mean_thickness, shapes_of, surface_points
 from hpcsim.job.mesh import MeshSection
 from hpcsim.job.schema import Job
@@ -132,7 +133,7 @@ def _graded(shapes: Shapes, demands: Demands, factor: float, largest: float) -> 
         if centre is None and below:
             centre = np.average([s.belly for s in below], axis=0, weights=[s.volume for s in below]).tolist()
         if centre is not None:
-            middle = whole.nearest_on_surface(np.array(centre))
+            middle = skin_over(np.array(centre), whole, below, shapes.body.crop)
             fine += [middle[None], skin[np.linalg.norm(skin - middle, axis=1) < radius]]
     through, active = np.reshape(demands.through, (-1, 3)), list(demands.active)
     for regions in demands.muscles:

@@ -87,7 +87,11 @@ def compute_muaps(
             # A mesher's mesh is built once, and one-way cables spend most time on lead fields that they
             # share.
             is_shared = checked.mesh.needs_mesher or (checked.has_cables and checked.coupling == "one-way")
-            size = comm.size if is_shared or can_share_lines(checked) else ranks_per_unit
+            size = (
+                comm.size
+                if is_shared or (ranks_per_unit == 1 and can_share_lines(checked))
+                else ranks_per_unit
+            )
             group: Any = comm.Split(comm.rank // size, comm.rank)
             with options.users_options(petsc_options):
                 _share_out(comm, group, task, units, index == 1)

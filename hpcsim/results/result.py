@@ -84,7 +84,8 @@ class Result:
     def has_emg_by_muscle(self) -> bool:
         """Whether the run has kept each muscle's part of the EMG."""
         muscles = {unit.get("muscle") for unit in self.summary.get("motor_units", [])}
-        return len(muscles) > 1 and (self.is_synthesized or "muscles" in self.summary.get("rows", {}))
+        rows = self.summary.get("rows", {})  # a restart may have switched the lead fields on or off
+        return len(muscles) > 1 and (self.is_synthesized or rows.get("muscles", -1) == rows.get("emg"))
 
     @cached_property
     def emg_by_muscle(self) -> dict[str, Floats]:

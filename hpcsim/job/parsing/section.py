@@ -1,7 +1,9 @@
 """What all tables of a job share: no unknown keys, no silent conversions, paths relative to the job."""
 
+import contextlib
 import hashlib
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -68,10 +70,21 @@ def existing(path: Path) -> Path:
     return path
 
 
+def _detached_data(path: Path) -> list[Path]:
+    """The other file of an image that keeps its header apart from its values."""
+    partner = {".hdr": ".img", ".img": ".hdr", ".HDR": ".IMG", ".IMG": ".HDR"}.get(path.suffix)
+    named = [] if partner is None else [path.with_suffix(partner)]
+    if path.suffix.lower() == ".nhdr":
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            found = re.findall(rb"^data ?file: *(.*?)\s*$", file.read(2**20), re.MULTILINE)
+            named = [path.parent / os.fsdecode(name) for name in found]
+    return list(filter(os.path.isfile, named))
+
+
 def content_digest(paths: Iterable[Path]) -> str:
     """A short hash of what these files hold."""
     digest = hashlib.sha256()
-    for path in paths:
+    for path in (part for given in paths for part in (given, *_detached_data(given))):
         try:
             with path.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())

@@ -87,12 +87,14 @@ def _within_the_tissue(job: TissueJob) -> Iterator[str]:
     tissue = job.tissue
     if tissue.min_fraction == 0 and job.weighting != "source":
         yield "tissue.min_fraction: 0 makes the system singular unless weighting = 'source'"
-    tensors = [tissue.sigma_i, tissue.sigma_e, *(unit.sigma_i for unit in job.motor_units)]
-    if tissue.sheets is None:
-        if any(tensor is not None and tensor.sheet is not None for tensor in tensors):
-            yield "tissue.sheets: a conductivity has a 'sheet' part; give a vector or { field = NAME }"
-    elif tissue.sheets.vector is None and tissue.sheets.field is None:
-        yield "tissue.sheets: expected a vector or { field = NAME }"
+    for name, own in job.tissues.items():
+        key = f"muscles.{name}" if name else "tissue"
+        tensors = [own.sigma_i, own.sigma_e, *(unit.sigma_i for unit in job.motor_units)]
+        if own.sheets is None:
+            if any(tensor is not None and tensor.sheet is not None for tensor in tensors):
+                yield f"{key}.sheets: a conductivity has a 'sheet' part; give a vector or {{ field = NAME }}"
+        elif own.sheets.vector is None and own.sheets.field is None:
+            yield f"{key}.sheets: expected a vector or {{ field = NAME }}"
     states = dict.fromkeys(gate for cell in job.cells for gate in cell.model.gates)
     for key, table in {
         "tissue": tissue,

@@ -19,9 +19,10 @@ def with_limb_defaults(settings: dict[str, Any]) -> dict[str, Any]:
     if not all(isinstance(table, dict) for table in muscles.values()):
         return settings
     given = [muscle["sigma_i"] for muscle in muscles.values() if "sigma_i" in muscle]
-    if given and all("sigma_i" in muscle for muscle in muscles.values() if "pool" in muscle):
+    active = [muscle for muscle in muscles.values() if "pool" in muscle or settings.get("motor_units")]
+    if given and all("sigma_i" in muscle for muscle in active):
         settings = settings | {"tissue": {"sigma_i": given[0]} | tissue}
-    if mesh.get("shape") != "limb" or settings.get("model") != "multidomain":
+    if mesh.get("shape") != "limb":
         return settings
     layers = mesh.get("layers") or [{"name": "fat"}, {"name": "skin"}]
     names = (
@@ -32,6 +33,11 @@ def with_limb_defaults(settings: dict[str, Any]) -> dict[str, Any]:
         for name, sigma in _CONDUCTIVITIES.items()
         if name in ["bone", "tendon", *names]
     }
+    space = settings.get("space")
+    if settings.get("model") != "multidomain" or (
+        isinstance(space, dict) and space.get("compartments") == "continuum"
+    ):
+        return settings | {"body": passive | body}
     lists = [muscle.get("regions") for muscle in muscles.values()]
     taken = [*body, *(name for regions in lists if isinstance(regions, list) for name in regions)]
     merged = dict(muscles)

@@ -74,6 +74,8 @@ def advice(job: TissueJob, anatomy: Anatomy, strategy: Strategy, currents: Curre
         for pool in job.pools
         if pool.section.fatigue and pool.section.slowing and (pool.section.drive or job.firing)
     ]
+    if strategy.emg == "potential" and len({unit.muscle for unit in units}) > 1:
+        found.append("without lead fields, each muscle's part of the EMG is not kept; see solver.lead_fields")
     electrodes = job.electrodes
     if electrodes.reference == "average" and electrodes.channel_count - len(electrodes.differences) == 1:
         found.append("electrodes.reference: one channel less the average of all is zero")

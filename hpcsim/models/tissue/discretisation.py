@@ -42,7 +42,14 @@ def can_share_lines(job: TissueJob) -> bool:
     )
     has_lead_fields = choose_emg(job, "solved").value == "lead fields"
     is_independent = (job.coupling, job.time.scheme) == ("one-way", "strang")
-    is_generated = job.mesh.shape in ("slab", "fusiform") and not job.has_cables
+    is_plain &= (
+        job.tissue.sigma_i.across.constant == 0
+        and job.space.is_linear
+        and job.space.mass in ("auto", "lumped")
+    )
+    fibres = job.tissue.fibres
+    are_lines = fibres.spelling == "mesh" or (job.mesh.shape == "slab" and 1 in map(abs, fibres.vector or ()))
+    is_generated = job.mesh.shape in ("slab", "fusiform") and are_lines and not job.has_cables
     return is_generated and is_plain and has_lead_fields and is_independent
 
 

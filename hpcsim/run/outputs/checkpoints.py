@@ -98,7 +98,8 @@ def _load_group(comm: Comm, file: h5py.File, name: str, group: Group) -> None:
     columns = dict(_columns(name, group))
     mismatch = InputError(
         f"{file.filename} does not hold this job's {name}: "
-        "the motor units, cell models, species or [space] differ"
+        "the motor units, cell models, species or [space] differ, or for cables the coupling, "
+        "junctions or stimuli"
     )
     starts = offsets(comm, len(group.ids))
     if name not in file or len(file[name]["ids"]) != starts[-1]:

@@ -92,7 +92,7 @@ def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     """Finds the fibres and the territories, and partitions the mesh by their work. Collective."""
     choose_partitioner(job.solver.partitioner)
     _refuse_wrong_dimension(job, source.dimension)
-    muscles, shapes = find_muscles(job, source), Shapes(source)
+    muscles, shapes = find_muscles(job, source), Shapes(source, job.mesh.crop)
     refuse_large_elements(job.space, source, [tag for muscle in muscles for tag in muscle.tags])
     source = with_fibre_fields(job, dataclasses.replace(source, warnings=[]), muscles, shapes)
     seats = seats_over_muscles(job.electrodes, muscles, source, shapes)

@@ -35,7 +35,7 @@ def seats_over_muscles(
     seats = {}
     for key, grid in section.grids_by_key.items():
         if grid.over is not None:
-            (belly, skin), field = shapes.skin_over(known[grid.over]), fields[known[grid.over][0]]
+            (belly, skin), field = shapes.skin_over(known[grid.over], muscles), fields[known[grid.over][0]]
             seats[key] = skin, None if field is None else field.directions(belly[None])[0]
     return seats
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcsim.geometry.fibres.field import FibreField
 from hpcsim.geometry.fibres.samples import from_samples
+from hpcsim.geometry.seats import skin_over
 from hpcsim.geometry.solid import Solid, union
 from hpcsim.job.tissue.fibres import LONG_AXIS, Fibres
 from hpcsim.job.tissue.job import TissueJob
@@ -49,8 +50,8 @@ def find_muscles(job: TissueJob, source: MeshSlice) -> list[Muscle]:
 class Shapes:
     """The solids of a mesh's regions: those that its mesher was given, or else those that its cells fill."""
 
-    def __init__(self, source: MeshSlice) -> None:
-        self._source = source
+    def __init__(self, source: MeshSlice, crop: list[list[float]] | None) -> None:
+        self._source, self._crop = source, None if crop is None else np.array(crop)
         self._given = on_root(source.comm, lambda: set(source.solids))
 
     def of(self, tags: list[int] | None) -> Solid | None:
@@ -71,13 +72,14 @@ class Shapes:
         triangles = np.arange(3 * len(corners)).reshape(-1, 3)
         return Solid.within(corners.reshape(-1, 3), triangles) if source.comm.rank == 0 else None
 
-    def skin_over(self, tags: list[int]) -> tuple[Floats, Floats]:
+    def skin_over(self, tags: list[int], muscles: list[Muscle]) -> tuple[Floats, Floats]:
         """The belly of these regions, and the point of the skin that is nearest to it, in cm. Collective."""
         muscle, body = self.of(tags), self.of(None)
+        every = [self.of(own.tags) if own.field is None else own.field.solid for own in muscles]
 
         def find() -> tuple[Floats, Floats]:
             assert muscle is not None and body is not None
-            return muscle.belly, body.nearest_on_surface(muscle.belly)
+            return muscle.belly, skin_over(muscle.belly, body, list(map(_known, every)), self._crop)
 
         return on_root(self._source.comm, find)
 
