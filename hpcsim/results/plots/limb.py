@@ -81,7 +81,7 @@ def anatomy(result: Result) -> Any:
     panels["a"].set_title("across: where the units' fibres pass")
     panels["b"].set(title="from above: fibres and electrodes", xlabel="cm", ylabel="cm", aspect="equal")
     panels["c"].set_title("along: the fibres in this plane")
-    figure.colorbar(colours, ax=panels["c"], label="motor unit", shrink=0.7)
+    figure.colorbar(colours, ax=panels["c"], label="motor unit", shrink=0.7, panchor=False)
     sections.legend(figure)
     return figure
 
