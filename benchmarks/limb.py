@@ -84,13 +84,13 @@ def tenfold() -> None:
 
     The memory is that beyond an idle process.
     """
-    small = ("time.end=2ms", NO_FIELDS, 'electrodes.grid={rows=4,columns=2,spacing="8mm",over="flexor"}')
+    small = ("time.end=1ms", NO_FIELDS, 'electrodes.grid={rows=4,columns=2,spacing="8mm",over="flexor"}')
     small += ("muscles.flexor.pool.fires_at=[0]", "muscles.extensor.pool.fires_at=[0]")
     pairs = {
-        "cells": [("mesh.size_factor=1.3",), ("mesh.size_factor=0.5",)],
-        "cables, one-way": [("mesh.size_factor=2", f"space.cables={count}") for count in (100, 1000)],
+        "cells": [("mesh.size_factor=1.8",), ("mesh.size_factor=0.62",)],
+        "cables, one-way": [("mesh.size_factor=2", f"space.cables={count}") for count in (50, 500)],
         "cables, two-way": [
-            ("mesh.size_factor=2", "coupling=two-way", f"space.cables={count}") for count in (10, 100)
+            ("mesh.size_factor=2", "coupling=two-way", f"space.cables={count}") for count in (5, 50)
         ],
     }
     run("limb", *small, *pairs["cables, two-way"][0])  # so that no compiling is counted
