@@ -16,7 +16,6 @@ from hpcsim.support.arrays import Floats
 
 MONOPOLAR, SINGLE, DOUBLE = "monopolar", "single-differential", "double-differential"
 PLATEAU = (8.0, 25.0)  # s
-_SPACING_MM = 8.0
 _AVERAGED_MS = (-25.0, 50.0)  # about a discharge; a decomposition puts it anywhere within the MUAP
 
 
@@ -27,6 +26,7 @@ class Trial:
     recording: Callable[[str], Recording]
     force: Floats
     discharges: list[Floats]
+    spacing_mm: float = 8.0
 
     def between(self, montage: str, start: float, end: float) -> Recording:
         """The recording between two times in s, with its samples in uV."""
@@ -45,7 +45,7 @@ class Trial:
 
     def velocity(self, start: float, end: float) -> float:
         """The conduction velocity in m/s, as `Result.conduction_velocity` finds it."""
-        return analysis.conduction_velocity(self.between(DOUBLE, start, end), "grid", _SPACING_MM)
+        return analysis.conduction_velocity(self.between(DOUBLE, start, end), "grid", self.spacing_mm)
 
     def correlation(self, montage: str, across: bool = False) -> float:
         """The median correlation on the plateau of neighbours in a column, or else in a row."""
@@ -92,6 +92,7 @@ def simulated(result: hpcsim.Result) -> Trial:
         lambda montage: result.recording(montage=montage),
         100 * np.interp(result.recording(montage=MONOPOLAR).time_ms, times, force),
         list(result.discharges.values()),
+        10 * result.electrodes.grids_by_key["grid"].spacing,
     )
 
 
