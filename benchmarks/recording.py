@@ -63,14 +63,18 @@ def not_fitted(trial: Trial) -> dict[str, float]:
 
 def draw(trials: dict[str, Trial], path: Path) -> None:
     figure = new_figure(10, 9)
-    panels = figure.subplots(3, len(trials), sharex="row", sharey="row", height_ratios=[3, 2, 2], squeeze=False)
+    panels = figure.subplots(
+        3, len(trials), sharex="row", sharey="row", height_ratios=[3, 2, 2], squeeze=False
+    )
     for (title, trial), (traces, spectra, ramp) in zip(trials.items(), panels.T, strict=True):
         part = trial.between(MONOPOLAR, 15.0, 15.3)
         column = part.samples[:, part.layouts["grid"][2]]
         traces.plot(part.time_ms / 1e3, column + 500 * np.arange(column.shape[1]), "k", linewidth=0.6)
         traces.set(title=title, xlabel="time (s)", ylabel="middle column, monopolar (uV)")
         seconds = np.arange(len(trial.force) // part.rate_hz)
-        forces = [trial.force[round(t * part.rate_hz) : round((t + 1) * part.rate_hz)].mean() for t in seconds]
+        forces = [
+            trial.force[round(t * part.rate_hz) : round((t + 1) * part.rate_hz)].mean() for t in seconds
+        ]
         for montage in (MONOPOLAR, SINGLE, DOUBLE):
             frequencies, densities = analysis.spectrum(trial.between(montage, *PLATEAU))
             spectra.semilogy(frequencies, np.median(densities, axis=1), label=montage)
@@ -94,7 +98,10 @@ def vastus(library: Path, sample: Path | None, seeds: int, picture: Path) -> lis
     trials["Simulated (vastus.toml)"] = simulated(hpcsim.synthesize(library, store=False))
     columns = [fitted(trial) for trial in trials.values()]
     changes = ({"muscles.vastus.pool.drive.seed": 100 + seed} for seed in range(seeds))
-    seeded = [columns[-1], *(fitted(simulated(hpcsim.synthesize(library, None, c, store=False))) for c in changes)]
+    seeded = [
+        columns[-1],
+        *(fitted(simulated(hpcsim.synthesize(library, None, c, store=False))) for c in changes),
+    ]
     header("fitted", *trials, f"with {len(seeded)} seeds", "range")
     missed = []
     for name, (lowest, highest) in RANGES.items():

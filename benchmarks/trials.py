@@ -78,7 +78,7 @@ class Trial:
         return np.array([np.ptp(average, axis=0).max() for average in averages])
 
     def along_ramp(self, montage: str, levels: list[float]) -> Floats:
-        """The RMS in the second about the time when the rising force reaches each level, over the plateau's."""
+        """The RMS in the second in which the rising force passes each level, over the plateau's."""
         times = [np.argmax(self.force >= level) / self.recording(montage).rate_hz for level in levels]
         return np.array([self.rms(montage, t - 0.5, t + 0.5) for t in times]) / self.rms(montage, *PLATEAU)
 

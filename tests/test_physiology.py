@@ -51,5 +51,4 @@ def test_scattered_fibres_share_fewer_solutions_and_keep_their_potential(tmp_pat
     assert shared.units[0]["unknowns"] < 0.7 * exact.units[0]["unknowns"]
     count = min(len(shared.time_ms), len(exact.time_ms))
     error = np.linalg.norm(shared.potentials[:, :count] - exact.potentials[:, :count])
-    print(error / np.linalg.norm(exact.potentials), shared.units[0]["unknowns"], exact.units[0]["unknowns"])
     assert error < 0.05 * np.linalg.norm(exact.potentials)

@@ -40,7 +40,9 @@ class Solid:
         )
 
     def curvatures(self, points: Floats, reach: float) -> Floats:
-        """The sum of the two principal curvatures in 1/cm near these points, from differences over `reach`."""
+        """The sum of the two principal curvatures in 1/cm near these points, from differences
+        over `reach`.
+        """
         steps = max(reach, self.grid.spacing.max()) * np.vstack([np.eye(3), -np.eye(3)])
         around = np.sum([self.distance(points + step) for step in steps], axis=0)
         return (around - 6 * self.distance(points)) / steps[0, 0] ** 2

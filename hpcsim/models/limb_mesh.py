@@ -22,7 +22,8 @@ from hpcsim.support.errors import InputError
 
 # Edge lengths in cm, and their growth with the distance. mesh.size_factor multiplies all four.
 AT_ELECTRODES, IN_ACTIVE_MUSCLES, ELSEWHERE, GROWTH = 0.25, 0.5, 1.1, 0.3
-# Fibres end on their muscle's surface, so an edge there may turn by only so many radians, down to these lengths.
+# Fibres end on their muscle's surface, so an edge there may turn by only so many radians, down to these
+# lengths.
 _TURN, _AT_BENDS, _BEND_REACH = 0.55, (0.5, 0.35, 0.25), 0.15
 _ABOVE = 0.5  # the skin is above a muscle where it is at most this much farther from it than at its nearest
 # The version of the method is the content of these files.

@@ -88,7 +88,7 @@ def solutions_of(cables: CableUnits, spacing: float, points_per_knot: int, are_s
 
 
 def _bins(lengths: Floats, spreads: Floats) -> Ints:
-    """Numbers the lengths that count as one. They lie within `_SHARED_WITHIN`, or the share `spreads` if more.
+    """Gives one number to lengths within `_SHARED_WITHIN`, or within the share `spreads` if that is more.
 
     A piece's wave ends when its solution's does, so this moves its velocity by at most about half of the
     spread that its unit's velocities have anyway.
