@@ -5,7 +5,6 @@ import pytest
 from helpers import cm, shipped_job
 
 import hpcsim
-from hpcsim.models.tissue.compartments import solutions
 from hpcsim.muaps.computing import compute_muaps
 
 POOL = "muscles.vastus.pool"
@@ -40,15 +39,3 @@ def test_the_monopolar_signal_is_larger_and_slower_than_the_differential(tmp_pat
     assert 35 < slow < fast < 110
     assert np.median(np.diag(np.corrcoef(result.recording().samples.T), 1)) > 0.8
     assert 7 < np.mean([len(times) / 10 for times in result.discharges.values() if len(times)]) < 16
-
-
-@pytest.mark.long
-def test_scattered_fibres_share_fewer_solutions_and_keep_their_potential(tmp_path, monkeypatch):
-    shared = library(tmp_path / "shared", {f"{POOL}.units": 1})
-    bins = solutions._bins
-    monkeypatch.setattr(solutions, "_bins", lambda lengths, spreads: bins(lengths, 0 * spreads))
-    exact = library(tmp_path / "exact", {f"{POOL}.units": 1})
-    assert shared.units[0]["unknowns"] < 0.7 * exact.units[0]["unknowns"]
-    count = min(len(shared.time_ms), len(exact.time_ms))
-    error = np.linalg.norm(shared.potentials[:, :count] - exact.potentials[:, :count])
-    assert error < 0.05 * np.linalg.norm(exact.potentials)

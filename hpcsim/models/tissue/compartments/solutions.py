@@ -72,8 +72,9 @@ def solutions_of(cables: CableUnits, spacing: float, points_per_knot: int, are_s
     )
     which = np.arange(len(of))
     if are_shared:
-        spreads = np.array([np.std(spans.speeds) for spans in cables.spans])[units]
-        before, after = (_bins(part, spreads) for part in (plates, lengths - plates))
+        before, after = (
+            (part / _SHARED_WITHIN + _OFF_ROUND).astype(np.int64) for part in (plates, lengths - plates)
+        )
         which = np.unique(
             (units * (before.max() + 1) + before) * (after.max() + 1) + after, return_inverse=True
         )[1]
@@ -85,18 +86,6 @@ def solutions_of(cables: CableUnits, spacing: float, points_per_knot: int, are_s
         units[np.unique(which, return_index=True)[1]],
     )
     return Solutions(pieces, owners, lengths, plates, tubes, summed / tubes, knots, points_per_knot)
-
-
-def _bins(lengths: Floats, spreads: Floats) -> Ints:
-    """Gives one number to lengths within `_SHARED_WITHIN`, or within the share `spreads` if that is more.
-
-    A piece's wave ends when its solution's does, so this moves its velocity by at most about half of the
-    spread that its unit's velocities have anyway.
-    """
-    places = lengths / _SHARED_WITHIN
-    is_long = places * spreads > 1
-    places[is_long] = (1 + np.log((places * spreads)[is_long])) / spreads[is_long]
-    return (places + _OFF_ROUND).astype(np.int64)
 
 
 def deal_out(cables: CableUnits, solutions: Solutions, ranks: int, are_independent: bool) -> Ints:
