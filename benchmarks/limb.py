@@ -1,8 +1,9 @@
 """Cables in a limb: what a real leg's MUAPs cost, how they converge, and what ten times the size costs.
 
-About 20 minutes. `limb.py leg` or `limb.py tenfold` runs one part.
+About half an hour. `limb.py leg` or `limb.py tenfold` runs one part.
 """
 
+import itertools
 import os
 import resource
 import sys
@@ -61,7 +62,6 @@ def potentials(job: Path, *changes: str) -> list[np.ndarray]:
         "-n",
         "2",
         *(f"--set={change}" for change in changes),
-        HPCSIM_CACHE=scratch(),
     )
     seconds, kilobytes = time.monotonic() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     with h5py.File(out / "mesh.h5") as mesh:
@@ -71,12 +71,24 @@ def potentials(job: Path, *changes: str) -> list[np.ndarray]:
 
 
 def leg() -> None:
-    """With an empty cache, so that meshing and compiling count."""
+    """The kernels are compiled first, and the meshing counts."""
+    run("limb", "mesh.size_factor=2", "time.end=0.1ms", "space.cables=5", "electrodes.grid.model=GR10MM0804")
     header("Cells", "Cables", "Seconds", "GB at most")
     job = lower_leg()
     usual, fine = potentials(job), potentials(job, "mesh.size_factor=0.5", "space.cables=768")
-    changes = [difference(a[: len(b)], b[: len(a)]) for a, b in zip(usual, fine, strict=True)]
-    print(f"\nThe MUAPs change by {np.median(changes):.1%} in the median, and by at most {max(changes):.1%}.")
+    pairs = [(a[: len(b)], b[: len(a)]) for a, b in zip(usual, fine, strict=True)]
+    changes, sizes = np.array([(difference(a, b), np.linalg.norm(b)) for a, b in pairs]).T
+    print(f"\nThe whole library changes by {np.linalg.norm(changes * sizes) / np.linalg.norm(sizes):.1%}.")
+    header("Size of the MUAP, of the largest", "Units", "Under 5%", "Median change", "Largest")
+    for high, low in itertools.pairwise((1, 0.3, 0.1, 0.03, 0)):
+        own = changes[(sizes > low * sizes.max()) & (sizes <= high * sizes.max())]
+        row(
+            f"{low:.0%} to {high:.0%}",
+            len(own),
+            (own < 0.05).sum(),
+            f"{np.median(own):.1%}",
+            f"{own.max():.1%}",
+        )
 
 
 def tenfold() -> None:

@@ -73,6 +73,7 @@ def test_a_real_model_fires_as_a_stiff_solver_says(data_file, tmp_path, capsys, 
     assert (tmp_path / "beat.png").exists()
 
 
+@pytest.mark.long
 def test_shortens_fast_and_slow_fibres_carry_waves_in_one_muscle(data_file, run):
     fast, slow = (str(data_file(f"cellml/{name}")) for name in SHORTEN)
     unit = {"territory": {"shape": "muscle", "peak": 0.5}, "junction": {"at": 0.0}, "fires_at": ["0 ms"]}

@@ -57,7 +57,8 @@ def test_synthesis_equals_a_run_with_the_same_discharges(muaps, run, tmp_path):
 
 
 def test_shortcuts_warn_outside_their_range(muaps, contraction, run, tmp_path):
-    assert not contraction.summary["warnings"]
+    (warning,) = contraction.summary["warnings"]
+    assert warning.startswith("electrodes.needles: a contact in the muscle")
     hasty = hpcsim.synthesize(
         muaps, tmp_path / "sum", {"pool.fires_at": ["0 ms", "9 ms"], "time.end": "20 ms"}
     )
