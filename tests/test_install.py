@@ -29,7 +29,7 @@ def test_an_installed_copy_runs_its_example(tmp_path, source):
     assert run_command("example", "arm", **options).returncode == 0
     assert "#SBATCH" in run_command("submit", "arm.toml", "--site=conda", "--dry-run", **options).stdout
     done = run_command(
-        "run", "arm.toml", "-n", 2, "--set=time.end=0.1ms", "--set=mesh.spacing=4mm", **options
+        "run", "arm.toml", "-n", 2, "--set=time.end=0.1ms", "--set=mesh.spacing.across=4mm", **options
     )
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "runs/arm/emg.png").exists()
