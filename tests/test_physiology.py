@@ -12,13 +12,13 @@ SLAB = {
     "mesh": {
         "shape": "slab",
         "size": cm(14, 4, 2),
-        "layers": [{"name": "fat", "thickness": "7 mm"}],
+        "layers": [{"name": "fat", "thickness": "6 mm"}, {"name": "skin", "thickness": "1.5 mm"}],
         "spacing": "7 mm",
     },
     "body.fat.sigma": "0.04 S/m",
     "muscles.vastus.regions": ["muscle"],
     "muscles.vastus.fibres": [0.96, 0, 0.28],
-    "electrodes.grid": {"rows": 6, "columns": 1, "spacing": "8 mm", "centre": cm(7, 2, 2.7)},
+    "electrodes.grid": {"rows": 6, "columns": 1, "spacing": "8 mm", "centre": cm(7, 2, 2.75)},
     "time.end": "10 s",
     f"{POOL}.drive": {"target": "force", "level": 0.26},
 }
