@@ -8,9 +8,9 @@ from helpers import pool_job, write_job
 from pydantic import TypeAdapter
 
 import hpcsim
-from hpcsim.job.ions.waveforms import PotentialControl
 from hpcsim.job.loading import parse_changes
 from hpcsim.job.parsing.formulas import evaluate, variables_of
+from hpcsim.job.waveforms import PotentialControl
 from hpcsim.support import limits
 
 # The key, the first line, what repeats, how often, and the limit that this exceeds.

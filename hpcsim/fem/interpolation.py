@@ -81,9 +81,15 @@ class Interpolator:
         )
         return vstack(rows, format="csr"), np.concatenate(lost)
 
-    def _of_chunk(self, points: Floats, groups: Ints) -> tuple[csr_array, Bools]:
+    def is_outside(self, points: Floats) -> Bools:
+        """Whether each of this rank's points lies in no cell."""
+        return self._of_chunk(points, np.full(len(points), -1), _SEARCHES[:1])[1]
+
+    def _of_chunk(
+        self, points: Floats, groups: Ints, searches: Sequence[_Search] = _SEARCHES
+    ) -> tuple[csr_array, Bools]:
         matrix, is_left = csr_array((len(points), self._space.count)), np.ones(len(points), dtype=bool)
-        for search in _SEARCHES:
+        for search in searches:
             left = np.flatnonzero(is_left)
             if not on_any_rank(self._space.mesh.comm, len(left)):
                 break

@@ -18,6 +18,7 @@ _FLEXOR, _EXTENSOR, _ADDUCTOR = 0.43, 0.64, 0.76
 _TENDON = 0.42  # its width, as a share of its muscle's
 _UNEVENNESS = 0.22  # of the first layer's thickness
 _OVERHANG = 0.6  # the solids reach beyond the crop, which leaves the limb's ends flat and bare
+_NERVE_ANGLES, _NERVE_START = {"flexor": -35.0, "extensor": 120.0, "adductor": 215.0}, 0.1
 
 
 def generated_limb(length: float, radius: float, layers: Sequence[tuple[str, float]]) -> Body:
@@ -34,7 +35,7 @@ def generated_limb(length: float, radius: float, layers: Sequence[tuple[str, flo
     x, y, z = np.ix_(*(start + size * np.arange(n) for start, n in zip(grid.origin, counts, strict=True)))
 
     along = np.clip(2 * x / length - 1, -1.2, 1.2)
-    local = radius * (1 - 0.12 * along - 0.12 * along**2)
+    local = _local_radius(radius, along)
     r, angle = np.hypot(y, z), np.arctan2(y, z)
 
     def span(share: float) -> Floats:
@@ -66,6 +67,18 @@ def generated_limb(length: float, radius: float, layers: Sequence[tuple[str, flo
     wide = reach + MARGIN
     crop = np.array([[0, -wide, -wide], [length, wide, wide]])
     return Body(solids, crop=crop)
+
+
+def limb_nerve(length: float, radius: float, muscle: str, depth: float) -> Floats:
+    """The path of the nerve beside one of the muscles, `depth` under the fat, from x = 0 to the middle."""
+    x, angle = np.linspace(_NERVE_START, length / 2, 50), np.radians(_NERVE_ANGLES.get(muscle, 0.0))
+    r = _local_radius(radius, 2 * x / length - 1) - depth
+    return np.column_stack([x, r * np.sin(angle), r * np.cos(angle)])
+
+
+def _local_radius(radius: float, along: Floats) -> Floats:
+    """The radius under the fat, where `along` runs from -1 to 1 over the length."""
+    return radius * (1 - 0.12 * along - 0.12 * along**2)
 
 
 def _taper(along: Floats, bluntness: int) -> Floats:

@@ -12,6 +12,7 @@ from hpcsim.geometry.shapes import Shapes, mean_thickness, shapes_of, surface_po
 from hpcsim.job.mesh import MeshSection
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.job.tissue.nerve_paths import below, nerve_trunks
 from hpcsim.mesh.io.cache import cached
 from hpcsim.mesh.mesher.building import mesh_body
 from hpcsim.mesh.mesher.mmg import find_mmg
@@ -27,6 +28,9 @@ AT_ELECTRODES, IN_ACTIVE_MUSCLES, ELSEWHERE, GROWTH = 0.25, 0.5, 1.1, 0.3
 # lengths.
 _TURN, _AT_BENDS, _BEND_REACH = 0.55, (0.5, 0.35), 0.15
 _ABOVE = 0.5  # the skin is above a muscle where it is at most this much farther from it than at its nearest
+_PAST_PADS = 2.0  # so far beyond a stimulator's contact, a nerve has small cells
+# A grid's or a pad's radius, with its centre or else the regions of the muscle that it lies over.
+_Patch = tuple[float, list[float] | None, list[str]]
 # The version of the method is the content of these files.
 _SOURCES = ("geometry/**/*.py", "mesh/mesher/*.py", "models/anatomy_files.py", "models/limb_mesh.py")
 
@@ -36,8 +40,7 @@ class Demands:
     """All that a mesh takes from its job besides [mesh]. Lengths are in cm."""
 
     contacts: list[list[float]] = field(default_factory=list)
-    # Each grid's radius, with its centre or else the regions of the muscle that it lies over.
-    grids: list[tuple[float, list[float] | None, list[str]]] = field(default_factory=list)
+    grids: list[_Patch] = field(default_factory=list)
     active: list[str] = field(default_factory=list)
     # The regions of each other muscle, which is active if it holds one of the points `through`.
     muscles: list[list[str]] = field(default_factory=list)
@@ -81,6 +84,8 @@ def _demands(job: Job) -> Demands:
         )
         for grid in electrodes.grids_by_key.values()
     ]
+    pads, near_pads = _of_stimulators(job, regions)
+    grids, contacts = grids + pads, contacts + near_pads
     through = [unit.territory.through or [] for unit in job.motor_units if unit.muscle is None]
     others = [own for key, own in regions.items() if key not in active]
     return Demands(
@@ -90,6 +95,26 @@ def _demands(job: Job) -> Demands:
         others,
         [point for point in through if len(point) == 3 and others],
     )
+
+
+def _of_stimulators(job: TissueJob, regions: dict[str, list[str]]) -> tuple[list[_Patch], list[list[float]]]:
+    """The pads, and points that need small cells: needles' tips, and the nerves where they pass a contact."""
+    trunks, pads, points = nerve_trunks(job), [], []
+    nerves = np.vstack([np.empty((0, 3)), *(trunk.evenly(AT_ELECTRODES) for trunk in trunks.values())])
+    for key, contact in job.contacts.items():
+        place = contact.tip or contact.centre
+        if contact.over in trunks:
+            place = below(key, contact, trunks[contact.over])[0].round(6).tolist()
+        if contact.tip is None:
+            own = [name for name in job.mesh.region_names if name == contact.over]
+            pads.append((contact.radius + AT_ELECTRODES, place, regions.get(contact.over or "", own)))
+        else:
+            points.append(contact.tip)
+        if place is not None:
+            points += (
+                nerves[np.linalg.norm(nerves - place, axis=1) < contact.radius + _PAST_PADS].round(6).tolist()
+            )
+    return pads, points
 
 
 def _key(section: MeshSection, demands: Demands) -> str:
@@ -129,11 +154,11 @@ def _graded(shapes: Shapes, demands: Demands, factor: float, largest: float) -> 
         contacts - np.maximum(whole.distance(contacts), 0)[:, None] * whole.normals(contacts)
     ]
     for radius, centre, regions in demands.grids:
-        below = [solids[name] for name in regions if name in solids]
-        if centre is None and below:
-            centre = np.average([s.belly for s in below], axis=0, weights=[s.volume for s in below]).tolist()
+        under = [solids[name] for name in regions if name in solids]
+        if centre is None and under:
+            centre = np.average([s.belly for s in under], axis=0, weights=[s.volume for s in under]).tolist()
         if centre is not None:
-            middle = skin_over(np.array(centre), whole, below, shapes.body.crop)
+            middle = skin_over(np.array(centre), whole, under, shapes.body.crop)
             fine += [middle[None], skin[np.linalg.norm(skin - middle, axis=1) < radius]]
     through, active = np.reshape(demands.through, (-1, 3)), list(demands.active)
     for regions in demands.muscles:

@@ -205,6 +205,11 @@ class Result:
         return self._columns("probes")
 
     @cached_property
+    def stimulators(self) -> dict[str, Floats]:
+        """The columns of stimulators.csv by name: time_ms, and each stimulator's current and voltage."""
+        return self._columns("stimulators")
+
+    @cached_property
     def currents(self) -> dict[str, Floats]:
         """The columns of currents.csv by name: time_s, and each electrode's potential and current density."""
         return self._columns("currents")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.models.ions.solution import FARADAY, GAS_CONSTANT
+from hpcsim.models.electrodes.kinetics import FARADAY, GAS_CONSTANT
 from hpcsim.results.result import Result
 from hpcsim.support.arrays import Floats
 from hpcsim.verification.bench import Bench, Settings

@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from hpcsim.job.ions.waveforms import CurrentControl, PotentialControl, Waveform
 from hpcsim.job.parsing.quantities import Quantity, Rule
 from hpcsim.job.parsing.section import Section
 from hpcsim.job.parsing.varying import Varying, VaryingRule, check_keys, read_entry
+from hpcsim.job.waveforms import CurrentControl, PotentialControl, Waveform
 
 _CONCENTRATION = Quantity("mol/m^3", "not negative")
 _SPEED = VaryingRule(Quantity("m/s", "any"))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from hpcsim.job.parsing.section import READING
 from hpcsim.job.tissue.cable_conflicts import with_muscles_and_cables
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.job.tissue.stimulation_conflicts import with_stimulation
 from hpcsim.support.errors import suggest
 from hpcsim.support.limits import DISCHARGES, MOTOR_UNITS, STEPS
 
@@ -13,6 +14,7 @@ from hpcsim.support.limits import DISCHARGES, MOTOR_UNITS, STEPS
 def conflicts(job: TissueJob) -> Iterator[str]:
     yield from _with_the_model(job)
     yield from with_muscles_and_cables(job)
+    yield from with_stimulation(job)
     if not READING.get().needs_files:  # it was checked when it ran
         return
     if excesses := list(_beyond_the_limits(job)):

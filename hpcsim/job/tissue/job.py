@@ -24,7 +24,8 @@ from hpcsim.job.tissue.sections import (
     PoolSection,
     TissueSection,
 )
-from hpcsim.support.limits import MOTOR_UNITS, PROBES, REGIONS, STIMULI
+from hpcsim.job.tissue.stimulation import Contact, NerveSection, StimulatorSection
+from hpcsim.support.limits import MOTOR_UNITS, PROBES, REGIONS, STIMULATORS, STIMULI
 
 _DEFAULT_FIELDS = {
     "multidomain": ["phi", "Vm"],
@@ -70,6 +71,10 @@ class TissueJob(Job):
     firing: FiringSection | None = None
     boundaries: dict[str, BoundarySection] = Field(default_factory=dict)
     stimuli: Annotated[list[StimulusSection], at_most(STIMULI)] = Field(default_factory=list)
+    stimulators: Annotated[dict[Column, StimulatorSection], at_most(STIMULATORS)] = Field(
+        default_factory=dict
+    )
+    nerves: Annotated[dict[Name, NerveSection], at_most(STIMULATORS)] = Field(default_factory=dict)
     time: TimeSection
     solver: TissueSolverSection = Field(default_factory=TissueSolverSection)
     electrodes: ElectrodesSection = ElectrodesSection()
@@ -107,6 +112,19 @@ class TissueJob(Job):
     def unit_count(self) -> int:
         """The number of motor units: those of [[motor_units]], and then those of the pools."""
         return len(self.motor_units) + sum(pool.section.units for pool in self.pools)
+
+    @property
+    def contacts(self) -> dict[str, Contact]:
+        """The pads and needles of all stimulators, by their dotted keys."""
+        return {
+            f"stimulators.{name}.{side}": contact
+            for name, stimulator in self.stimulators.items()
+            for side, contact in stimulator.contacts.items()
+        }
+
+    def muscles_of(self, nerve: NerveSection) -> list[str]:
+        """The names in `tissues` of the muscles that a nerve supplies: those that it lists, or else all."""
+        return nerve.muscles or list(self.tissues)
 
     def fixed_discharges(self) -> list[list[float]]:
         """Each motor unit's discharge times in ms that `fires_at` gives."""
@@ -161,7 +179,9 @@ class TissueJob(Job):
     @property
     def sampling_rates(self) -> dict[str, float]:
         """The rates in kHz of the traces that the job records, by their keys."""
-        rates = {"electrodes.rate": self.electrodes.rate} if self.electrodes.channels else {}
+        rates = (
+            {"electrodes.rate": self.electrodes.rate} if self.electrodes.channels or self.stimulators else {}
+        )
         rates |= {"ecg.rate": self.ecg.rate} if self.ecg else {}
         return rates | ({"output.probe_rate": self.output.probe_rate} if self.probes else {})
 
@@ -214,6 +234,7 @@ class TissueJob(Job):
     def orders(self) -> dict[str, list[str]]:
         leads = list(self.ecg.weights) if self.ecg else []
         pools = {"muscles": [pool.muscle for pool in self.pools]} if self.muscles else {}
+        pools |= {"stimulators": list(self.stimulators)} if self.stimulators else {}
         return {"electrodes": list(self.electrodes.arrays), "probes": list(self.probes), "ecg": leads} | pools
 
     @model_validator(mode="before")

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcsim.job.ions.job import IonsJob
-from hpcsim.models.ions.electrode import Electrode
+from hpcsim.models.electrodes.kinetics import FARADAY
+from hpcsim.models.ions.boundary import ElectrodeBoundary
 from hpcsim.models.ions.equations import Equations
-from hpcsim.models.ions.solution import FARADAY, VACUUM_PERMITTIVITY
+from hpcsim.models.ions.solution import VACUUM_PERMITTIVITY
 from hpcsim.parallel.collective import allreduce
 
 
@@ -48,7 +49,9 @@ def _transfer_coefficients(job: IonsJob) -> Iterator[str]:
                 )
 
 
-def _layers(job: IonsJob, equations: Equations, electrode: Electrode) -> Iterator[tuple[str, float, str]]:
+def _layers(
+    job: IonsJob, equations: Equations, electrode: ElectrodeBoundary
+) -> Iterator[tuple[str, float, str]]:
     """The thin layers at an electrode, each with its thickness in m and a remedy for cells that miss it."""
     solution, transport = equations.solution, equations.transport
     permittivity, strength = job.electrolyte.permittivity.constant, solution.z**2 @ solution.means
@@ -74,7 +77,7 @@ def _layers(job: IonsJob, equations: Equations, electrode: Electrode) -> Iterato
         )
 
 
-def _time_scale(job: IonsJob, electrode: Electrode, f: float) -> float:
+def _time_scale(job: IonsJob, electrode: ElectrodeBoundary, f: float) -> float:
     """The run's length in s, or for a sweep the time in which the potential moves by RT / F."""
     control = electrode.control
     if (control.kind, control.unit) != ("sweep", "V"):

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from hpcsim.fem.assembly.pattern import Pattern
 from hpcsim.linalg.bordered import Blocks, Linearisation
-from hpcsim.models.ions.electrode import Electrode, Sources
-from hpcsim.models.ions.solution import FARADAY, Solution
+from hpcsim.models.electrodes.kinetics import FARADAY
+from hpcsim.models.ions.boundary import ElectrodeBoundary, Sources
+from hpcsim.models.ions.solution import Solution
 from hpcsim.models.ions.transport import Transport, add_block
 from hpcsim.parallel.collective import allreduce, allreduce_max
 from hpcsim.support.arrays import Floats
@@ -37,7 +38,7 @@ class Equations:
     """The `Problem` that Newton's method solves for an electrochemical cell, in SI units. Collective."""
 
     def __init__(
-        self, pattern: Pattern, solution: Solution, transport: Transport, electrodes: list[Electrode]
+        self, pattern: Pattern, solution: Solution, transport: Transport, electrodes: list[ElectrodeBoundary]
     ) -> None:
         self.pattern, self.solution, self.transport, self.electrodes = (
             pattern,

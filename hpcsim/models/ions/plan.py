@@ -15,7 +15,7 @@ from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.choices import Choice, describe
 from hpcsim.models.ions.advice import advice
-from hpcsim.models.ions.electrode import Electrode
+from hpcsim.models.ions.boundary import ElectrodeBoundary
 from hpcsim.models.ions.equations import Equations
 from hpcsim.models.ions.model import IonsModel
 from hpcsim.models.ions.solution import Solution
@@ -50,7 +50,8 @@ class IonsPlan:
         pattern, solution = Pattern(mesh, _METRES_PER_CM, bool(job.mesh.axisymmetric)), Solution(job, mesh)
         transport = Transport(job, pattern, solution)
         electrodes = [
-            Electrode(name, section, pattern, solution, transport) for name, section in job.electrodes.items()
+            ElectrodeBoundary(name, section, pattern, solution, transport)
+            for name, section in job.electrodes.items()
         ]
         self.equations = Equations(pattern, solution, transport, electrodes)
         unknowns = mesh.node_count * len(job.field_names)

@@ -6,13 +6,12 @@ from hpcsim.fem.spaces import Space
 from hpcsim.job.ions.conflicts import NET_CHARGE
 from hpcsim.job.ions.job import IonsJob
 from hpcsim.mesh.distributed import Mesh
+from hpcsim.models.electrodes.kinetics import FARADAY, GAS_CONSTANT
 from hpcsim.models.values import on_unknowns
 from hpcsim.parallel.collective import allreduce, allreduce_max, together
 from hpcsim.support.arrays import Bools, Floats
 from hpcsim.support.errors import InputError, format_point
 
-FARADAY = 96485.33212
-GAS_CONSTANT = 8.314462618
 VACUUM_PERMITTIVITY = 8.8541878128e-12
 
 

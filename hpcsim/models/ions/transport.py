@@ -17,8 +17,9 @@ from hpcsim.fem.native import transport_kernels as kernels
 from hpcsim.job.ions.job import IonsJob
 from hpcsim.job.parsing.varying import Varying
 from hpcsim.linalg.bordered import Blocks
+from hpcsim.models.electrodes.kinetics import FARADAY
 from hpcsim.models.ions.flow import flow_of
-from hpcsim.models.ions.solution import FARADAY, VACUUM_PERMITTIVITY, Solution
+from hpcsim.models.ions.solution import VACUUM_PERMITTIVITY, Solution
 from hpcsim.models.values import at_corners
 from hpcsim.parallel.collective import allreduce, together
 from hpcsim.support.arrays import Floats

@@ -29,7 +29,11 @@ class Discretisation:
 
 def choose_discretisation(job: TissueJob, anatomy: Anatomy, for_muaps: bool = False) -> Discretisation:
     """The choices that have to precede the assembly. `for_muaps` says that nothing but the EMG is wanted."""
-    choices = _of_embedded_cables(job, anatomy) if job.has_cables else _of_nodal_compartments(job, anatomy)
+    choices = (
+        _of_embedded_cables(job, anatomy, for_muaps)
+        if job.has_cables
+        else _of_nodal_compartments(job, anatomy)
+    )
     if for_muaps and can_share_lines(job) and choices["compartments"].value == "cables":
         choices["shared_solutions"] = Choice(True, "a few lines can stand for a unit's in a generated muscle")
     return Discretisation(**{name: choice.value for name, choice in choices.items()}, choices=choices)
@@ -50,10 +54,10 @@ def can_share_lines(job: TissueJob) -> bool:
     fibres = job.tissue.fibres
     are_lines = fibres.spelling == "mesh" or (job.mesh.shape == "slab" and 1 in map(abs, fibres.vector or ()))
     is_generated = job.mesh.shape in ("slab", "fusiform") and are_lines and not job.has_cables
-    return is_generated and is_plain and has_lead_fields and is_independent
+    return is_generated and is_plain and has_lead_fields and is_independent and not job.stimulators
 
 
-def _of_embedded_cables(job: TissueJob, anatomy: Anatomy) -> dict[str, Choice]:
+def _of_embedded_cables(job: TissueJob, anatomy: Anatomy, for_muaps: bool) -> dict[str, Choice]:
     why = "that is the value of space.compartments"
     if job.space.compartments == "auto":
         why = "the job has [muscles]" if job.muscles else "the mesher's cells do not follow the fibres"
@@ -61,6 +65,9 @@ def _of_embedded_cables(job: TissueJob, anatomy: Anatomy) -> dict[str, Choice]:
     if job.space.cable_spacing is not None:
         spacing = Choice(job.space.cable_spacing, "that is the value of space.cable_spacing, in cm")
     knots = Choice(3, "a lead field is smooth beside V, so it is read at fewer points of a cable")
+    feels_pulses = not for_muaps and any(own.excites_fibres for own in job.stimulators.values())
+    if feels_pulses:
+        knots = Choice(1, "the curvature of a stimulator's potential acts on each point")
     if job.coupling == "two-way":
         knots = Choice(1, "the potential around a wave's front acts on that front")
     return {
@@ -69,14 +76,15 @@ def _of_embedded_cables(job: TissueJob, anatomy: Anatomy) -> dict[str, Choice]:
         "compartments": Choice("cables", why),
         "cable_spacing": spacing,
         "points_per_knot": knots,
-        "shared_solutions": _shared_solutions(job, anatomy),
+        "shared_solutions": _shared_solutions(job, anatomy, feels_pulses),
     }
 
 
-def _shared_solutions(job: TissueJob, anatomy: Anatomy) -> Choice:
+def _shared_solutions(job: TissueJob, anatomy: Anatomy, feels_pulses: bool) -> Choice:
     starts = [value for unit in anatomy.units for value in (unit.initial_Vm, *unit.initial_states.values())]
     obstacles = {
         "each cable feels the potential around it": job.coupling == "two-way",
+        "each cable feels the stimulators, unless excites_fibres is false": feels_pulses,
         "a stimulus enters the fibres": any(stimulus.type != "extracellular" for stimulus in job.stimuli),
         "the first state varies in space": any(
             value is not None and value.constant is None for value in starts

@@ -17,8 +17,7 @@ from hpcsim.linalg.matrices import renumbered
 from hpcsim.linalg.preconditioners.lines import stride_for
 from hpcsim.linalg.preconditioners.multilevel import Levels
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, CableAnatomy, NodalAnatomy
-from hpcsim.models.tissue.anatomy.conductivities import Terms, extracellular, passive
-from hpcsim.models.tissue.anatomy.regions import passive_regions, tagged
+from hpcsim.models.tissue.anatomy.conductivities import conductor
 from hpcsim.models.tissue.anatomy.spaces import levels_of
 from hpcsim.models.tissue.compartments.continuum import Continuum
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
@@ -90,12 +89,5 @@ class Equations:
 
     def _conductor(self) -> csr_array:
         """Assembles K_e, the stiffness of the extracellular space and the body."""
-        job, anatomy, mesh = self._job, self._anatomy, self._anatomy.mesh
-        terms: Terms = []
-        for muscle in anatomy.muscles:
-            own = anatomy.muscle if len(anatomy.muscles) == 1 else tagged(anatomy.muscle, muscle.tags)
-            terms += extracellular(muscle, anatomy, [Integrand(cells, self.quadrature) for cells in own])
-        for name, body in passive_regions(job, mesh.groups).items():
-            for cells in tagged(mesh.cells, [mesh.regions[name]]):
-                terms.append((Integrand(cells, self.quadrature), passive(name, body, mesh, cells)))
+        anatomy, terms = self._anatomy, conductor(self._job, self._anatomy, self.quadrature)
         return stiffness(anatomy.spaces.outer, terms, anatomy.spaces.penalty, anatomy.grounds.facets)

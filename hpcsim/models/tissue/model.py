@@ -15,6 +15,7 @@ from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.compartments.shared_lines import SharedLines
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.observers import maps
+from hpcsim.models.tissue.observers.direct import DirectExcitation
 from hpcsim.models.tissue.observers.emg import (
     CableLeadFields,
     Gauge,
@@ -63,7 +64,7 @@ class TissueModel:
         self._maps = None
         if self.field_units.keys() & set(maps.NAMES):
             self._maps = maps.Maps(equations.layout, self._membranes, job.output.repolarisation_level)
-        self.tables = self._tables()
+        self.tables, self._direct = self._tables(), DirectExcitation(scheme, self.are_excited, job.unit_count)
 
     def _readout_for(self, strategy: Strategy) -> Readout:
         job, compartments, near = self._job, self._equations.compartments, None
@@ -95,6 +96,7 @@ class TissueModel:
             tables.append(
                 Trace("muscles", columns, job.electrodes.rate, lambda _: self.emg_of(group_of).ravel())
             )
+        tables += self._scheme.outside.tables()
         if job.ecg is not None:
             tables.append(Trace("ecg", list(job.ecg.weights), job.ecg.rate, self._ecg))
         if job.probes:
@@ -112,6 +114,7 @@ class TissueModel:
         if self._maps is not None:
             self._maps.note_start()
         self._scheme.step(done)
+        self._direct.note((done + 1) * self._job.time.step)
         if self._maps is not None:
             self._scheme.current_membranes()
             self._maps.note_step(done * self._job.time.step, self._job.time.step)
@@ -133,7 +136,9 @@ class TissueModel:
     def emg(self, done: int) -> Floats:
         """Each channel's potential in mV, against the job's reference. Collective."""
         assert self._readout is not None
-        return self._job.electrodes.referenced(self._readout.read(done))
+        return self._job.electrodes.referenced(
+            self._readout.read(done) + self._scheme.outside.at_electrodes(done * self._job.time.step)
+        )
 
     def emg_of(self, group_of: Ints) -> Floats:
         """The part of the EMG that each group of units makes, as (groups, channels). Collective.
@@ -143,11 +148,16 @@ class TissueModel:
         assert isinstance(self._readout, CableLeadFields)
         return self._job.electrodes.referenced(self._readout.of_groups(group_of))
 
+    def _potential(self, done: int, remember: bool) -> Floats:
+        return self._scheme.potential(done, remember) + self._scheme.outside.on_mesh(
+            done * self._job.time.step
+        )
+
     def _ecg(self, done: int) -> Floats:
         assert self._sensors.leads is not None
         if not self._job.has_potential:
             return self._sensors.leads.from_membranes(self._membranes.deviation())
-        phi = self._scheme.potential(done, remember=True)
+        phi = self._potential(done, remember=True)
         return self._sensors.leads.from_potential(phi, self._gauge(phi))
 
     def _probed(self, _done: int) -> Floats:
@@ -155,7 +165,7 @@ class TissueModel:
 
     def field(self, name: str, done: int) -> Floats:
         if name == "phi":
-            phi = self._scheme.potential(done, remember=False)
+            phi = self._potential(done, remember=False)
             inner, transfer = self._anatomy.spaces.inner, self._equations.compartments.transfer
             shown = phi if inner is self._anatomy.spaces.outer else transfer.at_sites(phi)
             return inner.conversion(None, to_values=True)(shown) - self._gauge(phi)
@@ -183,7 +193,9 @@ class TissueModel:
         if self._maps is not None:
             groups["maps"] = Group(ids, {"memory": self._maps.memory}, physical=False)
         resting = {} if self._scheme.resting is None else self._scheme.resting.shared()
-        return State(groups, {**history.shared, **resting, "answered": junctions.answered})
+        return State(
+            groups, {**history.shared, **resting, **self._direct.shared(), "answered": junctions.answered}
+        )
 
     def notices(self, done: int) -> list[str]:
         cells, job = self._scheme.current_membranes(), self._job
@@ -194,6 +206,7 @@ class TissueModel:
         found = [
             f"motor unit {k + 1}: the firing at {time:g} ms started no action potential" for k, time in failed
         ]
+        found += self._direct.notices() if done == job.time.steps else []
         if done == job.time.steps and job.stimuli and self._maps is not None:
             is_active = (
                 np.isfinite(self._maps.field("activation")).any()

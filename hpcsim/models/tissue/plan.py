@@ -23,6 +23,7 @@ from hpcsim.models.tissue.observers.sensors import Leads, MembraneProbes, Sensor
 from hpcsim.models.tissue.plausibility import implausible
 from hpcsim.models.tissue.schemes import scheme_for
 from hpcsim.models.tissue.sources.currents import Currents
+from hpcsim.models.tissue.stimulation.stimulation import Stimulation
 from hpcsim.models.tissue.strategy import choose_strategy
 from hpcsim.parallel.collective import allreduce
 from hpcsim.parallel.memory import BYTES_PER_NODE, describe_need, refuse_need
@@ -39,12 +40,13 @@ class TissuePlan:
     def __init__(
         self, job: TissueJob, source: MeshSlice, clock: Stopwatch | None = None, for_muaps: bool = False
     ) -> None:
-        self._job = job
+        self._job, self._for_muaps = job, for_muaps
         self.anatomy = anatomy = lay_out(job, source)
         self.mesh = anatomy.mesh
         discretisation = choose_discretisation(job, anatomy, for_muaps)
         self._equations = equations = Equations(job, anatomy, discretisation)
         self._currents = Currents(job, anatomy, equations)
+        self.stimulation = Stimulation(job, anatomy, equations) if job.stimulators else None
         leads = Leads(job, anatomy, equations) if job.ecg else None
         self._sensors = Sensors(MembraneProbes(job, anatomy, equations), leads)
         with (clock or Stopwatch())("assembly"):
@@ -97,6 +99,7 @@ class TissuePlan:
         return [
             f"channels: {job.electrodes.channel_count}",
             *units_in_words(facts),
+            *(self.stimulation.in_words() if self.stimulation else []),
             f"unknowns: {facts['unknowns']:,} ({nodes:,} nodes, {inside:,} {where})",
             describe_need(of_potential + of_gates + self._equations.compartments.memory_bytes()),
         ]
@@ -105,6 +108,11 @@ class TissuePlan:
         job, anatomy, equations, strategy = self._job, self.anatomy, self._equations, self.strategy
         scheme = scheme_for(strategy)(job, anatomy, equations, self._system, strategy, self._currents, clock)
         self.facts["solver"]["cell_substeps"] = max(scheme.membranes.substeps)
+        if self.stimulation is not None:
+            with clock("stimulation"):
+                self.facts["stimulation"] = self.stimulation.solve(scheme)
+                if not self._for_muaps:
+                    self.stimulation.drive(scheme, self.facts["motor_units"])
         return TissueModel(
             job, anatomy, equations, strategy, scheme, self._sensors, self._fibres, self.facts["motor_units"]
         )
@@ -115,7 +123,7 @@ class TissuePlan:
         return {
             "fibres": fibres[: layout.space.owned],
             "fraction": np.maximum(layout.summed(np.ones(layout.size)), 0.0),
-        }
+        } | ({"current_density": self.stimulation.response.current_density()} if self.stimulation else {})
 
     def fibre_geometry(self) -> dict[str, NDArray[Any]]:
         return {} if self._fibres is None else self._fibres.geometry()

@@ -10,12 +10,14 @@ import numpy as np
 
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit
 from hpcsim.models.tissue.compartments.linearised import LinearisedCurrent
 from hpcsim.models.tissue.compartments.membranes import Membranes
 from hpcsim.models.tissue.compartments.resting import Resting
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.solvers.diffusion import RECENT, Diffusion, diffusion_for
 from hpcsim.models.tissue.solvers.system import BlockSystem, CableSolver, Term
+from hpcsim.models.tissue.sources.applied import AppliedPotential
 from hpcsim.models.tissue.sources.currents import Currents
 from hpcsim.models.tissue.sources.junctions import Junctions
 from hpcsim.models.tissue.strategy import Strategy
@@ -45,12 +47,17 @@ class Scheme(ABC):
         self._currents, self._clock, self._layout = currents, clock, equations.layout
         self._transfer, self._potential_size = equations.compartments.transfer, anatomy.spaces.outer.owned
         self.membranes = Membranes(job, anatomy, equations.layout)
-        self.junctions = Junctions(anatomy.units, equations.layout, equations.compartments.from_junction)
-        self.junctions.watch_for(self.membranes.rests, self.membranes.thresholds)
+        self._from_junction = equations.compartments.from_junction
+        self.drive(anatomy.units, AppliedPotential())
         varying = self._prepare_reactions(job, anatomy)
         with clock("preconditioner"):
             self.diffusion = diffusion_for(system, strategy, varying)
         self._prepare()
+
+    def drive(self, units: list[MotorUnit], outside: AppliedPotential) -> None:
+        """Sets the units' discharges, and the potential that is applied from outside, before any step."""
+        self.junctions, self.outside = Junctions(units, self._layout, self._from_junction), outside
+        self.junctions.watch_for(self.membranes.rests, self.membranes.thresholds)
 
     def _prepare_reactions(self, job: TissueJob, anatomy: Anatomy) -> Term | None:
         """Returns the part of the ionic current that belongs to the matrix, if there is one."""
@@ -75,7 +82,7 @@ class Scheme(ABC):
     def _advance(self, done: int) -> None: ...
 
     def potential(self, done: int, remember: bool) -> Floats:
-        """The potential phi in mV after `done` steps, up to a constant.
+        """The potential phi in mV after `done` steps, up to a constant, and without the applied one.
 
         With `remember`, later solves start from it.
         """
@@ -92,6 +99,7 @@ class Scheme(ABC):
         lately = (done - RECENT) * self._dt, done * self._dt
         # Where a stimulus switches, phi has a kink that no polynomial follows.
         has_kink = self.junctions.switches_within(*lately) or self._currents.switch_within(*lately)
+        has_kink = has_kink or self.outside.acts_within(*lately)
         return self.diffusion.extrapolated(done, 1 - self._theta), done >= RECENT and not has_kink
 
     def sources(self, done: int) -> Floats:
@@ -138,9 +146,17 @@ class Scheme(ABC):
 
     def _change(self, before: Floats, explicit: float, r: Floats | None, done: int, share: float) -> Floats:
         """The change of V up to this share of the step, at which the applied currents are taken too."""
-        loads = self._currents.loads((done + share) * self._dt, (done * self._dt, (done + 1) * self._dt))
-        if loads.r is not None:
-            r = share / self._theta * loads.r + (0.0 if r is None else r)
+        during = done * self._dt, (done + 1) * self._dt
+        loads, outside = (
+            self._currents.loads((done + share) * self._dt, during),
+            self.outside.at_compartments(*during),
+        )
+        for load in (
+            loads.r,
+            None if outside is None else -self.diffusion.compartments.stiffness_times(outside),
+        ):
+            if load is not None:
+                r = share / self._theta * load + (0.0 if r is None else r)
         with self._clock("solver"):
             return self.diffusion.change(before, explicit, r, loads.g, done)
 
@@ -168,7 +184,8 @@ class StrangOnCables(Strang):
             self.resting = Resting(self.membranes, self._layout)
 
     def _is_stimulated(self, done: int) -> bool:
-        return self._currents.enter_cells(done * self._dt, (done + 1) * self._dt)
+        during = done * self._dt, (done + 1) * self._dt
+        return self._currents.enter_cells(*during) or self.outside.acts_within(*during)
 
     def _wake(self, done: int) -> None:
         if self.resting is not None:

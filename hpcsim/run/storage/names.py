@@ -9,6 +9,7 @@ FIBRE_INDEX = "fibres.xdmf"
 TABLE_OF = {
     "emg": "electrodes",
     "muscles": "electrodes",
+    "stimulators": "stimulators",
     "ecg": "ecg",
     "probes": "probes",
     "activation": "probes",

@@ -11,13 +11,15 @@ from hpcsim.fem.geometry import refuse_inverted_cells
 from hpcsim.fem.probes import locate
 from hpcsim.fem.spaces import Space
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.job.tissue.nerve_paths import nerve_trunks
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh, distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.choices import Choice
 from hpcsim.models.tissue.anatomy.cables.units import CableUnits, cable_units
-from hpcsim.models.tissue.anatomy.electrodes import Electrodes, Seats, place_electrodes, seats_over_muscles
+from hpcsim.models.tissue.anatomy.contacts import PlacedContact, place_contacts
+from hpcsim.models.tissue.anatomy.electrodes import Electrodes, Seats, find_seats, place_electrodes
 from hpcsim.models.tissue.anatomy.fibres.mapping import map_fibres
 from hpcsim.models.tissue.anatomy.grounds import Grounds, find_grounds
 from hpcsim.models.tissue.anatomy.muscles import (
@@ -27,6 +29,7 @@ from hpcsim.models.tissue.anatomy.muscles import (
     with_fibre_fields,
     with_nodal_directions,
 )
+from hpcsim.models.tissue.anatomy.nerves import Nerve, lay_nerves
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.anatomy.spaces import Spaces, choose_spaces, refuse_large_elements
 from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit, motor_units
@@ -57,6 +60,7 @@ class Anatomy:
     peaks: list[float]  # of each unit's fraction
     grounds: Grounds
     electrodes: Electrodes
+    contacts: list[PlacedContact]  # of the stimulators
     partitioner: Choice
     notes: list[str]  # for the user
     on_lines: bool = False  # whether the compartments lie on the mesh's lines
@@ -86,6 +90,7 @@ class CableAnatomy(Anatomy):
     """An anatomy whose motor units are cables that pass through the cells."""
 
     cables: CableUnits
+    nerves: list[Nerve]
 
 
 def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
@@ -95,7 +100,7 @@ def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     muscles, shapes = find_muscles(job, source), Shapes(source, job.mesh.crop)
     refuse_large_elements(job.space, source, [tag for muscle in muscles for tag in muscle.tags])
     source = with_fibre_fields(job, dataclasses.replace(source, warnings=[]), muscles, shapes)
-    seats = seats_over_muscles(job.electrodes, muscles, source, shapes)
+    seats = find_seats(job, muscles, source, shapes)
     return (_with_cables if job.has_cables else _with_fractions)(job, source, muscles, seats)
 
 
@@ -105,7 +110,8 @@ def _with_cables(job: TissueJob, source: MeshSlice, muscles: list[Muscle], seats
     shared = _partitioned(job, source, muscles, np.ones(len(source.points)), seats)
     for muscle in muscles:
         muscle.field = None  # those that the cables need are with them
-    return CableAnatomy(**shared, units=cables.units, peaks=cables.peaks, cables=cables)
+    nerves = lay_nerves(source.comm, job, nerve_trunks(job), cables)
+    return CableAnatomy(**shared, units=cables.units, peaks=cables.peaks, cables=cables, nerves=nerves)
 
 
 def _with_fractions(job: TissueJob, source: MeshSlice, muscles: list[Muscle], seats: Seats) -> NodalAnatomy:
@@ -167,6 +173,7 @@ def _partitioned(
         "muscle": cells,
         "grounds": find_grounds(job.boundaries, spaces.outer),
         "electrodes": place_electrodes(job.electrodes, spaces.outer, source, seats),
+        "contacts": place_contacts(job.contacts, mesh, source, seats),
         "partitioner": Choice(*how),
         "notes": source.warnings,
     }

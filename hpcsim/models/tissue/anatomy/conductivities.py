@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcsim.fem.assembly.integrands import Conductivity, Integrand
+from hpcsim.fem.bases.reference import Quadrature
 from hpcsim.job.parsing.varying import Tensor
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.job.tissue.sections import BodySection, TissueSection
@@ -16,7 +17,9 @@ from hpcsim.models.tissue.anatomy.fibres.mapping import (
     given_directions,
 )
 from hpcsim.models.tissue.anatomy.muscles import Muscle
+from hpcsim.models.tissue.anatomy.regions import passive_regions, tagged
 from hpcsim.models.values import on_cells
+from hpcsim.support.arrays import Floats, unit_vectors
 from hpcsim.support.errors import InputError, format_point
 
 # Fibres and sheets whose angle has a smaller sine than this are taken as parallel.
@@ -44,6 +47,30 @@ def passive(name: str, body: BodySection, mesh: Mesh, cells: CellBlock) -> Condu
         on_cells(f"body.{name}.sigma", x, mesh, cells) for x in (body.sigma.along, body.sigma.across)
     )
     return Conductivity(along, across, None if body.direction is None else cells.fields[DIRECTION])
+
+
+def conductor(job: TissueJob, anatomy: Anatomy, quadrature: Quadrature = "gauss") -> Terms:
+    """The conductivity of the extracellular space and of the body, in mS/cm. Errors are local to a rank."""
+    terms, mesh = Terms(), anatomy.mesh
+    for muscle in anatomy.muscles:
+        own = anatomy.muscle if len(anatomy.muscles) == 1 else tagged(anatomy.muscle, muscle.tags)
+        terms += extracellular(muscle, anatomy, [Integrand(cells, quadrature) for cells in own])
+    for name, body in passive_regions(job, mesh.groups).items():
+        for cells in tagged(mesh.cells, [mesh.regions[name]]):
+            terms.append((Integrand(cells, quadrature), passive(name, body, mesh, cells)))
+    return terms
+
+
+def tensors_of(integrand: Integrand, conductivity: Conductivity) -> Floats:
+    """A conductivity as (cells, 3, 3). Without fibres it has to be isotropic."""
+    sigma, fibres, sheets = conductivity.material(integrand)
+    axes = [unit_vectors(fibres)] if len(fibres) else []
+    if len(sheets):
+        axes.append(unit_vectors(np.cross(axes[0], np.cross(sheets, axes[0]))))
+    tensors = sigma[:, 1, None, None] * np.eye(3)
+    for axis, along in zip(axes, sigma.T[::2], strict=False):
+        tensors += np.einsum("c,ci,cj->cij", along - sigma[:, 1], axis, axis)
+    return tensors
 
 
 def _conductivity(

@@ -8,6 +8,9 @@ from scipy.sparse import block_diag, csr_array
 from hpcsim.fem.probes import Probes, locate
 from hpcsim.fem.spaces import Space
 from hpcsim.job.tissue.electrodes import ElectrodesSection, Grid
+from hpcsim.job.tissue.job import TissueJob
+from hpcsim.job.tissue.nerve_paths import below, nerve_trunks
+from hpcsim.job.tissue.stimulation import Contact
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.skin import Skin, SkinPatch, find_skin
 from hpcsim.mesh.slices import MeshSlice
@@ -20,23 +23,30 @@ from hpcsim.support.errors import InputError, format_point
 # A disc is the mean of this many rings, at Gauss's points in r^2, of this many points each.
 _RINGS, _SPOKES = 2, 8
 
-# For each grid over a muscle, by its key: the skin above its belly, and its fibre field's direction there.
+# For each grid or pad over a muscle or a nerve, by its key: the skin above that, and its direction there.
 Seat = tuple[Floats, Floats | None]
 Seats = dict[str, Seat]
 
 
-def seats_over_muscles(
-    section: ElectrodesSection, muscles: list[Muscle], source: MeshSlice, shapes: Shapes
-) -> Seats:
-    """Finds where the grids with `over` lie. That may also name one region of a muscle. Collective."""
+def find_seats(job: TissueJob, muscles: list[Muscle], source: MeshSlice, shapes: Shapes) -> Seats:
+    """Finds where the grids and pads with `over` lie. That may also name one region of a muscle.
+    Collective.
+    """
     fields = {tag: muscle.field for muscle in muscles for tag in muscle.tags}
     known = {name: [tag] for name, tag in source.regions.items() if tag in fields}
     known |= {muscle.name: muscle.tags for muscle in muscles}
-    seats = {}
-    for key, grid in section.grids_by_key.items():
-        if grid.over is not None:
-            (belly, skin), field = shapes.skin_over(known[grid.over], muscles), fields[known[grid.over][0]]
-            seats[key] = skin, None if field is None else field.directions(belly[None])[0]
+    seats, trunks = Seats(), nerve_trunks(job)
+    on_the_skin: dict[str, Grid | Contact] = {**job.electrodes.grids_by_key, **job.contacts}
+    for key, placed in on_the_skin.items():
+        if isinstance(placed, Contact) and placed.over in trunks:
+            point, tangent = below(key, placed, trunks[placed.over])
+            seats[key] = shapes.skin_above(point, muscles), tangent
+        elif placed.over is not None:
+            belly, field = shapes.belly_of(known[placed.over]), fields[known[placed.over][0]]
+            seats[key] = (
+                shapes.skin_above(belly, muscles),
+                None if field is None else field.directions(belly[None])[0],
+            )
     return seats
 
 

@@ -72,16 +72,18 @@ class Shapes:
         triangles = np.arange(3 * len(corners)).reshape(-1, 3)
         return Solid.within(corners.reshape(-1, 3), triangles) if source.comm.rank == 0 else None
 
-    def skin_over(self, tags: list[int], muscles: list[Muscle]) -> tuple[Floats, Floats]:
-        """The belly of these regions, and the point of the skin that is nearest to it, in cm. Collective."""
-        muscle, body = self.of(tags), self.of(None)
+    def belly_of(self, tags: list[int]) -> Floats:
+        """The belly of these regions, in cm. Collective."""
+        muscle = self.of(tags)
+        return on_root(self._source.comm, lambda: _known(muscle).belly)
+
+    def skin_above(self, point: Floats, muscles: list[Muscle]) -> Floats:
+        """The point of the skin that is nearest to a point in the body, in cm. Collective."""
+        body = self.of(None)
         every = [self.of(own.tags) if own.field is None else own.field.solid for own in muscles]
-
-        def find() -> tuple[Floats, Floats]:
-            assert muscle is not None and body is not None
-            return muscle.belly, skin_over(muscle.belly, body, list(map(_known, every)), self._crop)
-
-        return on_root(self._source.comm, find)
+        return on_root(
+            self._source.comm, lambda: skin_over(point, _known(body), list(map(_known, every)), self._crop)
+        )
 
 
 def with_fibre_fields(job: TissueJob, source: MeshSlice, muscles: list[Muscle], shapes: Shapes) -> MeshSlice:

@@ -59,7 +59,7 @@ def muscle_tags(job: TissueJob, regions: dict[str, int], groups: Groups) -> dict
 def refuse_unknown_names(
     job: TissueJob, regions: dict[str, int], tags: dict[str, list[int]], groups: Groups
 ) -> None:
-    """Refuses a grid over what is no muscle, and an aponeurosis that is no region.
+    """Refuses a grid or a pad over what is no muscle, and an aponeurosis that is no region.
 
     `tags` are the muscles'.
     """
@@ -72,6 +72,12 @@ def refuse_unknown_names(
         f"{suggest(grid.over, dict.fromkeys(muscles))}"
         for key, grid in job.electrodes.grids_by_key.items()
         if grid.over is not None and grid.over not in muscles
+    ]
+    problems += [
+        f"{key}.over: there is no nerve or muscle '{pad.over}'; "
+        f"{suggest(pad.over, dict.fromkeys([*job.nerves, *muscles]))}"
+        for key, pad in job.contacts.items()
+        if pad.over is not None and pad.over not in (*job.nerves, *muscles)
     ]
     problems += [
         f"{f'muscles.{name}' if name else 'tissue'}.fibres: "

@@ -14,13 +14,13 @@ from hpcsim.fem.point_sources import NearPart, remainder
 from hpcsim.fem.probes import Probes, locate
 from hpcsim.fem.spaces import Space
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
-from hpcsim.models.tissue.anatomy.conductivities import extracellular
+from hpcsim.models.tissue.anatomy.conductivities import extracellular, tensors_of
 from hpcsim.models.tissue.anatomy.needles import INSIDE, Surface
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.schemes import Scheme
 from hpcsim.parallel.collective import allreduce, together
-from hpcsim.support.arrays import Floats, Ints, unit_vectors
+from hpcsim.support.arrays import Floats, Ints
 
 # The radius of the near part, in longest edges of the cell at the contact.
 _REACH = 3.0
@@ -117,13 +117,6 @@ def _extracellular_tensors(anatomy: Anatomy) -> tuple[Floats, Floats]:
     for muscle in anatomy.muscles:
         own = [cells.subset(cells.nodes[:, 0] < mesh.owned) for cells in tagged(anatomy.muscle, muscle.tags)]
         for integrand, conductivity in extracellular(muscle, anatomy, list(map(Integrand, own))):
-            sigma, fibres, sheets = conductivity.material(integrand)
-            axes = [unit_vectors(fibres)]
-            if len(sheets):
-                axes.append(unit_vectors(np.cross(axes[0], np.cross(sheets, axes[0]))))
-            tensor = sigma[:, 1, None, None] * np.eye(3)
-            for axis, along in zip(axes, sigma.T[::2], strict=False):
-                tensor += np.einsum("c,ci,cj->cij", along - sigma[:, 1], axis, axis)
             middles.append(integrand.cells.mean(mesh.points))
-            tensors.append(tensor)
+            tensors.append(tensors_of(integrand, conductivity))
     return np.concatenate(middles), np.concatenate(tensors)

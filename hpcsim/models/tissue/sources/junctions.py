@@ -75,6 +75,10 @@ class Junctions:
         """Sets the current of every unit but the chosen ones to zero."""
         self._currents[:] = [unit.junction.current * (k in chosen) for k, unit in enumerate(self._units)]
 
+    def fire_within(self, start: float, end: float) -> Ints:
+        """The units with a discharge that begins in this interval."""
+        return self._unit_of[(start <= self._starts) & (self._starts < end)]
+
     def switches_within(self, start: float, end: float) -> bool:
         first, last = np.searchsorted(self._switches, [start, end])
         return bool(last > first)

@@ -3,19 +3,32 @@
 v = k_ox exp(alpha_ox n f (eta - E)) prod c_red^s - k_red exp(-alpha_red n f (eta - E)) prod c_ox^s.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import brentq
 
 from hpcsim.job.ions.electrolyte import ElectrodeReaction
-from hpcsim.models.ions.solution import FARADAY, Solution
 from hpcsim.support.arrays import Floats
 
+FARADAY = 96485.33212
+GAS_CONSTANT = 8.314462618
 # Beyond this the exponential is no rate of any reaction. It stays finite, so that Newton can come back.
 _LARGEST_EXPONENT = 200.0
 # A current (A/m^2) so small that an electrode is at rest, and how far (V) such a potential is sought.
 _NO_CURRENT, _WIDEST = 1e-6, 5.0
+
+
+class Species(Protocol):
+    """What the reactions need of the species at an electrode. Concentrations are in mol/m^3."""
+
+    z: Floats
+    f: float  # F / (R T), per volt
+    bulk: Floats
+    means: Floats  # at the start
+
+    def amounts(self, side: dict[str, int], /) -> Floats:
+        """One side of a reaction, as a coefficient for each species."""
 
 
 class _Direction(NamedTuple):
@@ -31,7 +44,7 @@ class _Direction(NamedTuple):
 class Kinetics:
     """The Butler-Volmer reactions of one electrode."""
 
-    def __init__(self, reactions: list[ElectrodeReaction], solution: Solution) -> None:
+    def __init__(self, reactions: list[ElectrodeReaction], solution: Species) -> None:
         self._solution, self._directions = solution, []
         for reaction in reactions:
             reduced, oxidised = solution.amounts(reaction.reduced), solution.amounts(reaction.oxidised)

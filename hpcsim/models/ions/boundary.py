@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from hpcsim.fem.assembly.pattern import Pattern, ones
 from hpcsim.job.ions.electrolyte import IonBoundary
-from hpcsim.models.ions.kinetics import Kinetics
-from hpcsim.models.ions.solution import FARADAY, Solution
+from hpcsim.models.electrodes.electrode import Electrode
+from hpcsim.models.electrodes.kinetics import FARADAY
+from hpcsim.models.ions.solution import Solution
 from hpcsim.models.ions.transport import Transport
 from hpcsim.parallel.collective import allreduce
 from hpcsim.support.arrays import Floats
@@ -34,7 +35,7 @@ class Sources(NamedTuple):
     charging: Floats  # the part of the current that charges the double layer
 
 
-class Electrode:
+class ElectrodeBoundary(Electrode):
     """An electrode's part of the boundary, with its kinetics and its double layer.
 
     Creating it is collective.
@@ -59,15 +60,14 @@ class Electrode:
             np.where(self.nodes < mesh.owned, np.append(self.areas, 0)[np.minimum(self.nodes, mesh.owned)], 0)
             / self.area
         )
-        self.kinetics = Kinetics(section.reactions, solution)
         self.control, self.has_set_current = section.control, section.current is not None
-        self.capacitance = _NO_STERN_LAYER if section.double_layer == "fixed" else section.capacitance or 0.0
+        capacitance = _NO_STERN_LAYER if section.double_layer == "fixed" else section.capacitance or 0.0
+        super().__init__(section.reactions, solution, capacitance)
         self.zero_charge = section.zero_charge_potential or 0.0
         given = section.initial_potential
         self.initial = self.kinetics.resting_potential(self.zero_charge) if given is None else given
         # What the double layer gives each equation, for a unit of its current and of its charge.
         self._per_current, self._per_charge = np.zeros((2, len(solution.initial) + 1, 1))
-        self._per_current[-1] = 1.0
         if solution.is_neutral:
             conducting = (
                 solution.z * transport.mean_diffusivities * solution.scales[:-1] * (solution.means > 0)
@@ -94,10 +94,8 @@ class Electrode:
     def sources(self, local: Floats, V: float, eta_rate: Floats, alpha: complex) -> Sources:
         """The electrode's terms at the potential V. `alpha` is the derivative of eta's rate by eta."""
         count, eta = self._solution.count, self.eta(local, V)
-        into = np.eye(len(local) + 1, count) * (np.arange(len(local) + 1) < count)[:, None]
-        into[-1] = FARADAY * self._solution.z
-        flux, by_c, by_eta = self.kinetics.fluxes(local[:count, self.nodes], eta)
-        charging = self.capacitance * eta_rate
+        values, by_c, by_eta, charging = self.crossing(local[:count, self.nodes], eta, eta_rate, alpha)
+        into = np.eye(len(local) + 1)[:, [*range(count), -1]]
         layer = self._per_current * charging + self._per_charge * self.capacitance * (eta - self.zero_charge)
         slope = self.capacitance * (alpha * self._per_current + self._per_charge)
-        return Sources(into @ flux + layer, np.tensordot(into, by_c, 1), into @ by_eta + slope, charging)
+        return Sources(into @ values + layer, np.tensordot(into, by_c, 1), into @ by_eta + slope, charging)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -34,6 +34,19 @@ class Waveform:
         if after in (0, len(self.times)):
             return float(self.values[max(after - 1, 0)])
         return float(np.interp(time, self.times[after - 1 : after + 1], self.values[after - 1 : after + 1]))
+
+    def scaled(self, factor: float) -> "Waveform":
+        """The waveform with all values multiplied."""
+        return replace(self, values=factor * self.values)
+
+    def first_pulse(self, pause: float) -> "Waveform":
+        """Its course from where it leaves zero, which becomes time 0, until it rests there for `pause` s."""
+        first = max(int(np.argmax(self.values != 0)) - 1, 0)
+        times, values = self.times[first:] - self.times[first], self.values[first:]
+        # The time of the last knot at or before each, from which the waveform has been zero.
+        since = np.maximum.accumulate(np.where(np.append(True, values[:-1] != 0), times, 0.0))
+        count = int(np.append((values == 0) & (times - since >= pause), True).argmax())
+        return replace(self, times=times[:count], values=values[:count], end=None)
 
 
 @dataclass(frozen=True)
@@ -126,9 +139,9 @@ def _sweep(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float]:
 def _pulse(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float | None]:
     """The knots and the end of charge-balanced biphasic pulses about the baseline.
 
-    The second phase is `ratio` times as long as the first.
+    The second phase is `ratio` times as long as the first. With `phases` = 1 there is none.
     """
-    check_keys(table, ["pulse", "width"], ["gap", "ratio", "start", "period", "count", "baseline"])
+    check_keys(table, ["pulse", "width"], ["gap", "ratio", "start", "period", "count", "baseline", "phases"])
     given = {"gap": 0, "ratio": 1, "start": 0, "baseline": 0} | table
     height, base = (read_entry(quantity, given, key) for key in ("pulse", "baseline"))
     gap, start = (read_entry(_INSTANT, given, key) for key in ("gap", "start"))
@@ -137,13 +150,20 @@ def _pulse(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float | No
         read_entry(Quantity(""), given, "ratio"),
         _count(given, "count"),
     )
-    edges = np.cumsum([0, width, gap, ratio * width])
+    phases = given.get("phases", 2)
+    if type(phases) is not int or phases not in (1, 2):
+        raise ValueError("phases: expected 1 or 2")
+    if phases == 1 and table.keys() & {"gap", "ratio"}:
+        raise ValueError("a pulse of one phase takes neither 'gap' nor 'ratio'")
+    edges = np.cumsum([0, width, gap, ratio * width])[: 2 * phases]
     if count > 1 and "period" not in given:
         raise ValueError("a train of pulses needs 'period'")
     period = read_entry(_DURATION, given, "period") if "period" in given else edges[-1]
     if period < edges[-1] * (1 - 1e-12):
-        raise ValueError("'period' is shorter than the two phases and their gap")
-    levels = base + np.array([0, height, height, 0, 0, -height / ratio, -height / ratio, 0])
+        raise ValueError(
+            f"'period' is shorter than {'the two phases and their gap' if phases == 2 else 'the width'}"
+        )
+    levels = base + np.array([0, height, height, 0, 0, -height / ratio, -height / ratio, 0])[: 4 * phases]
     times = np.maximum.accumulate(
         np.add.outer(start + period * np.arange(count), np.repeat(edges, 2)).ravel()
     )
@@ -159,3 +179,4 @@ _FORMS: dict[str, Callable[[dict[str, Any], Quantity], tuple[Knots, float | None
 }
 PotentialControl = Annotated[Waveform, _WaveformRule(("V",))]
 CurrentControl = Annotated[Waveform, _WaveformRule(("A/m^2", "A"))]
+TotalCurrentControl = Annotated[Waveform, _WaveformRule(("A",))]
