@@ -26,6 +26,7 @@ _HOMES = {
     "load_job": "job.loading",
     "open_muaps": "muaps.opened",
     "open_result": "results.result",
+    "recruit": "muaps.recruiting",
     "run_job": "api",
     "synthesize": "muaps.synthesis",
     "write_report": "results.report",

@@ -1,9 +1,9 @@
-"""The commands `hpcsim muaps`, `synthesize`, `export` and `report`."""
+"""The commands `hpcsim muaps`, `recruit`, `synthesize`, `export` and `report`."""
 
 import re
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,12 +12,30 @@ from hpcsim.cli.run import STOPPED, launch_if_asked, load_with_changes
 from hpcsim.support import signals
 from hpcsim.support.errors import InputError
 
+if TYPE_CHECKING:
+    from hpcsim.job.schema import Job
+
 _RunDirectory = Annotated[Path, typer.Argument(metavar="DIR", help="A run, or a synthesized recording.")]
 
 
 def _warn(warnings: list[str]) -> None:
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
+
+
+def _on_all_ranks(job: Path, changes: list[str] | None, petsc_options: list[str] | None) -> "Job":
+    """Starts MPI and PETSc, and loads the job."""
+    signals.listen()
+    from mpi4py import MPI
+
+    from hpcsim.parallel.collective import on_root
+    from hpcsim.parallel.failure import all_or_nothing
+
+    with all_or_nothing(MPI.COMM_WORLD):
+        # A rank that cannot import these must not leave the others waiting.
+        import hpcsim.muaps.computing  # noqa: F401
+
+        return on_root(MPI.COMM_WORLD, lambda: load_with_changes(job, changes, petsc_options))
 
 
 def muaps(
@@ -44,16 +62,9 @@ def muaps(
     launch_if_asked(
         ranks, "muaps", job, changes, petsc_options, flags | {"restart": restart, "overwrite": overwrite}
     )
-    signals.listen()
-    from mpi4py import MPI
+    checked = _on_all_ranks(job, changes, petsc_options)
+    from hpcsim.muaps.computing import compute_muaps
 
-    from hpcsim.parallel.collective import on_root
-    from hpcsim.parallel.failure import all_or_nothing
-
-    with all_or_nothing(MPI.COMM_WORLD):
-        from hpcsim.muaps.computing import compute_muaps
-
-        checked = on_root(MPI.COMM_WORLD, lambda: load_with_changes(job, changes, petsc_options))
     own = (int(share[1]), int(share[2])) if part else None
     if not compute_muaps(
         checked,
@@ -64,6 +75,31 @@ def muaps(
         ranks_per_unit=ranks_per_unit,
         max_wall=max_wall,
     ):
+        raise typer.Exit(STOPPED)
+
+
+def recruit(
+    job: JobFile,
+    petsc_options: PetscOptions = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="runs/NAME-recruitment by default.")] = None,
+    ranks: Ranks = None,
+    changes: Changes = None,
+    restart: Annotated[bool, typer.Option("--restart", help="Keep the MUAPs that are there.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find each axon's threshold, and the M-wave's size against the current."""
+    launch_if_asked(
+        ranks,
+        "recruit",
+        job,
+        changes,
+        petsc_options,
+        {"out": out, "restart": restart, "overwrite": overwrite},
+    )
+    checked = _on_all_ranks(job, changes, petsc_options)
+    from hpcsim.muaps import recruiting
+
+    if not recruiting.recruit(checked, out, restart=restart, overwrite=overwrite):
         raise typer.Exit(STOPPED)
 
 

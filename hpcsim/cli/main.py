@@ -27,6 +27,7 @@ _COMMANDS += [
     scale.scale,
     laboratory.muaps,
     laboratory.synthesize,
+    laboratory.recruit,
     laboratory.export,
     laboratory.report,
 ]

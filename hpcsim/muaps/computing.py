@@ -38,7 +38,7 @@ _CLOSING = 2.0  # seconds
 
 
 @dataclass
-class _Task:
+class Task:
     """What a computation of MUAPs was asked to do. `deadline` is a value of time.monotonic()."""
 
     job: TissueJob
@@ -80,7 +80,7 @@ def compute_muaps(
         lacking = on_root(
             comm, lambda: list(range(checked.unit_count)) if overwrite else library.missing(checked)
         )
-        task = _Task(checked, library, overwrite, began + seconds, Reporter(comm.rank == 0, quiet))
+        task = Task(checked, library, overwrite, began + seconds, Reporter(comm.rank == 0, quiet))
         units = [unit for unit in lacking if unit % parts == index - 1]
         petsc_options = options.parse_options(checked.solver.petsc_options, checked.solver_prefix)
         if units:
@@ -103,7 +103,8 @@ def compute_muaps(
         return on_root(comm, lambda: _conclude(task, units, began))
 
 
-def _all_firing_once(job: TissueJob) -> TissueJob:
+def all_firing_once(job: TissueJob) -> TissueJob:
+    """The job in which each unit may fire once, at time 0, and nothing but the EMG is recorded."""
     settings = settings_of(job)
     for table in settings["motor_units"]:
         table["fires_at"] = [0]
@@ -117,10 +118,10 @@ def _all_firing_once(job: TissueJob) -> TissueJob:
     return single
 
 
-def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int], is_first_part: bool) -> None:
+def _share_out(comm: Comm, group: Comm, task: Task, units: list[int], is_first_part: bool) -> None:
     """Deals the units out to groups of ranks, each of which holds the whole muscle, and computes them."""
     mine, clock = units[comm.rank // group.size :: comm.size // group.size], Stopwatch()
-    job = on_root(comm, lambda: _all_firing_once(task.job))
+    job = on_root(comm, lambda: all_firing_once(task.job))
     ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
     refuse_unknown_regions(job)
     has_mesh = on_root(comm, lambda: task.library.mesh.is_file() and not task.overwrite)
@@ -144,10 +145,11 @@ def _share_out(comm: Comm, group: Comm, task: _Task, units: list[int], is_first_
     if (job.has_cables or job.mesh.needs_mesher) and is_first_part and not has_mesh:
         together(comm, store_mesh)
     facts = (plan.facts if plan else {}) | {"warnings": warnings}
-    together(comm, lambda: _work_through(task, model, facts, mine) if model else None)
+    together(comm, lambda: work_through(task, model, facts, mine) if model else None)
 
 
-def _work_through(task: _Task, model: TissueModel, facts: dict[str, Any], units: list[int]) -> None:
+def work_through(task: Task, model: TissueModel, facts: dict[str, Any], units: list[int]) -> None:
+    """Fires these units and stores their MUAPs, until it is done or stopped. Collective."""
     comm, state = model.mesh.comm, model.state()
     arrays = [
         *state.shared.values(),
@@ -189,7 +191,7 @@ def _work_through(task: _Task, model: TissueModel, facts: dict[str, Any], units:
         task.reporter.end()
 
 
-def _conclude(task: _Task, units: list[int], began: float) -> bool:
+def _conclude(task: Task, units: list[int], began: float) -> bool:
     library, lacking = task.library, task.library.missing(task.job)
     if left := set(units) & set(lacking):
         if len(left) == len(units) and not signals.received():

@@ -50,6 +50,8 @@ def refuse_unless_muscle(job: Job) -> TissueJob:
     """Returns the job if it has motor units and electrodes and starts at rest, and otherwise refuses it."""
     if not isinstance(job, TissueJob) or not job.unit_count or not job.electrodes.channels:
         raise InputError("action potentials need model = 'multidomain', and [electrodes]")
+    if job.stimulators:
+        raise InputError("stimulators: `hpcsim recruit` computes the MUAPs of such a job, and their sum")
     disturbances = {
         "stimuli": job.stimuli,
         "boundaries with a current": any(side.type == "current" for side in job.boundaries.values()),

@@ -14,7 +14,7 @@ from hpcsim.job.loading import job_text, settings_of
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.muaps.changing import GivenDischarges, all_discharges, changed_job
 from hpcsim.muaps.channels import at_electrodes
-from hpcsim.muaps.library import Muap
+from hpcsim.muaps.library import Library, Muap
 from hpcsim.muaps.opened import Muaps, open_muaps
 from hpcsim.muaps.summing import shape_of, summed_blocks
 from hpcsim.results.result import Result, open_result
@@ -23,7 +23,7 @@ from hpcsim.run.storage import names
 from hpcsim.run.storage.directory import RunDirectory
 from hpcsim.support import signals
 from hpcsim.support.errors import InputError
-from hpcsim.support.files import partial_path, publish, sync
+from hpcsim.support.files import drafted, partial_path, publish, sync
 
 FORMAT, VERSION = "hpcsim-synthesized", 1
 # Beyond these the sum is 5% off or more; see docs/accuracy.md.
@@ -55,7 +55,7 @@ def synthesize(
         ready, parts = time.monotonic(), np.empty(shape_of(job, potentials), np.float32)
         for stretch, block in summed_blocks(job, potentials, times):
             parts[:, stretch] = block
-        summary = _summary(job, potentials, times, warnings) | _seconds(began, ready)
+        summary = summary_of(job, potentials, times, warnings) | _seconds(began, ready)
         return UnstoredResult(settings_of(job), summary, parts)
     directory = RunDirectory(Path("runs", job.name) if out is None else Path(out))
     outputs = [names.JOB, names.SUMMARY, names.SYNTHESIZED, *[names.MESH] * library.mesh.is_file()]
@@ -65,25 +65,50 @@ def synthesize(
         )
     with signals.unwinding():
         warnings += directory.claim(outputs, job.files, restart=False, overwrite=overwrite)
-        draft = directory.path / f".{names.SYNTHESIZED}.partial"  # `clear` removes the usual drafts
         try:
-            ready = time.monotonic()
-            _write(draft, job, potentials, times)
-            sync(draft)
-            summary = _summary(job, potentials, times, warnings) | _seconds(began, ready)
-            with signals.postponed():
-                directory.clear()
-                directory.write_job(job_text(job))
-                draft.replace(directory.manifest.claim(names.SYNTHESIZED))
-                if library.mesh.is_file():  # for the report
-                    mesh = directory.manifest.claim(names.MESH)
-                    shutil.copyfile(library.mesh, partial_path(mesh))
-                    publish(mesh)
-                directory.write_summary(summary)
+            store_sum(
+                directory,
+                library,
+                job,
+                potentials,
+                times,
+                summary_of(job, potentials, times, warnings),
+                began,
+            )
         finally:
-            draft.unlink(missing_ok=True)
             directory.release()
     return open_result(directory.path)
+
+
+def store_sum(
+    directory: RunDirectory,
+    library: Library,
+    job: TissueJob,
+    potentials: list[Muap],
+    discharges: list[list[float]],
+    summary: dict[str, Any],
+    began: float,
+    files: Mapping[str, bytes] | None = None,
+) -> None:
+    """Sums the MUAPs, and only then replaces what a claimed directory holds, with any further `files`."""
+    draft, ready = directory.path / f".{names.SYNTHESIZED}.partial", time.monotonic()  # `clear` spares it
+    try:
+        _write(draft, job, potentials, discharges)
+        sync(draft)
+        with signals.postponed():
+            directory.clear()
+            directory.write_job(job_text(job))
+            draft.replace(directory.manifest.claim(names.SYNTHESIZED))
+            if library.mesh.is_file():  # for the report
+                mesh = directory.manifest.claim(names.MESH)
+                shutil.copyfile(library.mesh, partial_path(mesh))
+                publish(mesh)
+            for name, content in (files or {}).items():
+                with drafted(directory.manifest.claim(name)) as path:
+                    path.write_bytes(content)
+            directory.write_summary(summary | _seconds(began, ready))
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _write(path: Path, job: TissueJob, potentials: list[Muap], discharges: list[list[float]]) -> None:
@@ -107,9 +132,10 @@ def _seconds(began: float, ready: float) -> dict[str, Any]:
     return {"seconds": {"setup": ready - began, "stepping": now - ready, "output": 0.0, "total": now - began}}
 
 
-def _summary(
+def summary_of(
     job: TissueJob, potentials: list[Muap], discharges: list[list[float]], warnings: list[str]
 ) -> dict[str, Any]:
+    """The summary of a sum of these MUAPs, but for its seconds."""
     facts = {key: value for key, value in potentials[0].facts.items() if key not in ("unit", "drives")}
     units = [
         potential.facts["unit"] | {"fires_at_ms": times, "threshold": threshold, "unanswered_ms": []}

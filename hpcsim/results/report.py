@@ -12,7 +12,7 @@ import numpy as np
 from hpcsim.models.choices import in_words
 from hpcsim.results.force import has_pools
 from hpcsim.results.plots import emg as emg_figures
-from hpcsim.results.plots import limb
+from hpcsim.results.plots import limb, stimulation
 from hpcsim.results.plots.figures import new_figure, png_of
 from hpcsim.results.plots.force import contraction
 from hpcsim.results.plots.pictures import main_figures
@@ -74,6 +74,8 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
         )
     elif has_units and summary.get("outline_cm"):
         yield "Muscle and electrodes", _picture(emg_figures.geometry(result), "territories and electrodes")
+    if "stimulation" in summary:
+        yield "Stimulation", _stimulation(result, has_emg)
     if summary["steps"] or result.is_synthesized:
         for name, figure in main_figures(result, everything=not has_units).items():
             yield _TITLES[name], _picture(figure, _TITLES[name])
@@ -119,6 +121,29 @@ def _facts(result: Result, has_emg: bool) -> dict[str, Any]:
                 shown = "no travelling wave was found" if np.isnan(velocity) else f"{velocity:.2f} m/s"
                 facts[f"conduction velocity under {key}"] = shown
     return facts
+
+
+def _stimulation(result: Result, has_emg: bool) -> str:
+    facts, rows = result.summary["stimulation"], {}
+    for name, own in facts["stimulators"].items():
+        rows[name] = (
+            f"{own.get('peak_mA', 0):.3g} mA and {own.get('peak_V', 0):.3g} V at most in its first pulse"
+        )
+        if thresholds := [x for x in own.get("thresholds_mA", []) if x is not None]:
+            rows[name] += f"; thresholds from {min(thresholds):.3g} to {max(thresholds):.3g} mA"
+    for key, label in (("evoked_ms", "evoked discharges"), ("cancelled_ms", "cancelled voluntary spikes")):
+        times = [time for unit in result.summary["motor_units"] for time in unit.get(key, [])]
+        rows |= (
+            {label: f"{sum(time < result.summary['time_ms'] for time in times):,}"} if facts["nerves"] else {}
+        )
+    body = _table(rows)
+    if (result.directory / MESH).is_file():
+        body += _picture(stimulation.current_density(result), "current density")
+    if facts["nerves"]:
+        body += _picture(
+            stimulation.nerves_and_answer(result, has_emg), "axons that fired, recruitment and M-wave"
+        )
+    return body
 
 
 def _crosstalk(result: Result) -> dict[str, Any]:

@@ -210,6 +210,13 @@ class Result:
         return self._columns("stimulators")
 
     @cached_property
+    def recruitment(self) -> dict[str, Floats]:
+        """The columns of recruitment.csv by name: current_mA, units, peak_mV and voltage_V."""
+        if "recruitment" not in self.summary.get("rows", {}):
+            raise InputError(f"{self.directory} has no recruitment curve; `hpcsim recruit JOB` computes one")
+        return self._columns("recruitment")
+
+    @cached_property
     def currents(self) -> dict[str, Floats]:
         """The columns of currents.csv by name: time_s, and each electrode's potential and current density."""
         return self._columns("currents")

@@ -119,7 +119,7 @@ class Simulation:
         with self._clock("output"):
             on_root(comm, lambda: self._take_over_directory(blank.job))
             reporter.log_to(self._directory.log)
-            if model.field_units or job.mesh.needs_mesher or "muscles" in plan.facts:
+            if model.field_units or job.mesh.needs_mesher or plan.facts.keys() & {"muscles", "stimulation"}:
                 path = on_root(comm, lambda: self._directory.manifest.claim(names.MESH))
                 write_mesh(path, checked.source, plan, model.display, blank.job)
         return Recorder(job, model, self._directory, blank, reporter, self._clock)

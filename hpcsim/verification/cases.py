@@ -7,7 +7,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from hpcsim.support.errors import InputError, RunError, suggest
-from hpcsim.verification import endurance, fibre, ions, muscle, niederer, orders, pathmanathan_gray
+from hpcsim.verification import (
+    endurance,
+    fibre,
+    ions,
+    muscle,
+    niederer,
+    orders,
+    pathmanathan_gray,
+    stimulation,
+)
 from hpcsim.verification.bench import Bench
 from hpcsim.verification.findings import Finding
 from hpcsim.verification.limbs import cases as limbs
@@ -34,6 +43,9 @@ CASES = {
     "single-fibre": Case("multidomain", single_fibre.in_a_thin_slab),
     "human-fibre": Case("multidomain", fibre.human_fibre),
     "endurance": Case("multidomain", endurance.endurance),
+    "axon-threshold": Case("multidomain", stimulation.axon_threshold),
+    "nerve-threshold": Case("multidomain", stimulation.nerve_threshold),
+    "contact-impedance": Case("bidomain", stimulation.contact_impedance),
     "dubiner": Case("monodomain", orders.dubiner_basis),
     **{
         f"space-{model}-{dimension}d": Case(model, partial(orders.in_space, model=model, dimension=dimension))

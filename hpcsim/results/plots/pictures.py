@@ -10,6 +10,7 @@ from hpcsim.results.analysis import loudest
 from hpcsim.results.plots.electrochemistry import currents_figure, impedance_figure
 from hpcsim.results.plots.figures import new_figure, save_figure
 from hpcsim.results.plots.overview import overview
+from hpcsim.results.plots.stimulation import artefacts
 from hpcsim.results.result import Result
 from hpcsim.run.storage.directory import RunDirectory
 from hpcsim.support.arrays import Floats
@@ -74,17 +75,22 @@ def _panel_rows(result: Result, emg: Floats) -> list[list[_Panel]]:
 
 
 def _emg_figure(result: Result) -> Any:
-    stretch = slice(None)
+    stretch, calm = (
+        slice(None),
+        np.where(artefacts(result)[:, None], 0.0, result.emg)
+        if result.job.get("stimulators")
+        else result.emg,
+    )
     if result.time_ms[-1] - result.time_ms[0] > 2 * _STRETCH_MS:
-        stretch = loudest(result.emg, round(_STRETCH_MS * result.electrodes.rate) + 1)
-    rows = _panel_rows(result, result.emg[stretch])
+        stretch = loudest(calm, round(_STRETCH_MS * result.electrodes.rate) + 1)
+    rows, scales = (_panel_rows(result, emg[stretch]) for emg in (result.emg, calm))
     heights = [min(12.0, 1.5 + 0.42 * len(row[0].labels)) for row in rows]
     figure = new_figure(max(9.0, 2.5 * max(map(len, rows))), sum(heights) + 0.4)
     figure.suptitle(f"{result.job['name']}: EMG", parse_math=False)
-    for part, row in zip(
-        figure.subfigures(len(rows), 1, height_ratios=heights, squeeze=False)[:, 0], rows, strict=True
+    for part, row, scale in zip(
+        figure.subfigures(len(rows), 1, height_ratios=heights, squeeze=False)[:, 0], rows, scales, strict=True
     ):
-        gap = float(f"{max(1e-6, 0.8 * max(np.nanmax(np.ptp(panel.traces, axis=0)) for panel in row)):.1e}")
+        gap = float(f"{max(1e-6, 0.8 * max(np.nanmax(np.ptp(panel.traces, axis=0)) for panel in scale)):.1e}")
         part.supylabel(f"{gap:g} mV between traces", fontsize="medium")
         for axes, panel in zip(part.subplots(1, len(row), squeeze=False)[0], row, strict=True):
             levels = gap * np.arange(len(panel.labels))

@@ -12,7 +12,7 @@ from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
 from hpcsim.support.text import read_text
 
-_FIRST_HEADINGS = ("time_ms", "time_s", "probe", "potential_V")
+_FIRST_HEADINGS = ("time_ms", "time_s", "probe", "potential_V", "current_mA")
 
 
 def read_rows(directory: Path, name: str, summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:

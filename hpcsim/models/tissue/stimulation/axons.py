@@ -82,7 +82,7 @@ class Axons:
                 nodes = np.flatnonzero(maximum_filter1d(is_excited, 2 * _MARGIN + 1))
                 axons, courses = self._advance(states, nodes, stimuli, edges[0])
                 for axon, time in self._crossings(axons, courses, is_ready, edges):
-                    found[axon] += [time] * (time < end)
+                    found[axon] += [time] if time < end else []
                 is_excited[nodes] = (
                     np.abs(states[:, nodes].T - self.node.rest) > _AT_REST * self.node.scales
                 ).any(1)

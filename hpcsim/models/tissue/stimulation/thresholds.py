@@ -30,14 +30,16 @@ class Pulse:
         )
         return np.array([times[0] if len(times) else np.nan for times in found])
 
-    def thresholds(self, axons: Axons) -> tuple[Floats, Floats]:
+    def thresholds(self, axons: Axons, start: float | None = None) -> tuple[Floats, Floats]:
         """The least amplitude at which each axon's spike arrives, by bisection, and its latency there.
 
-        They are infinite and NaN for an axon that no amplitude excites.
+        They are infinite and NaN for an axon that no amplitude excites. A search from a `start` at which the
+        spike is blocked finds where that block ends.
         """
         currents = self.circuit.mean_currents(np.linspace(0, self.duration, 201))
         peaks = np.abs(axons.gains @ currents.T).max(axis=1, initial=1e-300)
         faint = _FAINT / np.maximum.reduceat(peaks, axons.starts[:-1]) if axons.count else peaks
+        faint = faint if start is None else np.full(axons.count, start)
         low, high, latencies = (
             np.zeros(axons.count),
             np.full(axons.count, np.inf),
