@@ -63,7 +63,7 @@ def pennate(bench: Bench, slab: PennateSlab = PENNATE) -> Iterator[Finding]:
 
 
 def slab_cables(
-    bench: Bench, end: float = 16.0, along: float = 0.075, across: float = 0.17, cables: int = 96
+    bench: Bench, end: float = 16.0, along: float = 0.09, across: float = 0.15, cables: int = 96
 ) -> Iterator[Finding]:
     """The job slab-three-units, fully coupled, with cables in tetrahedra that ignore them. Collective.
 
