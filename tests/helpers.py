@@ -283,3 +283,28 @@ def two_muscles_job(folder, changes=None):
         }
     )
     return changed(settings, changes or {})
+
+
+def nerve_job(changes=None):
+    """Pads over a nerve that runs 4 mm under the top of a slab, and then to four sparse units."""
+    settings = cable_job(
+        {
+            "mesh": {"shape": "slab", "size": cm(7, 2, 1.2), "spacing": "4 mm"},
+            "body": None,
+            "tissue.fibres": [1, 0, 0],
+            "motor_units": None,
+            "pool": {"units": 4, "territory_radius": cm(0.3, 0.4), "peak": 0.01, "junction": {"at": 0.8}},
+            "space": {"compartments": "cables", "cables": 4, "cable_spacing": "0.3 mm"},
+            "nerves.motor": {"path": [cm(0.1, 1, 0.8), cm(5, 1, 0.8)], "radius": "1 mm"},
+            "stimulators.skin": {
+                "cathode": {"over": "motor", "at": "3 cm", "diameter": "8 mm"},
+                "anode": {"centre": cm(1, 1, 1.2), "size": cm(1.2, 1.6)},
+                "current": {"pulse": "12 mA", "width": "0.2 ms", "phases": 1, "start": "0.5 ms"},
+                "excites_fibres": False,
+            },
+            "time": {"end": "4 ms", "step": "0.05 ms"},
+            "electrodes": {"points": [cm(5.6, 1, 1.2), cm(6.9, 1, 1.2)], "reference": "e2", "rate": "20 kHz"},
+            "output": {"fields": []},
+        }
+    )
+    return changed(settings, changes or {})

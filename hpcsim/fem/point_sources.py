@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from hpcsim.fem.assembly.forms import stiffness
 from hpcsim.fem.assembly.integrands import Conductivity, Integrand
-from hpcsim.fem.bases.reference import face_rule, shape_functions
+from hpcsim.fem.bases.reference import Quadrature, face_rule, shape_functions
 from hpcsim.fem.samples import in_cells
 from hpcsim.fem.spaces import Space
 from hpcsim.mesh.cells import CellBlock
@@ -127,8 +127,18 @@ class Remainder:
     left: Floats  # what the quadrature misses of each source, as on the boundary itself
 
 
-def remainder(space: Space, psi: NearPart, sources: Floats, charges: Floats, size: float) -> Remainder:
-    """The remainder of sources that all ranks give alike, among continuous cells of this size. Collective."""
+def remainder(
+    space: Space,
+    psi: NearPart,
+    sources: Floats,
+    charges: Floats,
+    size: float,
+    quadrature: Quadrature = "gauss",
+) -> Remainder:
+    """The remainder of sources that all ranks give alike, among continuous cells of this size.
+
+    `quadrature` is the rule of K. Collective.
+    """
     mesh, load, found = space.mesh, np.zeros(space.owned), np.zeros(len(sources))
     cells = [_within_reach(mesh.points, block, psi, sources) for block in mesh.cells]
     cells = [block for block in cells if len(block)]
@@ -152,7 +162,10 @@ def remainder(space: Space, psi: NearPart, sources: Floats, charges: Floats, siz
         core = size / (2 * part.element.degree)
         interpolant[dofs] = psi.at_points(places.reshape(-1, 3)[firsts], sources, charges, core)
     if cells:
-        load += stiffness(space, [(Integrand(block), psi.conductivity) for block in cells]) @ interpolant
+        load += (
+            stiffness(space, [(Integrand(block, quadrature), psi.conductivity) for block in cells])
+            @ interpolant
+        )
     return Remainder(load, interpolant[: space.owned], charges * (1 - allreduce(mesh.comm, found)))
 
 

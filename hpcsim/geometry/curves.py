@@ -49,16 +49,16 @@ class Curve:
         firsts = np.array([first := unit_vectors(first - (first @ along) * along) for along in tangents])
         return np.stack([firsts, np.cross(tangents, firsts)], axis=1)
 
-    def branch(self, target: Floats) -> "Curve":
-        """The curve that follows this one, and leaves it in a smooth bend towards a point.
+    def approach(self, target: Floats) -> tuple[float, float]:
+        """The distance along it of its nearest approach to a point, and the gap there.
 
-        It turns off as far before its nearest approach as the point is away from there. Towards a point
-        beyond its end, it runs to that end first.
+        For a point beyond its end, the gap counts as zero.
         """
         gaps = np.linalg.norm(self.points - target, axis=1)
-        parting = float(np.clip(self.arcs[gaps.argmin()] - gaps.min(), 0, self.length))
-        if gaps.argmin() == len(gaps) - 1:
-            parting = self.length
+        return float(self.arcs[gaps.argmin()]), float(gaps.min()) * (gaps.argmin() < len(gaps) - 1)
+
+    def branch(self, parting: float, target: Floats) -> "Curve":
+        """The curve that follows this one for the distance `parting`, and then bends smoothly to a point."""
         start, shares = self.at(parting), np.linspace(0, 1, 200)[:, None]
         lead = start + 0.4 * np.linalg.norm(target - start) * self.tangent(parting)
         bend = (1 - shares) ** 2 * start + 2 * shares * (1 - shares) * lead + shares**2 * target

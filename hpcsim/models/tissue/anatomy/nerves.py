@@ -57,11 +57,13 @@ def _nerve(comm: Comm, job: TissueJob, name: str, trunk: Curve, cables: CableUni
     mine = np.array_split(np.arange(len(units)), comm.size)[comm.rank]
     plates = allgather_rows(comm, np.reshape([_end_plate(cables, unit) for unit in units[mine]], (-1, 3)))
 
+    # An axon turns off at about 45 degrees, but not before the nerve has come level with its first end plate.
+    nearest, gaps = np.transpose([trunk.approach(plate) for plate in plates])
+    partings = np.maximum(nearest - gaps, nearest.min()) / trunk.length
+
     def nodes_of(axon: int) -> Floats:
-        course, step = (
-            Curve(trunk.points + offsets[axon] @ frames).branch(plates[axon]),
-            INTERNODE * diameters[axon],
-        )
+        own, step = Curve(trunk.points + offsets[axon] @ frames), INTERNODE * diameters[axon]
+        course = own.branch(partings[axon] * own.length, plates[axon])
         if course.length < _FEWEST_NODES * step:
             raise InputError(
                 f"nerves.{name}.path: the axon of motor unit {units[axon] + 1} is only "

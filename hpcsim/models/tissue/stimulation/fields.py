@@ -19,6 +19,7 @@ from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.conductivities import conductor, tensors_of
 from hpcsim.models.tissue.anatomy.contacts import PlacedContact
 from hpcsim.models.tissue.anatomy.fibres.mapping import given_directions
+from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.observers.emg import Gauge
 from hpcsim.models.tissue.solvers.potential import StaticSolver
 from hpcsim.parallel.collective import global_min, together
@@ -40,7 +41,8 @@ class _NearField(NamedTuple):
 class PatchFields:
     """The potentials of all patches, in the order of `anatomy.contacts`. Its methods are collective."""
 
-    def __init__(self, job: TissueJob, anatomy: Anatomy, solver: StaticSolver, gauge: Gauge) -> None:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, equations: Equations, solver: StaticSolver) -> None:
+        gauge, self._quadrature = Gauge(anatomy, equations), equations.quadrature
         self._job, self._anatomy, self._space = job, anatomy, anatomy.spaces.outer
         self._near: dict[int, _NearField] = {}
         patches = [(contact, patch) for contact in anatomy.contacts for patch in contact.patches]
@@ -112,7 +114,7 @@ class PatchFields:
         size = float(probe.cell_sizes[0])
         sigma = global_min(mesh.comm, min(nearest, key=lambda entry: entry[0], default=None))[1]
         psi = NearPart(sigma, max(_REACH * size, 4 * contact.section.radius))
-        smooth = remainder(self._space, psi, tip[None], np.ones(1), size)
+        smooth = remainder(self._space, psi, tip[None], np.ones(1), size, self._quadrature)
         core = contact.section.radius * np.linalg.eigvalsh(psi.stretch)[0]
         self._near[number] = _NearField(psi, tip, core, smooth.interpolant)
         return smooth.load + smooth.left @ probe.weights

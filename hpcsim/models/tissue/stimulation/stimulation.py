@@ -6,7 +6,6 @@ from typing import Any
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, CableAnatomy
 from hpcsim.models.tissue.equations import Equations
-from hpcsim.models.tissue.observers.emg import Gauge
 from hpcsim.models.tissue.schemes import Scheme
 from hpcsim.models.tissue.stimulation import facts
 from hpcsim.models.tissue.stimulation.applied import StimulatorPotential
@@ -32,7 +31,7 @@ class Stimulation:
     def solve(self, scheme: Scheme) -> dict[str, Any]:
         """Finds the contacts' fields and the axons' thresholds, and returns the summary's `stimulation`."""
         job, anatomy = self._job, self._anatomy
-        fields = PatchFields(job, anatomy, scheme.diffusion.static, Gauge(anatomy, self._equations))
+        fields = PatchFields(job, anatomy, self._equations, scheme.diffusion.static)
         self.response = Response(job, anatomy, fields, self._nerves)
         return facts.describe(job, anatomy.contacts, self._nerves, self.response)
 
