@@ -62,7 +62,7 @@ def test_shortcuts_warn_outside_their_range(muaps, contraction, run, tmp_path):
     hasty = hpcsim.synthesize(
         muaps, tmp_path / "sum", {"pool.fires_at": ["0 ms", "9 ms"], "time.end": "20 ms"}
     )
-    assert "discharges come within 15 ms" in hasty.summary["warnings"][0]
+    assert "discharges come within 15 ms" in hasty.summary["warnings"][1]
     dense = run(pool_job({"pool.peak": 0.3, "time.end": "0.025 ms", "solver.lead_fields": False}))
     assert "f sigma_i / sigma_e reaches 0.4" in " ".join(dense.summary["warnings"])
 
