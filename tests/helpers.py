@@ -299,7 +299,7 @@ def nerve_job(changes=None):
             "stimulators.skin": {
                 "cathode": {"over": "motor", "at": "3 cm", "diameter": "8 mm"},
                 "anode": {"centre": cm(1, 1, 1.2), "size": cm(1.2, 1.6)},
-                "current": {"pulse": "12 mA", "width": "0.2 ms", "phases": 1, "start": "0.5 ms"},
+                "current": {"pulse": "20 mA", "width": "0.2 ms", "phases": 1, "start": "0.5 ms"},
                 "excites_fibres": False,
             },
             "time": {"end": "4 ms", "step": "0.05 ms"},

@@ -16,7 +16,7 @@ from hpcsim.verification.limbs import single_fibre
 CORNER = {"mesh.size": cm(0.5, 0.3, 0.3), "time.end": "10 ms"}
 CORNER["probes"] = {"P1": cm(0, 0, 0), "P5": cm(0, 0, 0.3)}
 SHORT = replace(limbs.CYLINDER, units=limbs.CYLINDER.units[:1], end=6.0)
-LONG = ("slab-cables", "limb-surfaces", "limb-image")
+LONG = ("slab-cables", "limb-surfaces", "limb-image", "contact-impedance", "nerve-threshold")
 
 
 def three_units(bench, changes, limit):

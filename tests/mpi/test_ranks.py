@@ -9,6 +9,7 @@ from helpers import (
     cell_job,
     cm,
     difference,
+    nerve_job,
     pool_job,
     sheet_job,
     shipped_job,
@@ -74,6 +75,11 @@ CASES = {
             ]
         }
         | {"electrodes.needles.a": {"type": "concentric", "tip": cm(1.5, 0.5, 0.3), "towards": cm(2, 0.5, 1)}}
+    ),
+    "pads over a nerve, and a needle among the fibres": nerve_job(
+        {"time.end": "2.5 ms", "output": {"fields": ["phi", "Vm"]}, "pool.units": 2}
+        | {"stimulators.needle": {"cathode": {"tip": cm(6, 1, 0.6)}, "anode": {"tip": cm(6, 0.3, 0.3)}}}
+        | {"stimulators.needle.current": {"pulse": "20 uA", "width": "0.2 ms"}}
     ),
     "a driven pool under discs": pool_job(
         BRIEF

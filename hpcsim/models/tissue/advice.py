@@ -60,7 +60,8 @@ def advice(job: TissueJob, anatomy: Anatomy, strategy: Strategy, currents: Curre
     if job.coupling == "one-way" and currents.drive_phi:
         found.append(
             "coupling: with 'one-way', the potential that boundary, intracellular or extracellular currents "
-            "set up does not act on the membranes, so it cannot stimulate them; use 'two-way'"
+            "set up does not act on the membranes, so it cannot stimulate them; use 'two-way', or "
+            "[stimulators]"
         )
     found += [
         f"{key}: samples are {1 / rate:g} ms apart, longer than the run, so only time 0 is recorded"

@@ -55,7 +55,8 @@ def _muap_estimates(job: TissueJob, anatomy: Anatomy, facts: list[dict[str, Any]
         outside, inside = job.tissues[unit.muscle].sigma_e, unit.sigma_i.along.constant
         if own["through_cm"] and own["fibres"] and inside and outside and outside.along.constant:
             places = anatomy.electrodes.places[np.concatenate(layouts)]
-            depth = max(np.linalg.norm(places - in_3d(own["through_cm"]), axis=1).min(), own["radius_cm"] / 2)
+            nearest = np.linalg.norm(places - in_3d(own["through_cm"]), axis=1).min()
+            depth = np.hypot(nearest, own["radius_cm"] / np.sqrt(2))  # its fibres' root mean square
             dipole = own["fibres"] * unit.fibre_area * inside * _SPIKE
             found[k] = 2 * dipole / (3 * np.sqrt(3) * np.pi * outside.along.constant * depth**2)
     return found
