@@ -17,6 +17,8 @@ _LENGTH = Quantity("cm")
 # Of the generated limb: its regions besides the layers, and its defaults in cm.
 LIMB_REGIONS = ("flexor", "extensor", "adductor", "tendon", "bone")
 _LIMB_SIZE, _LIMB_LAYERS = {"length": 26.0, "radius": 3.8}, {"fat": 0.4, "skin": 0.1}
+# The cells of a generated mesh by its dimension. The first is the default.
+_CELLS = {1: ("lines",), 2: ("quadrilaterals", "triangles"), 3: ("hexahedra", "prisms", "tetrahedra")}
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ class MeshSection(Section):
     """The table [mesh]: a shape, or the files of a mesh, of surfaces or of an image. Lengths are in cm."""
 
     shape: Literal["slab", "fusiform", "limb"] | None = None
-    size: Annotated[list[Length], Field(min_length=2, max_length=3)] | None = None
+    size: Annotated[list[Length], Field(min_length=1, max_length=3)] | None = None
     length: Length | None = None
     radius: Length | None = None
     end_radius: Length | None = None
@@ -116,7 +118,7 @@ class MeshSection(Section):
     subdivide: Annotated[int, Field(ge=1, le=16)] | None = None
     merge: Length | None = None
     spacing: Annotated[Spacing, _SpacingRule()] | None = None
-    cells: Literal["hexahedra", "prisms", "tetrahedra", "quadrilaterals", "triangles"] | None = None
+    cells: Literal["hexahedra", "prisms", "tetrahedra", "quadrilaterals", "triangles", "lines"] | None = None
     refine: list[Refinement] | None = None
     patches: dict[str, BoundaryPatch] | None = None
     axisymmetric: bool | None = None
@@ -223,7 +225,9 @@ class MeshSection(Section):
             self._check_generated(self.spacing)
         if self.size is None:
             self.check_keys("a mesh that is no slab", refused=["refine", "patches"])
-        else:
+        elif len(self.size) == 1:
+            self.check_keys("a slab with one length", refused=["layers", "patches"])
+        if self.size is not None:
             self._check_marks(self.size)
 
     def _check_marks(self, size: list[float]) -> None:
@@ -257,7 +261,7 @@ class MeshSection(Section):
         dimension = len(self.size) if self.size else 3
         if spacing.axes is not None and (self.shape != "slab" or len(spacing.axes) != dimension):
             raise ValueError("'spacing' is one length, { along, across }, or for a slab one length per axis")
-        kinds = ("hexahedra", "prisms", "tetrahedra") if dimension == 3 else ("quadrilaterals", "triangles")
+        kinds = _CELLS[dimension]
         self.fill("cells", kinds[0])
         if self.cells not in kinds:
             raise ValueError(f"'cells' of a {dimension}D mesh is one of {', '.join(kinds)}")
