@@ -1,4 +1,4 @@
-"""jobs/m-wave.toml among real recruitment curves, and what decides the match, as docs/stimulation.md has them.
+"""jobs/m-wave.toml among real recruitment curves, and what decides the match, for docs/stimulation.md.
 
 The real curves are Kelvin Jones's scans of the tibialis anterior (kelvinejones/CMAP-Scan-MUNE-Algorithms).
 The script fails if a figure is outside its range.

@@ -18,6 +18,7 @@ from hpcsim.mesh.cells import CellBlock
 from hpcsim.support.arrays import Bools, Floats, Ints
 
 _SIMPLICES = {
+    "line": [(0, 1)],
     "triangle": [(0, 1, 2)],
     "tetra": [(0, 1, 2, 3)],
     "quad": [(0, 1, 2), (0, 2, 3)],
@@ -140,6 +141,7 @@ def _samples(space: Space, part: Part, homes: Ints, simplices: Floats) -> Iterat
         tangents = slopes.swapaxes(2, 3) @ space.mesh.points[corners][:, None]
         jacobians = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3))))
         weights = np.abs(np.linalg.det(edges))[:, None] * masses * jacobians
+        weights *= part.cells.subset(cells).cross_sections
         basis = part.element.values(points).reshape(shape)
         yield Samples(
             space, part.cells.subset(cells), corners, part.dofs[cells], shapes.reshape(shape), basis, weights

@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcsim.fem.bases.reference import tabulate
 from hpcsim.fem.native import cell_kernels as kernels
-from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.cells import CROSS_SECTION, LINE, CellBlock
 from hpcsim.mesh.describe import by_own_name
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.slices import MeshSlice
@@ -32,6 +32,8 @@ def region_volumes(mesh: MeshSlice) -> dict[str, float] | None:
         table, corners = tabulate(block.kind, 2), mesh.corners(block.nodes).reshape(-1, 3)
         own = np.arange(block.nodes.size).reshape(block.nodes.shape)
         volumes = np.abs(kernels.determinants(corners, own, table) @ table.weights)
+        if block.kind is LINE:
+            volumes *= block.fields.get(CROSS_SECTION, 0.0)
         sums += np.bincount(np.searchsorted(tags, block.tags), volumes, len(tags))
     by_tag = dict(zip(tags.tolist(), allreduce(mesh.comm, sums).tolist(), strict=True))
     return by_own_name({name: by_tag[tag] for name, tag in mesh.regions.items()}, mesh.groups)

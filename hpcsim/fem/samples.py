@@ -74,6 +74,7 @@ def on_facets(space: Space, facets: Sequence[CellBlock], blocks: Sequence[CellBl
             points, weights, normal = face_rule(part.cells.kind, sides.corners, part.element.degree + 1)
             table, corners = table_at(part.cells.kind, points, weights), part.cells.nodes[sides.cells]
             areas = weights * kernels.face_jacobians(mesh.points, corners, table, normal) / uses[which, None]
+            areas *= part.cells.subset(sides.cells).cross_sections
             basis, dofs = part.element.values(points), part.dofs[sides.cells]
             yield Samples(space, block.subset(which), corners, dofs, table.values, basis, areas)
 

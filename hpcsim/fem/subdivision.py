@@ -8,7 +8,7 @@ import numpy as np
 from hpcsim.fem.bases.elements import element
 from hpcsim.fem.bases.reference import shape_functions
 from hpcsim.mesh.cells import CellBlock
-from hpcsim.mesh.slices import MeshSlice
+from hpcsim.mesh.slices import FILE_NUMBER, MeshSlice
 from hpcsim.support.arrays import Floats, scrambled
 
 
@@ -18,7 +18,8 @@ def size_after_subdividing(whole: MeshSlice, parts: int) -> tuple[dict[str, floa
     """
     children = float(parts**whole.dimension)
     fields = [*whole.node_fields.values(), *(v for block in whole.cells for v in block.fields.values())]
-    return {b.kind.name: children * len(b) for b in whole.cells}, children * sum(v.nbytes for v in fields)
+    counts = {b.kind.name: float(parts**b.kind.dimension) * len(b) for b in whole.cells}
+    return counts, children * sum(v.nbytes for v in fields)
 
 
 def subdivided(whole: MeshSlice, parts: int, axial: Collection[str] = ()) -> MeshSlice:
@@ -60,7 +61,11 @@ def subdivided(whole: MeshSlice, parts: int, axial: Collection[str] = ()) -> Mes
         children: CellBlock = block.subset(np.repeat(np.arange(len(block)), len(subcells)))
         children.nodes = own.reshape(len(block), basis.size)[:, subcells].reshape(-1, subcells.shape[1])
         split.append(children)
-    fields = {name: interpolated(values, name in axial) for name, values in whole.node_fields.items()}
+    fields = {
+        name: interpolated(values, name in axial)
+        for name, values in whole.node_fields.items()
+        if name != FILE_NUMBER
+    }
     cells, facets = split[: len(whole.cells)], split[len(whole.cells) :]
     return replace(
         whole,

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
@@ -32,12 +33,23 @@ class PolyData:
 
 
 def read_polydata(path: Path) -> PolyData:
-    """Reads a file's points, its polygons and strips as triangles, and its polylines.
+    """Reads a file's points, its polygons and strips as triangles, and its polylines."""
+    return PolyData(**read_arrays(path, "shapes"))
+
+
+def read_arrays(path: Path, form: Literal["shapes", "mesh"]) -> dict[str, Any]:
+    """The arrays that vtk_reader.py makes of a file.
 
     VTK's readers crash on some damaged files, so they run in a process of their own.
     """
     size = len(read_bytes(path, SURFACE_MEGABYTES))
-    command = [sys.executable, "-P", str(Path(__file__).with_name("vtk_reader.py")), str(path.absolute())]
+    command = [
+        sys.executable,
+        "-P",
+        str(Path(__file__).with_name("vtk_reader.py")),
+        str(path.absolute()),
+        form,
+    ]
     damaged = f"{path} is empty or damaged, or holds no VTK polydata"
     try:
         done = subprocess.run(command, capture_output=True, timeout=_SECONDS + _SECONDS_PER_BYTE * size)
@@ -46,7 +58,7 @@ def read_polydata(path: Path) -> PolyData:
     if done.returncode:
         said = done.stderr.decode(errors="replace").strip().splitlines() if done.returncode > 0 else []
         raise InputError(f"{damaged} ({said[-1][:200] if said else 'the reader of VTK stopped'})")
-    data = PolyData(**np.load(io.BytesIO(done.stdout)))
-    if not np.isfinite(data.points).all():
+    data = dict(np.load(io.BytesIO(done.stdout)))
+    if not np.isfinite(data["points"]).all():
         raise InputError(f"{path} is damaged: some of its coordinates are not numbers")
     return data

@@ -1,4 +1,4 @@
-"""The program that `read_polydata` starts: it writes the arrays of a VTK file to its standard output."""
+"""The program that `read_arrays` starts: it writes the arrays of a VTK file to its standard output."""
 
 import io
 import sys
@@ -39,9 +39,8 @@ def _filtered(algorithm: Any, data: Any) -> Any:
     return algorithm.GetOutput()
 
 
-def _arrays(data: Any) -> dict[str, Any]:
+def _checked(data: Any) -> Any:
     from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkFiltersCore import vtkTriangleFilter
 
     if not data.IsA("vtkPolyData"):
         from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
@@ -53,6 +52,13 @@ def _arrays(data: Any) -> dict[str, Any]:
         corners = vtk_to_numpy(cells.GetConnectivityArray())
         if not cells.IsValid() or ((corners < 0) | (corners >= data.GetNumberOfPoints())).any():
             sys.exit("its cells name points that it does not have")
+    return data
+
+
+def _as_shapes(data: Any) -> dict[str, Any]:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkTriangleFilter
+
     polygons = _filtered(vtkTriangleFilter(), data).GetPolys()
     return {
         "points": vtk_to_numpy(data.GetPoints().GetData()).astype(float),
@@ -62,6 +68,27 @@ def _arrays(data: Any) -> dict[str, Any]:
     }
 
 
+def _as_mesh(data: Any) -> dict[str, Any]:
+    """The `points`, and the nodes of each `line` and `triangle`. A field of the points is `points/NAME`."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkTriangleFilter
+
+    def fields(home: str, given: Any, rows: slice) -> dict[str, Any]:
+        numeric = filter(None, map(given.GetArray, range(given.GetNumberOfArrays())))
+        return {f"{home}/{own.GetName()}": vtk_to_numpy(own)[rows] for own in numeric if own.GetName()}
+
+    data = _filtered(vtkTriangleFilter(), data)
+    arrays = {"points": vtk_to_numpy(data.GetPoints().GetData()).astype(float)}
+    arrays |= fields("points", data.GetPointData(), slice(None))
+    first = data.GetNumberOfVerts()  # the cells' fields run through vertices, lines and polygons in turn
+    for name, cells, corners in (("line", data.GetLines(), 2), ("triangle", data.GetPolys(), 3)):
+        arrays[name] = vtk_to_numpy(cells.GetConnectivityArray()).astype(np.int64).reshape(-1, corners)
+        arrays |= fields(name, data.GetCellData(), slice(first, first + len(arrays[name])))
+        first += len(arrays[name])
+    return arrays
+
+
 if __name__ == "__main__":
-    np.savez(buffer := io.BytesIO(), **_arrays(_read(sys.argv[1])))
+    convert = {"shapes": _as_shapes, "mesh": _as_mesh}[sys.argv[2]]
+    np.savez(buffer := io.BytesIO(), **convert(_checked(_read(sys.argv[1]))))
     sys.stdout.buffer.write(buffer.getvalue())

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.support.arrays import Floats, Ints
@@ -33,6 +34,7 @@ class CellKind:
 _TRIANGLE = ((0, 0), (1, 0), (0, 1))
 _SQUARE = ((0, 0), (1, 0), (1, 1), (0, 1))
 
+VERTEX = CellKind("vertex", 0, ((),), ())  # the facet of a 1D mesh
 LINE = CellKind("line", 1, ((0,), (1,)), ((0,), (1,)))
 TRIANGLE = CellKind("triangle", 2, _TRIANGLE, ((0, 1), (1, 2), (2, 0)))
 QUADRILATERAL = CellKind("quad", 2, _SQUARE, ((0, 1), (1, 2), (2, 3), (3, 0)))
@@ -51,7 +53,9 @@ HEXAHEDRON = CellKind(
     tuple((*vertex, z) for z in (0, 1) for vertex in _SQUARE),
     ((0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)),
 )
-KINDS = {kind.name: kind for kind in (LINE, TRIANGLE, QUADRILATERAL, TETRAHEDRON, PRISM, HEXAHEDRON)}
+KINDS = {kind.name: kind for kind in (VERTEX, LINE, TRIANGLE, QUADRILATERAL, TETRAHEDRON, PRISM, HEXAHEDRON)}
+# The field of line cells that weights their integrals. A mesh file's own fields have no colon.
+CROSS_SECTION = "line:cross-section"
 
 
 @dataclass
@@ -66,6 +70,11 @@ class CellBlock:
 
     def __len__(self) -> int:
         return len(self.nodes)
+
+    @property
+    def cross_sections(self) -> Floats:
+        """The factor of each cell's integrals as a column, or a single 1 for cells that have none."""
+        return np.reshape(self.fields.get(CROSS_SECTION, 1.0), (-1, 1))
 
     def subset(self, which: NDArray[Any] | slice) -> "CellBlock":
         """The block of the chosen cells, with their tags, fields and ids."""

@@ -23,7 +23,7 @@ def describe(mesh: MeshSlice) -> dict[str, Any]:
         "extent": {"min": allreduce(comm, low, "min").tolist(), "max": allreduce(comm, high, "max").tolist()},
         "regions": by_own_name(regions, mesh.groups),
         "boundaries": _counts(comm, mesh.facets, mesh.boundaries),
-        "fields": {"nodes": list(mesh.node_fields), "cells": list(mesh.cells[0].fields)},
+        "fields": {"nodes": _own(mesh.node_fields), "cells": _own(mesh.cells[0].fields)},
         "quality": _edge_statistics(mesh),
     }
 
@@ -33,6 +33,10 @@ def by_own_name(amounts: dict[str, Any], groups: Groups) -> dict[str, Any]:
     parts = set(regions_in(groups, groups))
     sums = {name: sum(amounts[part] for part in own) for name, own in groups.items()}
     return {name: amount for name, amount in amounts.items() if name not in parts} | sums
+
+
+def _own(fields: dict[str, Any]) -> list[str]:
+    return [name for name in fields if ":" not in name]
 
 
 def _counts(comm: Comm, blocks: list[CellBlock], tags: dict[str, int]) -> dict[str, int]:

@@ -46,7 +46,7 @@ class Mesh:
 
     @property
     def dimension(self) -> int:
-        """The dimension of the cells, which is 2 or 3."""
+        """The highest dimension of the cells. Line cells may follow those of two or three."""
         return self.cells[0].kind.dimension
 
     @property

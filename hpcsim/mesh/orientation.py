@@ -31,7 +31,8 @@ def _sides(points: Floats, block: CellBlock, corners: tuple[int, ...]) -> Floats
 
 def orient(points: Floats, blocks: list[CellBlock]) -> None:
     """Turns the cells one way. A mesh with a fold stays as it is, so that the fold can be located."""
-    if blocks[0].kind.dimension == 2 and points[:, 2].any():
+    blocks = [block for block in blocks if block.kind.dimension > 1]
+    if not blocks or (blocks[0].kind.dimension == 2 and points[:, 2].any()):
         return
     # Each kind's first face has its normal outwards.
     is_mirrored = [_sides(points, block, block.kind.faces[0]) > 0 for block in blocks]

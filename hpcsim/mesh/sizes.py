@@ -11,6 +11,7 @@ from hpcsim.support.limits import FINELY_SUBDIVIDED_CELLS, SUBDIVIDED_CELLS
 
 # The bytes for each cell at a job's peak: the fewest that any takes, and those of a bidomain, rounded up.
 _BYTES = {
+    "line": (300, 900),
     "triangle": (300, 900),
     "quad": (600, 1800),
     "tetra": (300, 800),
@@ -41,7 +42,7 @@ def refuse_many_cells(comm: Comm, key: str, cells: Mapping[str, float]) -> None:
 def refuse_large_subdivision(comm: Comm, parts: int, cells: Mapping[str, float], field_bytes: float) -> None:
     """Refuses a subdivision into so many cells of each kind, if a usual job cannot fit. Collective."""
     SUBDIVIDED_CELLS.enforce(sum(cells.values()), "mesh.subdivide")
-    if parts > 6 and not cells.keys() & {"triangle", "quad"}:
+    if parts > 6 and cells.keys() - {"line", "triangle", "quad"}:
         FINELY_SUBDIVIDED_CELLS.enforce(sum(cells.values()), "mesh.subdivide")
     what = f"mesh.subdivide: {sum(cells.values()):,.0f} cells"
     need = _need(cells, True) + _COPIES_OF_FIELDS * field_bytes + _COMPILER_BYTES * comm.size

@@ -37,7 +37,7 @@ class Skin:
 
 def find_skin(mesh: Mesh) -> Skin:
     """This rank's share of the faces that belong to one cell only, in cm."""
-    faces = [(block, list(face)) for block in mesh.cells for face in block.kind.faces]
+    faces = [(block, list(face)) for block in mesh.cells for face in block.kind.faces if len(face) > 1]
     keys = [keys_of(mesh.node_ids[block.nodes[:, face]]) for block, face in faces]
     every = np.sort(np.concatenate(keys))
     single = np.ones(len(every), dtype=bool)

@@ -15,6 +15,8 @@ from hpcsim.parallel.routing import Directory
 from hpcsim.support.arrays import Floats, Ints, scrambled
 
 WHOLE_BODY = ""  # no region has this name
+# The node field with each node's number in its file, from 0. Without it, that is the node's id.
+FILE_NUMBER = "file:number"
 
 
 @dataclass
@@ -53,7 +55,7 @@ class MeshSlice:
 
     @property
     def dimension(self) -> int:
-        """The dimension of the cells, which is 2 or 3."""
+        """The highest dimension of the cells. Line cells may follow those of two or three."""
         return self.cells[0].kind.dimension
 
     def rescale(self, factor: float) -> None:
@@ -107,7 +109,10 @@ class MeshSlice:
 
         of_nodes = weights(self.node_ids)
         sums = [len(self.points), moment(of_nodes, self.points)]
-        sums += [moment(of_nodes, self.node_fields[name]) for name in sorted(self.node_fields)]
+        sums += [
+            moment(of_nodes, self.node_fields[name])
+            for name in sorted(self.node_fields.keys() - {FILE_NUMBER})
+        ]
         for block in self.cells + self.facets * with_facets:
             of_cells = weights(block.nodes.sum(axis=1) + block.nodes[:, 0])
             sums += [len(block), moment(of_cells, block.tags + 1.0)]

@@ -1,6 +1,6 @@
 """The interfaces between a model and the time loop: `Plan`, `Model`, and the state and tables they offer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -122,6 +122,9 @@ class Model(Protocol):
 
         This leaves the state as it is.
         """
+
+    def beat_fields(self) -> Iterator[tuple[str, Floats]]:
+        """Yields the maps of each beat so far in ms, like `field`, with names such as "2/activation"."""
 
     def fibre_fields(self) -> dict[str, NDArray[Any]]:
         """This rank's share of the rows of each field that lies along `Plan.fibre_geometry`, in mV."""

@@ -54,7 +54,9 @@ def refuse_unless_muscle(job: Job) -> TissueJob:
         raise InputError("stimulators: `hpcsim recruit` computes the MUAPs of such a job, and their sum")
     disturbances = {
         "stimuli": job.stimuli,
-        "boundaries with a current": any(side.type == "current" for side in job.boundaries.values()),
+        "boundaries with a current or a potential": any(
+            side.type != "ground" for side in job.boundaries.values()
+        ),
         "start_from": job.start_from,
         "initial_Vm": any(
             [*(t.initial_Vm for t in job.tissues.values()), *(u.initial_Vm for u in job.motor_units)]

@@ -234,6 +234,23 @@ class Result:
         return self._columns("impedance")
 
     @cached_property
+    def errors(self) -> dict[str, Floats]:
+        """The columns of errors.csv by name: time_ms, and the norms of each field's error, such as Vm_L2."""
+        return self._columns("errors")
+
+    @cached_property
+    def beat_maps(self) -> dict[str, Floats]:
+        """The maps `activation`, `repolarisation` and `apd` of each beat in ms, as (beats, points)."""
+        if self.frames and self.job["output"].get("beats"):
+            with opened(self.frames[-1]) as file:
+                beats = [file[f"beats/{k + 1}"] for k in range(len(file.get("beats", ())))]
+                if beats:
+                    return {name: np.array([own[name] for own in beats]) for name in beats[0]}
+        raise InputError(
+            f"{self.directory} has no maps of beats; they need output.beats, and a finished run with a beat"
+        )
+
+    @cached_property
     def activation(self) -> dict[str, Floats]:
         """The activation times of each probe's beats, in ms."""
         rows = read_rows(self.directory, "activation", self.summary)[1]

@@ -119,7 +119,7 @@ class Recorder:
         is_last = self._is_over and self.progress.time(done) > self._began
         if is_last or self._has_passed(self._job.frame_interval):
             with self._clock("fields"):
-                self._fields.write(done)
+                self._fields.write(done, is_last)
 
     def _checkpoint(self) -> None:
         with self._clock("output"), self._clock("checkpoints"):

@@ -25,7 +25,7 @@ class Integrand:
         table = tabulate(self.cells.kind, self.quadrature)
         measure = np.abs(kernels.determinants(mesh.points, self.cells.nodes, table))
         measure *= table.weights
-        measure *= np.reshape(self.factor, (-1, 1))
+        measure *= np.reshape(self.factor, (-1, 1)) * self.cells.cross_sections
         return measure
 
 
@@ -54,12 +54,21 @@ class Conductivity:
     sheet: Floats | float = 0.0
     sheets: Floats | None = None
 
+    def subset(self, which: Ints) -> "Conductivity":
+        """The conductivity of the chosen cells."""
+        sigmas = {name: getattr(self, name) for name in ("along", "across", "sheet")}
+        axes = {name: getattr(self, name) for name in ("fibres", "sheets")}
+        return Conductivity(
+            **{name: own[which] if np.ndim(own) == 1 else own for name, own in sigmas.items()},
+            **{name: own[which] if np.ndim(own) == 2 else own for name, own in axes.items()},
+        )
+
     def material(self, integrand: Integrand) -> Material:
         """The conductivity in the integrand's cells, multiplied by the integrand's factor."""
         count = len(integrand.cells)
         sigma = np.empty((count, 3))
         sigma[:, 0], sigma[:, 1], sigma[:, 2] = self.along, self.across, self.sheet
-        sigma *= np.reshape(integrand.factor, (-1, 1))
+        sigma *= np.reshape(integrand.factor, (-1, 1)) * integrand.cells.cross_sections
         fibres, sheets = (
             np.empty((0, 3))
             if given is None

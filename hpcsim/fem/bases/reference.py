@@ -79,6 +79,8 @@ def tabulate(kind: CellKind, quadrature: Quadrature) -> Table:
 @functools.cache
 def face_rule(kind: CellKind, corners: tuple[int, ...], count: int) -> tuple[Floats, Floats, Floats]:
     """Points and weights on the face with these corners, and its outward normal, as long as its Jacobian."""
+    if kind is LINE:
+        return np.array([corners], dtype=float), np.ones(1), np.array([2.0 * corners[0] - 1, 0, 0])
     shape = {2: LINE, 3: TRIANGLE, 4: QUADRILATERAL}[len(corners)]
     on_face, weights = rule(shape, count)
     vertices = in_3d(kind.vertices)

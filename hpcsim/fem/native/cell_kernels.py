@@ -20,7 +20,9 @@ _ROUND_OFF = 1e-13
 
 @inlined
 def _axes(material: Any, cell: int, frame: Any, dimension: int) -> Any:
-    """The unit vectors of the fibre and the sheet, made orthogonal."""
+    """The unit vectors of the fibre and the sheet, made orthogonal. A line is its own fibre."""
+    if dimension == 1:
+        return unit(frame[0]), frame[1]
     fibre, sheet = frame[2] if dimension == 3 else frame[1], (0.0, 0.0, 0.0)
     if len(material.fibres):
         fibre = row_of(material.fibres, cell)
@@ -88,6 +90,22 @@ def field_gradients(points: Floats, nodes: Ints, table: Any, basis: Any, coeffic
                 slope = plus(slope, coefficients[cell, i], row_of(basis.gradients[q], i))
             x, y, z = pushed(frame_at(points, nodes, cell, table, q), slope)
             result[cell, q, 0], result[cell, q, 1], result[cell, q, 2] = x, y, z
+    return result
+
+
+@kernel
+def flux_moments(
+    points: Floats, nodes: Ints, table: Any, basis: Any, material: Any, vectors: Floats
+) -> Floats:
+    """Each cell's integrals of grad N_i . sigma v, for a vector v that is given as (cells, points, 3)."""
+    result = np.zeros((len(nodes), basis.values.shape[1]))
+    for cell in range(len(nodes)):
+        for q in range(len(table.weights)):
+            frame = frame_at(points, nodes, cell, table, q)
+            axes, weight = _axes(material, cell, frame, table.dimension), table.weights[q] * abs(frame[3])
+            current = _conducted(material.sigma, cell, axes, row_of(vectors[cell], q))
+            for i in range(result.shape[1]):
+                result[cell, i] += weight * dot(gradient_of(frame, basis, q, i), current)
     return result
 
 

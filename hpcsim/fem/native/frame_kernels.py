@@ -36,7 +36,7 @@ def row_of(vectors: Floats, index: int) -> Any:
 
 @inlined
 def frame_at(points: Floats, nodes: Ints, cell: int, table: Any, q: int) -> Any:
-    """The Jacobian's columns and determinant. A surface gets its unit normal as the third column."""
+    """The Jacobian's columns and determinant. Unit normals are the missing columns of a line or a surface."""
     a = b = c = (0.0, 0.0, 0.0)
     for index in range(table.active.shape[1]):
         vertex = table.active[q, index]
@@ -46,7 +46,8 @@ def frame_at(points: Floats, nodes: Ints, cell: int, table: Any, q: int) -> Any:
         b = plus(b, table.gradients[q, vertex, 1], point)
         c = plus(c, table.gradients[q, vertex, 2], point)
     if table.dimension == 1:
-        return a, b, c, np.sqrt(dot(a, a))
+        b = unit(cross(a, (1.0, 0.0, 0.0) if abs(a[0]) < abs(a[1]) else (0.0, 1.0, 0.0)))
+        return a, b, unit(cross(a, b)), np.sqrt(dot(a, a))
     if table.dimension == 2:
         normal = cross(a, b)
         return a, b, unit(normal), np.sqrt(dot(normal, normal))

@@ -7,7 +7,9 @@ from pydantic import AfterValidator, Field, model_validator
 
 from hpcsim.job.parsing.quantities import Length, Quantity, Rate
 from hpcsim.job.parsing.section import Point, Section, at_most
+from hpcsim.job.parsing.varying import Varying
 from hpcsim.job.schema import OutputSection
+from hpcsim.job.tissue.currents import ChangingPotential
 from hpcsim.support.errors import suggest
 from hpcsim.support.limits import PROBES
 
@@ -43,6 +45,7 @@ class EcgSection(Section):
     leads: Annotated[dict[Column, dict[str, float]], Field(min_length=1), at_most(PROBES)] | None = None
     sigma: Annotated[float, Quantity("mS/cm")] = 2.0
     thickness: Length = 0.1
+    diameter: Length | None = None
 
     @property
     def weights(self) -> dict[str, dict[str, float]]:
@@ -68,8 +71,31 @@ class EcgSection(Section):
         return self
 
 
+class ExactSection(Section):
+    """The table [output.exact]: the solution in mV against which a run's errors are measured."""
+
+    Vm: ChangingPotential | None = None
+    phi: ChangingPotential | None = None
+
+    @property
+    def by_field(self) -> dict[str, Varying]:
+        """The fields that are given."""
+        return {name: value for name, value in (("Vm", self.Vm), ("phi", self.phi)) if value is not None}
+
+    @model_validator(mode="after")
+    def _has_formulas(self) -> Self:
+        if not self.by_field:
+            raise ValueError("give 'Vm', 'phi' or both")
+        for name, value in self.by_field.items():
+            if value.formula is None and value.constant is None:
+                raise ValueError(f"'{name}' is a constant or a formula")
+        return self
+
+
 class TissueOutput(OutputSection):
     """The table [output] of a tissue job, with the probes' rate in kHz and the repolarisation level in mV."""
 
     probe_rate: Rate = 10.0
     repolarisation_level: Annotated[float, Quantity("mV", "any")] | None = None
+    beats: Annotated[int, Field(ge=1, le=1000)] | None = None
+    exact: ExactSection | None = None

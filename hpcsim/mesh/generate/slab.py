@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcsim.mesh.cells import LINE, QUADRILATERAL, CellBlock
+from hpcsim.mesh.cells import LINE, QUADRILATERAL, VERTEX, CellBlock
 from hpcsim.mesh.generate.grading import Focus, graded_levels
 from hpcsim.mesh.generate.sweep import Sweep, chain, grid_quadrilaterals
 from hpcsim.mesh.sizes import level_count
 from hpcsim.parallel.collective import Comm
 from hpcsim.parallel.memory import refuse_beyond_memory
-from hpcsim.support.arrays import Floats, Ints, intervals
+from hpcsim.support.arrays import Floats, Ints, in_3d, intervals
 
 Layers = Sequence[tuple[str, float]]
 
@@ -53,6 +53,8 @@ def slab(
     refuse_large(list(map(level_count, size, spacing)))
     axes = list(map(graded_levels, size, spacing, foci))
     refuse_large([float(len(levels)) for levels in axes])
+    if len(size) == 1:
+        return _cable(axes[0])
     levels, layer_tags = stack_levels(size[-1], layers, spacing[-1])
     across = [axis for axis in range(len(size)) if axis != along]
     tags = np.concatenate([np.zeros(len(axes[across[-1]]) - 1, dtype=np.int32), layer_tags])
@@ -83,3 +85,15 @@ def slab(
     outline[:, across] = corners * np.array(size)[across]
     ends = ("xyz"[along] + "min", "xyz"[along] + "max")
     return Sweep(numbers.size, len(axes[along]), trace, [section], region_tags(layers), sides, ends, outline)
+
+
+def _cable(levels: Floats) -> Sweep:
+    """One line along x through these levels, in cm."""
+    points = in_3d(levels[:, None])
+    section = CellBlock(VERTEX, np.zeros((1, 1), dtype=np.int64), np.zeros(1, dtype=np.int32))
+    middle = points[[0, -1]].mean(axis=0, keepdims=True)
+
+    def trace(lines: Ints) -> Floats:
+        return np.tile(points, (len(lines), 1, 1))
+
+    return Sweep(1, len(levels), trace, [section], region_tags([]), {}, ("xmin", "xmax"), middle)

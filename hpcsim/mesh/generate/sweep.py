@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcsim.mesh.cells import HEXAHEDRON, LINE, PRISM, QUADRILATERAL, TETRAHEDRON, TRIANGLE, CellBlock
+from hpcsim.mesh.cells import HEXAHEDRON, LINE, PRISM, QUADRILATERAL, TETRAHEDRON, TRIANGLE, VERTEX, CellBlock
 from hpcsim.mesh.sizes import refuse_many_cells
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.parallel.collective import Comm, even_share
@@ -20,7 +20,9 @@ class Sweep:
     lines: int
     stations: int
     trace: Callable[[Ints], Floats]  # line numbers -> (lines, stations, 3) points
-    section: list[CellBlock]  # segments, triangles or quadrilaterals on line numbers, tagged by region
+    section: list[
+        CellBlock
+    ]  # a vertex, segments, triangles or quadrilaterals on line numbers, tagged by region
     regions: dict[str, int]
     sides: dict[str, Ints]  # the section's boundary by name: edges, or in 2D single nodes
     ends: tuple[str, str]  # names of the first and the last section
@@ -92,6 +94,8 @@ def _is_left_handed(sweep: Sweep, block: CellBlock) -> bool:
     points = sweep.trace(block.nodes[len(block) // 2])
     along = points[0, middle + 1] - points[0, middle]
     first, last = points[1, middle] - points[0, middle], points[-1, middle] - points[0, middle]
+    if block.kind is VERTEX:
+        return False
     if block.kind is LINE:
         return bool(np.cross(first, along)[2] < 0)
     return bool(np.cross(first, last) @ along < 0)

@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 from hpcsim.mesh.cells import KINDS, CellBlock
 from hpcsim.mesh.io.formats import TAG_FIELDS, open_mesh
-from hpcsim.mesh.io.lower_cells import attached_facets
+from hpcsim.mesh.io.lower_cells import attached_facets, conducting_lines, used_by
 from hpcsim.mesh.io.raw import TAGS
 from hpcsim.mesh.io.tagging import as_field, find_regions, tag_names, tagged_blocks
 from hpcsim.mesh.orientation import orient
-from hpcsim.mesh.slices import MeshSlice
+from hpcsim.mesh.slices import FILE_NUMBER, MeshSlice
 from hpcsim.mesh.soundness.repairs import duplicates_warning
 from hpcsim.parallel.collective import Comm, on_root, together
 from hpcsim.parallel.routing import Route
@@ -57,10 +57,15 @@ def hand_out(comm: Comm, make: Callable[[], MeshSlice]) -> MeshSlice:
     return MeshSlice(comm, points, cells, facets, node_fields=node_fields, solids=solids, **facts)
 
 
-def read_whole(path: Path, scale: float, tag_field: str | None, extra: Sequence[Path]) -> MeshSlice:
-    """The mesh on this rank alone, with lengths times `scale`. `extra` files add fields and boundaries."""
+def read_whole(
+    path: Path, scale: float, tag_field: str | None, extra: Sequence[Path], lines: Sequence[str] = ()
+) -> MeshSlice:
+    """The mesh on this rank alone, with lengths times `scale`. `extra` files add fields and boundaries.
+
+    `lines` names the groups of line cells that conduct.
+    """
     try:
-        return _read_whole(path, scale, tag_field, extra)
+        return _read_whole(path, scale, tag_field, extra, lines)
     except MemoryError:
         raise InputError(
             f"{path} is read whole, and does not fit in the memory that is available here; run "
@@ -68,13 +73,15 @@ def read_whole(path: Path, scale: float, tag_field: str | None, extra: Sequence[
         ) from None
 
 
-def _read_whole(path: Path, scale: float, tag_field: str | None, extra: Sequence[Path]) -> MeshSlice:
+def _read_whole(
+    path: Path, scale: float, tag_field: str | None, extra: Sequence[Path], lines: Sequence[str]
+) -> MeshSlice:
     mesh = open_mesh(path)
     for other in extra:
         mesh.absorb(open_mesh(other))
     dimension = max((block.kind.dimension for block in mesh.blocks), default=0)
-    if dimension < 2:
-        raise InputError(f"{path} holds no surface or volume cells")
+    if dimension < 1:
+        raise InputError(f"{path} holds no cells")
     known = dict.fromkeys(name for block in mesh.blocks for name in block.fields if name != TAGS)
     if tag_field is not None and tag_field not in known:
         raise InputError(f"mesh.tags: {path} has no cell field '{tag_field}'; {suggest(tag_field, known)}")
@@ -82,11 +89,11 @@ def _read_whole(path: Path, scale: float, tag_field: str | None, extra: Sequence
     regions = find_regions(mesh, tagged_blocks(mesh, dimension, choices))
     if regions.duplicates:
         mesh.warnings.append(f"{path}: {duplicates_warning(regions.duplicates)}")
-    cells, used = regions.cells, np.zeros(len(mesh.points), dtype=bool)
-    for block in cells:
-        used[block.nodes] = True
     lower = [block for below in range(1, dimension) for block, _ in tagged_blocks(mesh, below, choices)]
-    facets = attached_facets(mesh, cells, lower, used)
+    conducting, lower = conducting_lines(mesh, regions, lower, lines)
+    facets = attached_facets(mesh, regions.cells, lower)
+    cells = regions.cells + conducting
+    used = used_by(cells, len(mesh.points))
     renumbered = np.cumsum(used) - 1
     for block in cells + facets:
         block.nodes = renumbered[block.nodes]
@@ -96,6 +103,8 @@ def _read_whole(path: Path, scale: float, tag_field: str | None, extra: Sequence
         raise InputError(f"{path}: a point's coordinate is not a number")
     orient(points, cells)
     fields = {name: as_field(data)[used] for name, data in mesh.node_fields.items() if ":" not in name}
+    if not used.all():
+        fields[FILE_NUMBER] = np.flatnonzero(used).astype(float)
     return MeshSlice(
         MPI.COMM_SELF,
         points,

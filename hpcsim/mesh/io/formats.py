@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcsim.mesh.io.carp import CARP_SUFFIXES, read_carp
 from hpcsim.mesh.io.gmsh.reader import is_gmsh, read_gmsh
+from hpcsim.mesh.io.polydata import is_polydata, read_polydata_mesh
 from hpcsim.mesh.io.raw import GROUPS, TAGS, RawBlock, RawMesh, linear_block
 from hpcsim.mesh.io.tetgen import TETGEN_SUFFIXES, read_tetgen
 from hpcsim.mesh.io.xdmf import read_xdmf
@@ -72,6 +73,8 @@ def open_mesh(path: Path) -> RawMesh:
     with path.open("rb") as file:
         head = file.read(1 << 24)
     refuse_entities(path, head)
+    if is_polydata(path, head):
+        return _guarded(read_polydata_mesh, path)
     if suffix not in _XDMF_SUFFIXES:
         return _guarded(_with_meshio, path)
     if b"temporal" not in head.lower():  # of a series in time, only the first grid is read

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcsim.mesh.cells import KINDS, CellBlock, CellKind
+from hpcsim.mesh.cells import KINDS, LINE, CellBlock, CellKind
 from hpcsim.mesh.io.solids import describe_solid, packed, unpacked
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.parallel.collective import Comm, on_root, together
@@ -161,9 +161,10 @@ def _read_slice(comm: Comm, file: h5py.File) -> dict[str, Any]:
         [_read_block(comm, file[group][name], KINDS[name], count, names) for name in description[group]]
         for group, names in (("cells", regions), ("facets", boundaries))
     )
-    dimensions = {b.kind.dimension for b in cells} | {b.kind.dimension + 1 for b in facets}
+    whole = cells[:-1] if len(cells) > 1 and cells[-1].kind is LINE else cells
+    dimensions = {b.kind.dimension for b in whole} | {b.kind.dimension + 1 for b in facets}
     _expect(any(len(file["cells"][name]["nodes"]) for name in description["cells"]), "it has no cells")
-    _expect(dimensions in ({2}, {3}), "its cells and facets are not those of one 2D or 3D mesh")
+    _expect(dimensions in ({1}, {2}, {3}), "its cells and facets are not those of one 1D, 2D or 3D mesh")
     solids = description.get("solids", {}) if comm.rank == 0 else {}
     return {
         "points": points,

@@ -102,7 +102,7 @@ def _placed(values: Any, rows: Ints, count: int) -> Floats:
 def linear_block(path: Path, name: str, nodes: Any, fields: dict[str, Any]) -> RawBlock:
     """The block for a cell type such as meshio's 'tetra10'. Only the corners are kept, which come first."""
     kind = KINDS.get(name.rstrip("0123456789"))
-    if kind is None:
+    if kind is None or not kind.dimension:
         raise InputError(f"{path} has cells of type '{name}'; hpcsim takes {', '.join(list(KINDS)[1:])}")
     if np.ndim(nodes) != 2 or nodes.shape[1] < len(kind.vertices):
         raise InputError(f"{path}: its cells of type '{name}' lack points")

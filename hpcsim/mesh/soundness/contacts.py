@@ -40,6 +40,11 @@ def find_contacts(mesh: MeshSlice, faces: OuterFaces) -> Contacts:
     """Looks among the outer faces for nodes at one place, and for faces on each other. Collective."""
     corners = mesh.corners(faces.nodes)
     offsets, normals = faces.insides - _middles(corners), _normals(corners)
+    if mesh.dimension == 1:  # a face is a node, which is listed twice
+        gaps = _GAP * np.linalg.norm(offsets, axis=1)
+        return Contacts(
+            *_coincident_nodes(mesh.comm, faces.nodes[gaps > 0], corners[gaps > 0], gaps[gaps > 0]), None
+        )
     if mesh.dimension == 2:
         depths = np.linalg.norm(np.cross(offsets, normals), axis=1)
     else:

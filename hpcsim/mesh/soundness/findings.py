@@ -31,9 +31,8 @@ class Findings:
         name, place = self.survey.stray_facet_at
         return (
             f"{self.survey.stray_facets:,} of the mesh's line or surface cells are no faces of its "
-            f"other cells; one has the tag '{name}' and lies at {self._place(place)}. Only the cells of "
-            "the highest dimension conduct, and the others can only mark their faces. Remove these, or "
-            "mesh them as part of the tissue"
+            f"other cells; one has the tag '{name}' and lies at {self._place(place)}. Remove these; or, "
+            f'if they are lines that should conduct, give mesh.lines.regions = ["{name}"]'
         )
 
     def gaps(self) -> str | None:

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.faces import keys_of
-from hpcsim.mesh.slices import MeshSlice
+from hpcsim.mesh.slices import FILE_NUMBER, MeshSlice
 from hpcsim.mesh.soundness.components import lowest_connected
 from hpcsim.mesh.soundness.proximity import Layers
 from hpcsim.mesh.soundness.survey import meeting
@@ -76,12 +76,13 @@ def merged(mesh: MeshSlice, distance: float, key: str) -> MeshSlice:
         nodes = mesh.directory(block.nodes.ravel()).fetch(numbers)
         return replace(block, nodes=nodes.reshape(block.nodes.shape))
 
+    fields = {FILE_NUMBER: mesh.node_ids.astype(float)} | mesh.node_fields
     return replace(
         mesh,
         points=mesh.points[stays],
         cells=list(map(renumbered, mesh.cells)),
         # Both sides of an interface may have listed it.
         facets=_first_copies(comm, list(map(renumbered, mesh.facets)), by_tag=True),
-        node_fields={name: values[stays] for name, values in mesh.node_fields.items()},
+        node_fields={name: values[stays] for name, values in fields.items()},
         nodes_per_line=1,
     )

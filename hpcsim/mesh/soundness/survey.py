@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcsim.mesh.cells import LINE
 from hpcsim.mesh.faces import Keys, keys_of
 from hpcsim.mesh.sizes import refuse_many_cells
 from hpcsim.mesh.slices import MeshSlice
@@ -46,6 +47,8 @@ class Survey:
         self._starts = offsets(comm, sum(map(len, mesh.cells)))
         self._ids = np.arange(*self._starts[comm.rank : comm.rank + 2])
         faces, neighbours, is_outer = self._match_faces()
+        if mesh.dimension > 1 and mesh.cells[-1].kind is LINE:
+            neighbours = np.hstack([neighbours, self._met_by_lines()])
         self._piece_of = lowest_connected(comm, self._starts, neighbours)
         del neighbours
         self.pieces = self._count(self._piece_of)
@@ -76,6 +79,18 @@ class Survey:
         is_outer[order[twins]] = is_outer[order[twins + 1]] = False
         return keys, np.stack([cells[twins], cells[twins + 1]]), route.answer(is_outer)
 
+    def _met_by_lines(self) -> Ints:
+        """Pairs of a line cell and any other cell at one of its nodes, which is all of a line's face."""
+        mesh, ids, none = self._mesh, self._by_block(self._ids), self._starts[-1]
+        line_at, pairs = np.full(len(mesh.points), none), []
+        for corner in mesh.cells[-1].nodes.T:
+            lower(mesh.comm, mesh.starts, line_at, corner, ids[-1])
+        for block, own in zip(mesh.cells[:-1], ids, strict=False):
+            for corner in block.nodes.T:
+                lines = mesh.directory(corner).fetch(line_at)
+                pairs.append(np.stack([own, lines])[:, lines != none])
+        return np.hstack(pairs)
+
     def _join_at_nodes(self) -> tuple[Ints, Ints]:
         """The lowest piece at each node, and for each cell the lowest that it reaches through nodes."""
         mesh, comm = self._mesh, self._mesh.comm
@@ -95,11 +110,11 @@ class Survey:
     def _outer_faces(self, is_outer: Bools) -> OuterFaces:
         mesh, parts, start = self._mesh, [], 0
         for block, pieces in zip(mesh.cells, self._by_block(self._piece_of), strict=True):
-            for face in block.kind.faces:
+            for face in block.kind.faces if block.kind.dimension == mesh.dimension else ():
                 cells = np.flatnonzero(is_outer[start : start + len(block)])
                 start += len(block)
                 nodes = block.nodes[cells]
-                padded = (*face, face[-1]) if len(face) == 3 else face
+                padded = (*face, face[-1]) if len(face) % 2 else face
                 parts.append((nodes[:, padded], mesh.corners(nodes).mean(axis=1), pieces[cells]))
         return OuterFaces(*map(np.concatenate, zip(*parts, strict=True)))
 

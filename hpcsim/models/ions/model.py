@@ -1,6 +1,7 @@
 """An electrochemical cell as the loop sees it: its step, its state, and what can be recorded of it."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -128,6 +129,9 @@ class IonsModel:
 
     def field(self, name: str, _done: int) -> Floats:
         return self._point.x[self._job.field_names.index(name)]
+
+    def beat_fields(self) -> Iterator[tuple[str, Floats]]:
+        return iter(())
 
     def fibre_fields(self) -> dict[str, Floats]:
         return {}

@@ -1,6 +1,7 @@
 """A tissue as the time loop sees it: its step, its state, and what can be recorded of it."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -61,9 +62,10 @@ class TissueModel:
         }
         units = self._variables | dict.fromkeys(maps.NAMES, "ms")
         self.field_units = {name: units.get(name, "mV") for name in job.output.fields}
-        self._maps = None
-        if self.field_units.keys() & set(maps.NAMES):
-            self._maps = maps.Maps(equations.layout, self._membranes, job.output.repolarisation_level)
+        self._maps, self._done = None, 0
+        if self.field_units.keys() & set(maps.NAMES) or job.output.beats:
+            level, beats = job.output.repolarisation_level, job.output.beats or 0
+            self._maps = maps.Maps(equations.layout, self._membranes, level, beats)
         self.tables, self._direct = self._tables(), DirectExcitation(scheme, self.are_excited, job.unit_count)
 
     def _readout_for(self, strategy: Strategy) -> Readout:
@@ -104,6 +106,8 @@ class TissueModel:
             resets = maps.reset_level(probes.read(membranes.at_each("rest"), membranes.rests[0]), levels)
             tables.append(Trace("probes", list(job.probes), job.output.probe_rate, self._probed))
             tables.append(Crossings("activation", list(job.probes), levels, resets, self._probed))
+        if self._sensors.errors is not None:
+            tables.append(self._sensors.errors.table(lambda: self._done, self._in_own_space))
         return tables
 
     @property
@@ -114,6 +118,7 @@ class TissueModel:
         if self._maps is not None:
             self._maps.note_start()
         self._scheme.step(done)
+        self._done = done + 1
         self._direct.note((done + 1) * self._job.time.step)
         if self._maps is not None:
             self._scheme.current_membranes()
@@ -163,6 +168,12 @@ class TissueModel:
     def _probed(self, _done: int) -> Floats:
         return self._sensors.probes.read(self._scheme.current_membranes().V, self._membranes.rests[0])
 
+    def _in_own_space(self, name: str, done: int) -> Floats:
+        """A field's values, with those of phi at the points of its own space."""
+        if name != "phi":
+            return self.field(name, done)
+        return self._anatomy.spaces.outer.conversion(None, to_values=True)(self._potential(done, False))
+
     def field(self, name: str, done: int) -> Floats:
         if name == "phi":
             phi = self._potential(done, remember=False)
@@ -175,6 +186,9 @@ class TissueModel:
             return self._scheme.current_membranes(with_gates=True).observed(name, done * self._job.time.step)
         unit = None if name == "Vm" else int(name.removeprefix("Vm_")) - 1
         return self._scheme.current_membranes().mean(unit)
+
+    def beat_fields(self) -> Iterator[tuple[str, Floats]]:
+        return iter(()) if self._maps is None else self._maps.of_beats()
 
     def fibre_fields(self) -> dict[str, NDArray[Any]]:
         if self._fibres is None or "Vm" not in self.field_units:
@@ -191,7 +205,7 @@ class TissueModel:
         if history.compartments:
             groups["compartment history"] = Group(ids, history.compartments, physical=False)
         if self._maps is not None:
-            groups["maps"] = Group(ids, {"memory": self._maps.memory}, physical=False)
+            groups["maps"] = Group(ids, self._maps.arrays(), physical=False)
         resting = {} if self._scheme.resting is None else self._scheme.resting.shared()
         return State(
             groups, {**history.shared, **resting, **self._direct.shared(), "answered": junctions.answered}
@@ -213,4 +227,14 @@ class TissueModel:
                 or (cells.at_each("threshold") < cells.V).any()
             )
             found += [] if on_any_rank(self.mesh.comm, is_active) else ["the stimuli activated no tissue"]
+        kept = job.output.beats
+        if (
+            kept
+            and self._maps is not None
+            and (most := self._maps.most_beats()) > kept
+            and done == job.time.steps
+        ):
+            found.append(
+                f"output.beats: some tissue had {most} beats, and the maps of the first {kept} are kept"
+            )
         return found

@@ -5,21 +5,22 @@ from typing import Any
 import numpy as np
 
 from hpcsim.results.plots.figures import new_figure
-from hpcsim.results.plots.view import View
+from hpcsim.results.plots.view import view_of
 from hpcsim.results.result import Result, opened
 from hpcsim.run.storage.names import MESH
 from hpcsim.support.arrays import Floats
 
 _MOST_POINTS = 400_000  # larger meshes are thinned as they are read
 _MOST_LABELS = 12
-_COLOURS = {"phi": "RdBu_r", "activation": "turbo", "repolarisation": "turbo"}
+_COLOURS = {"phi": "RdBu_r", "activation": "turbo", "repolarisation": "turbo", "apd": "turbo"}
 
 
 def overview(result: Result, traces: dict[str, dict[str, Floats]]) -> Any:
     points, fields, time = _last_frame(result)
     is_cell = result.job["model"] == "ions"
     shown = _where_they_vary(points, fields) if is_cell and fields else points
-    view = View(points, shown, is_box=result.job["mesh"].get("shape") == "slab") if fields else None
+    is_box = result.job["mesh"].get("shape") == "slab" and "file" not in result.job["mesh"].get("lines", {})
+    view = view_of(points, shown, is_box) if fields else None
     columns = 1 if len(fields) + len(traces) == 1 else 2
     rows = -(-(len(fields) + len(traces)) // columns)
     height = 3.0 if view is None else float(np.clip(0.9 + 4.3 * view.aspect, 2.8, 4.8))

@@ -43,7 +43,8 @@ class Sections:
             description = json.loads(file.attrs["description"])
             self.points: Floats = file["points"][:]
             homes = {KINDS[name]: file["cells"][name] for name in description["cells"]}
-            self.cells = [CellBlock(kind, home["nodes"][:], home["tags"][:]) for kind, home in homes.items()]
+            cells = [CellBlock(kind, home["nodes"][:], home["tags"][:]) for kind, home in homes.items()]
+        self.cells = [block for block in cells if block.kind.dimension == cells[0].kind.dimension]
         self.regions: dict[str, int] = description["regions"]
 
     @cached_property
@@ -94,7 +95,7 @@ class Sections:
         flat, found = plane.project(self.points), []
         heights = plane.heights(self.points) + 1e-9 * np.ptp(self.points)
         for block in self.cells:
-            if block.kind.dimension == 2:
+            if block.kind.dimension < 3:
                 found.append((flat[block.nodes], block.tags))
                 continue
             above = (heights > 0)[block.nodes]
@@ -141,7 +142,7 @@ class Sections:
 def save_sections(mesh_file: Path, picture: Path) -> Path:
     """Draws three cross-sections and two long sections of a mesh file, or all of a 2D mesh, as a PNG file."""
     sections, figure = Sections(mesh_file), new_figure(13, 11)
-    if sections.cells[0].kind.dimension == 2:
+    if sections.cells[0].kind.dimension < 3:
         is_plane = not sections.points[:, 2].any()
         sections.draw(figure.subplots(), Plane(np.zeros(3), *np.eye(3)[:2]) if is_plane else sections.along())
     else:

@@ -86,3 +86,25 @@ class View:
             image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label
         ).formatter.set_useOffset(False)
         return image
+
+
+class Profile:
+    """Draws a field of a body that lies along one axis as a curve."""
+
+    aspect = 0.5
+
+    def __init__(self, points: Floats, shown: Floats) -> None:
+        self._axis = int(np.ptp(points, axis=0).argmax())
+        self._order, self._places = points[:, self._axis].argsort(kind="stable"), points[:, self._axis]
+        self._limits = np.array([shown[:, self._axis].min(), shown[:, self._axis].max()])
+
+    def draw(self, axes: Any, values: Floats, label: str, colours: str, is_centred: bool) -> None:
+        unit, scale = next(entry[1:] for entry in _UNITS if np.ptp(self._limits) >= entry[0])
+        axes.plot(scale * self._places[self._order], values[self._order], linewidth=1)
+        axes.set(xlabel=f"{'xyz'[self._axis]} ({unit})", ylabel=label, xlim=scale * self._limits)
+
+
+def view_of(points: Floats, shown: Floats, is_box: bool) -> View | Profile:
+    """The view that suits these points, over the box around `shown`."""
+    is_straight = np.count_nonzero(np.ptp(points, axis=0)) == 1
+    return Profile(points, shown) if is_straight else View(points, shown, is_box)

@@ -1,4 +1,4 @@
-"""fields.xdmf and fibres.xdmf, the indices that show ParaView the mesh, the cables and the frames."""
+"""The indices that show ParaView the frames on the mesh and on the cables, and the maps of each beat."""
 
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,15 @@ from hpcsim.mesh.cells import CellBlock
 from hpcsim.run.storage.names import MESH
 
 FIBRES = "fibres"  # the group that holds the cables, in the mesh's file and in a frame
-# XDMF's name and number for each kind of cell.
+BEATS = "beats"  # the group of the last frame that holds the maps of each beat
+# XDMF's name for each kind of cell, and the numbers that lead one in a mixed list.
 _TOPOLOGIES = {
-    "triangle": ("Triangle", 4),
-    "quad": ("Quadrilateral", 5),
-    "tetra": ("Tetrahedron", 6),
-    "wedge": ("Wedge", 8),
-    "hexahedron": ("Hexahedron", 9),
+    "line": ("Polyline", (2, 2)),
+    "triangle": ("Triangle", (4,)),
+    "quad": ("Quadrilateral", (5,)),
+    "tetra": ("Tetrahedron", (6,)),
+    "wedge": ("Wedge", (8,)),
+    "hexahedron": ("Hexahedron", (9,)),
 }
 
 
@@ -28,7 +30,7 @@ def topology(blocks: list[CellBlock]) -> dict[str, NDArray[Any]]:
     """
     nodes = blocks[0].nodes
     if len(blocks) > 1:
-        led = [np.insert(block.nodes, 0, _TOPOLOGIES[block.kind.name][1], axis=1) for block in blocks]
+        led = [np.hstack([np.tile(_TOPOLOGIES[b.kind.name][1], (len(b), 1)), b.nodes]) for b in blocks]
         nodes = np.concatenate([rows.ravel() for rows in led])
     return {
         "nodes": nodes.astype(np.int64),
@@ -74,7 +76,8 @@ class Index:
             shape = "Mixed" if len(kinds) > 1 else _TOPOLOGIES[kinds[0]][0]
             cells = next(file[name] for name in ("display", "mixed", f"cells/{kinds[0]}") if name in file)
             points, count = file.get("display", file)["points"], str(len(cells["tags"]))
-            index = cls(points, cells["nodes"], TopologyType=shape, NumberOfElements=count)
+            sizes = {"NumberOfElements": count} | ({"NodesPerElement": "2"} if shape == "Polyline" else {})
+            index = cls(points, cells["nodes"], TopologyType=shape, **sizes)
             _refer(_attribute(index._mesh, "region", "Cell", False), cells["tags"])
             for name, dataset in file.get("static", {}).items():
                 _refer(_attribute(index._mesh, name, "Node", dataset.ndim == 2), dataset)
@@ -97,7 +100,7 @@ class Index:
         ElementTree.SubElement(grid, "Time", Value=f"{time:.12g}")
         grid.extend(self._mesh)
         for name in fields:
-            shown = _attribute(grid, name.removeprefix(f"{FIBRES}/"), "Node", False)
+            shown = _attribute(grid, name.rpartition("/")[2], "Node", False)
             _add_data(shown, file, f"/{name}", (self._nodes,), self._type)
         self._frames.append(ElementTree.tostring(grid, encoding="unicode"))
 

@@ -143,7 +143,7 @@ class RunDirectory:
 
 def claim(directory: RunDirectory, job: Job, restart: bool, overwrite: bool) -> list[str]:
     """Locks the directory for a run of this job, and returns warnings."""
-    tables = {table for table, content in job.model_dump(exclude_none=True).items() if content}
+    tables = names.tables_in(job.model_dump(exclude_none=True))
     return directory.claim(names.outputs(directory.path, tables), job.files, restart, overwrite)
 
 

@@ -1,10 +1,11 @@
 """The names of the files in a run directory, and the first lines by which hpcsim knows some of them."""
 
 from pathlib import Path
+from typing import Any
 
 JOB, SUMMARY, LOG, REPORT = "job.toml", "summary.json", "run.log", "report.html"
 MESH, FIELD_INDEX, SYNTHESIZED = "mesh.h5", "fields.xdmf", "synthesized.h5"
-FIBRE_INDEX = "fibres.xdmf"
+FIBRE_INDEX, BEAT_INDEX = "fibres.xdmf", "beats.xdmf"
 # The job's table that gives each CSV file its columns.
 TABLE_OF = {
     "emg": "electrodes",
@@ -16,11 +17,12 @@ TABLE_OF = {
     "currents": "species",
     "totals": "species",
     "impedance": "impedance",
+    "errors": "output.exact",
 }
 # A run writes these only if its job has the table.
 _BY_TABLE = {f"{name}.csv": table for name, table in TABLE_OF.items()}
 _BY_TABLE |= {"emg.png": "electrodes", "currents.png": "species", "impedance.png": "impedance"}
-_BY_TABLE |= {"muscles.csv": "muscles"}
+_BY_TABLE |= {"muscles.csv": "muscles", BEAT_INDEX: "output.beats"}
 _NUMBERED = ("fields/*.h5", "checkpoints/*.h5")
 
 RUN_MARK = "# Written by hpcsim: the job as it was run.\n"
@@ -42,6 +44,13 @@ def beginning(path: Path, size: int = 4096) -> str:
 def has_mark(path: Path, mark: str) -> bool:
     """Whether the file begins with this text."""
     return beginning(path).startswith(mark)
+
+
+def tables_in(settings: dict[str, Any]) -> set[str]:
+    """The tables that a job's settings fill, with the keys of [output] as "output.KEY"."""
+    output = settings.get("output")
+    keys = {f"output.{key}": value for key, value in output.items()} if isinstance(output, dict) else {}
+    return {table for table, content in (settings | keys).items() if content}
 
 
 def outputs(directory: Path, tables: set[str]) -> list[str]:

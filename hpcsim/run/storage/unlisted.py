@@ -51,7 +51,7 @@ def _of_a_run(directory: Path) -> list[str]:
         settings = tomllib.loads((directory / names.JOB).read_text(encoding="utf-8-sig"))
     except ValueError:
         settings = {}
-    candidates = names.outputs(directory, {table for table, content in settings.items() if content})
+    candidates = names.outputs(directory, names.tables_in(settings))
     has_fields = settings.get("output", {}).get("fields") or (directory / "fields/000000.h5").exists()
 
     def is_ours(name: str) -> bool:

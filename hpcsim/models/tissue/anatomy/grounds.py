@@ -1,4 +1,7 @@
-"""Where phi = 0. A continuous space holds its unknowns there, and a discontinuous one has face terms."""
+"""Where phi = 0. A continuous space holds its unknowns there, and a discontinuous one has face terms.
+
+A boundary at a given potential counts as a ground here; sources/potentials.py adds that potential.
+"""
 
 from dataclasses import dataclass
 
@@ -27,7 +30,7 @@ def find_grounds(sections: dict[str, BoundarySection], space: Space) -> Grounds:
     mesh, facets = space.mesh, []
     for name, section in sections.items():
         check_boundary(f"boundaries.{name}", name, mesh.boundaries)
-        if section.type == "ground":
+        if section.holds_phi:
             facets += mesh.boundary(name)
     nodes, unknowns = mesh.touched_by(facets)[: mesh.owned], np.zeros(space.owned, dtype=bool)
     if space.is_continuous:

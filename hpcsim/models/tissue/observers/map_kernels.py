@@ -13,6 +13,8 @@ def note_crossings(
     thresholds: Floats,
     resets: Floats,
     memory: Floats,
+    counts: Floats,
+    beats: Floats,
     start: float,
     dt: float,
     left: float,
@@ -20,7 +22,8 @@ def note_crossings(
     """Updates the activation and repolarisation times with the step of `dt` ms from `start`.
 
     The rows of `memory` are V at `start`, the peak of a beat under way or else NaN, the two maps, and a row
-    that is NaN unless V has yet to fall below its reset level.
+    that is NaN unless V has yet to fall below its reset level. `counts` has each point's beats so far, and
+    `beats` the two maps of the first few.
 
     A beat begins where V rises through the threshold after such a fall. It ends where the share `left` of its
     height above the floor remains.
@@ -35,6 +38,9 @@ def note_crossings(
         if before[i] < thresholds[i] <= V[i] and np.isnan(refractory[i]):
             activation[i] = start + dt * (thresholds[i] - before[i]) / (V[i] - before[i])
             peaks[i], repolarisation[i] = V[i], np.nan
+            counts[i] += 1
+            if counts[i] <= len(beats):
+                beats[int(counts[i]) - 1, 0, i] = activation[i]
         elif before[i] >= thresholds[i] and np.isnan(peaks[i]) and np.isnan(repolarisation[i]):
             peaks[i] = max(before[i], V[i])  # it began before the maps did
         elif V[i] > peaks[i]:
@@ -44,4 +50,6 @@ def note_crossings(
             if V[i] <= level < before[i]:
                 repolarisation[i] = start + dt * (level - before[i]) / (V[i] - before[i])
                 peaks[i] = np.nan
+                if 1 <= counts[i] <= len(beats):
+                    beats[int(counts[i]) - 1, 1, i] = repolarisation[i]
         before[i] = V[i]

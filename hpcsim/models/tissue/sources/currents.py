@@ -7,7 +7,6 @@ transmembrane one, which is taken from outside the cells and put inside, the fir
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,14 +23,17 @@ from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.compartments.cable_layout import CableLayout
 from hpcsim.models.tissue.equations import Equations
+from hpcsim.models.tissue.sources.nodes import delays_at_nodes, loads_by_node
 from hpcsim.models.tissue.sources.pulses import Train
+from hpcsim.models.tissue.sources.timing import Simultaneous, Staggered, Timed
 from hpcsim.models.values import at_points, check_regions, on_cells
-from hpcsim.parallel.collective import allreduce, together
+from hpcsim.parallel.collective import allreduce, on_any_rank, together
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.errors import InputError, RunError
 
 # Currents that cancel may miss by this share through quadrature and faceting.
 _IMBALANCE = 0.01
+_DOMAINS = {"extracellular": "mesh", "intracellular": "tissue", "transmembrane": "tissue"}
 # At a time in ms, a current's load on the unknowns that it enters, and the volume or area that it covers.
 _Integral = Callable[[float], tuple[Floats, float]]
 
@@ -43,14 +45,12 @@ class Loads(NamedTuple):
     g: Floats | None
 
 
-@dataclass
-class _Source:
-    """One stimulus or boundary current: where it enters, when it flows, and its loads at a time in ms."""
+class _Source(NamedTuple):
+    """One stimulus or boundary current, with its load on the unknowns that it enters."""
 
     target: str  # as a stimulus's type
-    train: Train
-    at: Callable[[float], Loads]
-    varies: bool  # within a pulse
+    timed: Timed
+    factors: Floats | float = 1.0  # of each compartment unknown's load
 
 
 class Currents:
@@ -68,24 +68,24 @@ class Currents:
         doubtful = [
             s
             for s in self._sources
-            if s.varies or (self._constant is not None and s.target != "transmembrane")
+            if s.timed.varies or (self._constant is not None and s.target != "transmembrane")
         ]
-        switches = sorted({0.0, job.time.end, *(time for s in doubtful for time in s.train.first_switches)})
+        switches = sorted({0.0, job.time.end, *(time for s in doubtful for time in s.timed.first_switches)})
         for first, last in itertools.pairwise(switches):
             if last - first > 1e-9 * last:
                 for share in (0.13, 0.5, 0.79):
                     self._sum(first + share * (last - first), None)
 
     def start_before(self, time: float) -> bool:
-        return any(source.train.start < time for source in self._sources)
+        return any(source.timed.start < time for source in self._sources)
 
     def enter_cells(self, start: float, end: float) -> bool:
         """Whether any current is put into the cells in this interval, in ms."""
-        return any(s.target != "extracellular" and s.train.share(start, end) > 1e-9 for s in self._sources)
+        return any(s.target != "extracellular" and s.timed.flows_within(start, end) for s in self._sources)
 
     def switch_within(self, start: float, end: float) -> bool:
         start -= 1e-3 * (end - start)
-        return any(1e-9 < source.train.share(start, end) < 1 - 1e-9 for source in self._sources)
+        return any(source.timed.switches_within(start, end) for source in self._sources)
 
     def loads(self, time: float, during: tuple[float, float] | None = None) -> Loads:
         """The loads at a time in ms.
@@ -100,9 +100,8 @@ class Currents:
     def _sum(self, time: float, during: tuple[float, float] | None) -> Loads:
         r, g, gross = None, None, 0.0
         for source in self._sources:
-            share = float(source.train.is_on(time)) if during is None else source.train.share(*during)
-            if share > 1e-9:
-                inside, outside = (None if part is None else share * part for part in source.at(time))
+            if (load := source.timed.load(time, during)) is not None:
+                inside, outside = self._placed(source.target, source.factors * load)
                 r, g = _plus(r, inside), _plus(g, outside)
                 if outside is not None and self._constant is not None:
                     gross += float(np.abs(outside) @ self._constant)
@@ -137,28 +136,48 @@ class Currents:
                     Train(section, self._job.time.end),
                 )
                 integral = self._in_cells(key, current, target, samples)
-                yield self._source(
-                    key, current, target, train, integral, "the boundary does not touch the {}"
-                )
+                empty = f"boundaries.{name}: the boundary does not touch the {_DOMAINS[target]}"
+                yield _Source(target, self._at_once(current, train, integral, empty))
 
     def _stimuli(self) -> Iterator[_Source]:
-        regions = self._anatomy.mesh.regions
         for number, section in enumerate(self._job.stimuli, start=1):
             target = section.type if self._job.has_potential else "transmembrane"
-            space, cells = self._domain(target)
-            names = regions_in(section.regions or regions, self._anatomy.mesh.groups)
-            check_regions(f"stimuli.{number}.regions", names, regions)
-            tags, key = [regions[name] for name in names], f"stimuli.{number}.current"
-            shape, train = _shape(section), Train(section, self._job.time.end)
-            if isinstance(self._layout, CableLayout) and target != "extracellular":
-                integral = _on_cables(key, section.current, self._layout, tags, shape)
-            else:
-                cells = cells if section.regions is None else tagged(cells, tags)
-                samples = in_cells(space, cells) if shape is None else clipping.within(space, cells, shape)
-                integral = self._in_cells(key, section.current, target, samples)
-            yield self._source(
-                key, section.current, target, train, integral, "no part of the {} lies within it"
+            factors = self._capacitances() if section.is_per_capacitance else 1.0
+            yield _Source(target, self._stimulus(f"stimuli.{number}", section, target), factors)
+
+    def _stimulus(self, table: str, section: StimulusSection, target: str) -> Timed:
+        mesh, (space, cells) = self._anatomy.mesh, self._domain(target)
+        names = regions_in(section.regions or mesh.regions, mesh.groups)
+        check_regions(f"{table}.regions", names, mesh.regions)
+        tags, key, current = [mesh.regions[name] for name in names], f"{table}.current", section.current
+        shape, train = _shape(section), Train(section, self._job.time.end)
+        empty = f"{table}: no part of the {_DOMAINS[target]} lies within it"
+        if isinstance(self._layout, CableLayout) and target != "extracellular":
+            return self._at_once(current, train, _on_cables(key, current, self._layout, tags, shape), empty)
+        cells = cells if section.regions is None else tagged(cells, tags)
+        if not section.is_nodal:
+            return self._at_once(
+                current, train, self._in_cells(key, current, target, _within(space, cells, shape)), empty
             )
+        delays = delays_at_nodes(table, section, mesh, cells)
+        nodes = np.flatnonzero(np.isfinite(delays))
+        samples = _within(
+            space, [own.subset(np.isfinite(delays)[own.nodes].any(axis=1)) for own in cells], shape
+        )
+        loads = together(
+            self._comm,
+            lambda: loads_by_node(space, ((part, _at(key, current, part, 0.0)) for part in samples)),
+        )[:, nodes]
+        if not on_any_rank(self._comm, loads.nnz):
+            raise InputError(
+                f"{table}: none of its nodes with a time lies in the {_DOMAINS[target]} that it covers"
+            )
+        loads = loads if target == "extracellular" else loads[self._transfer.site_of]
+        return Staggered(self._comm, train, loads, delays[nodes])
+
+    def _capacitances(self) -> Floats:
+        """Am Cm at each compartment unknown, in uF/cm^3."""
+        return np.repeat([unit.Am * unit.Cm for unit in self._anatomy.units], np.diff(self._layout.starts))
 
     def _domain(self, target: str) -> tuple[Space, list[CellBlock]]:
         anatomy = self._anatomy
@@ -173,32 +192,20 @@ class Currents:
         def integrate(time: float) -> tuple[Floats, float]:
             load, size = np.zeros(space.owned), 0.0
             for part in samples:
-                values: Floats
-                if current.formula is None:
-                    values = np.reshape(on_cells(key, current, space.mesh, part.cells), (-1, 1))
-                else:
-                    values = at_points(key, current, part.places.reshape(-1, 3), time).reshape(
-                        part.weights.shape
-                    )
-                load, size = load + part.load(values), size + part.weights.sum()
+                load, size = load + part.load(_at(key, current, part, time)), size + part.weights.sum()
             return (load if target == "extracellular" else load[self._transfer.site_of]), size
 
         return integrate
 
-    def _source(
-        self, key: str, current: Varying, target: str, train: Train, integrate: _Integral, if_empty: str
-    ) -> _Source:
-        def at(time: float) -> Loads:
-            return self._placed(target, together(self._comm, functools.partial(integrate, time))[0])
+    def _at_once(self, current: Varying, train: Train, integrate: _Integral, if_empty: str) -> Timed:
+        def at(time: float) -> Floats:
+            return together(self._comm, functools.partial(integrate, time))[0]
 
-        load, size = together(self._comm, lambda: integrate(train.start + 1e-9))
+        steady, size = together(self._comm, lambda: integrate(train.start + 1e-9))
         if allreduce(self._comm, size) == 0:
-            domain = "mesh" if target == "extracellular" else "tissue"
-            raise InputError(f"{key.rpartition('.')[0]}: {if_empty.format(domain)}")
-        steady = self._placed(target, load)
-        return _Source(
-            target, train, at if current.depends_on_time else lambda _: steady, current.depends_on_time
-        )
+            raise InputError(if_empty)
+        varies = current.depends_on_time
+        return Simultaneous(train, at if varies else lambda _: steady, varies)
 
     def _placed(self, target: str, load: Floats) -> Loads:
         """Puts a load into the block system.
@@ -210,6 +217,17 @@ class Currents:
         weighted = self._layout.fractions * load
         r = weighted if self._job.weighting == "conservative" else load
         return Loads(r, self._transfer.transposed(weighted) if target == "intracellular" else None)
+
+
+def _within(space: Space, cells: list[CellBlock], shape: clipping.Shape | None) -> Iterator[Samples]:
+    return in_cells(space, cells) if shape is None else clipping.within(space, cells, shape)
+
+
+def _at(key: str, current: Varying, part: Samples, time: float) -> Floats:
+    """A current at quadrature points, or as one column if it is constant in each cell."""
+    if current.formula is None:
+        return np.reshape(on_cells(key, current, part.space.mesh, part.cells), (-1, 1))
+    return at_points(key, current, part.places.reshape(-1, 3), time).reshape(part.weights.shape)
 
 
 def _on_cables(

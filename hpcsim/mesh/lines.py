@@ -1,0 +1,149 @@
+"""Line cells among cells of a higher dimension: their cross-sections, and trees that join the mesh.
+
+They are the last block of a mesh's cells.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hpcsim.mesh.cells import CROSS_SECTION, LINE, CellBlock
+from hpcsim.mesh.groups import by_region
+from hpcsim.mesh.slices import FILE_NUMBER, MeshSlice
+from hpcsim.parallel.collective import Comm, allgather_rows, allreduce, offsets
+from hpcsim.support.arrays import Floats, Ints
+from hpcsim.support.errors import InputError, format_point, suggest
+
+
+def with_cross_sections(mesh: MeshSlice, diameter: float | Mapping[str, float] | None) -> MeshSlice:
+    """Gives the lines their cross-section: pi d^2 / 4 in cm^2, or in a sheet the width d in cm. Collective.
+
+    Without a diameter they keep those that they have, or are as wide as the other cells' mean edge.
+    """
+    comm, lines, warnings = mesh.comm, mesh.cells[-1], list(mesh.warnings)
+    if lines.kind is not LINE:
+        if diameter is not None:
+            raise InputError("mesh.lines.diameter: no line cells conduct; name them in mesh.lines.regions")
+        return mesh
+    if diameter is None and (mesh.dimension == 1 or CROSS_SECTION in lines.fields):
+        return mesh
+    if diameter is None:
+        edges = list(mesh.edge_lengths())[:-1]
+        summed, count = allreduce(comm, [sum(own.sum() for own in edges), sum(own.size for own in edges)])
+        diameter = float(f"{summed / count:.2g}")
+        warnings.append(
+            f"mesh.lines.diameter: {allreduce(comm, len(lines)):,} line cells conduct, and are taken to be "
+            f"{10 * diameter:g} mm wide, like the other cells; that decides how strongly they couple"
+        )
+    diameters = _by_cell(mesh, lines, diameter)
+    sections = diameters if mesh.dimension == 2 else np.pi / 4 * diameters**2
+    lines = replace(lines, fields=lines.fields | {CROSS_SECTION: sections})
+    return replace(mesh, cells=[*mesh.cells[:-1], lines], warnings=warnings)
+
+
+def _by_cell(mesh: MeshSlice, lines: CellBlock, given: float | Mapping[str, float]) -> Floats:
+    if not isinstance(given, Mapping):
+        return np.full(len(lines), given)
+    table, values = by_region(given, mesh.groups), np.empty(len(lines))
+    tags = allgather_rows(mesh.comm, np.unique(lines.tags))
+    present = {name: tag for name, tag in mesh.regions.items() if tag in tags}
+    for name in table.keys() - present.keys():
+        raise InputError(f"mesh.lines.diameter: no region '{name}' has lines; {suggest(name, present)}")
+    for name, tag in present.items():
+        if name not in table:
+            raise InputError(f"mesh.lines.diameter: there is no value for the region '{name}'")
+        values[lines.tags == tag] = table[name]
+    return values
+
+
+def with_tree(mesh: MeshSlice, points: Floats, segments: Ints, name: str, radius: float) -> MeshSlice:
+    """Adds a tree, which all ranks give alike, as the region `name`. Lengths are in cm. Collective.
+
+    Further lines join each of its ends to all nodes within `radius`. Its first point is its root, and stays
+    free. The tree takes each field from the nearest node or cell.
+    """
+    comm, first = mesh.comm, int(mesh.starts[-1])
+    if name in mesh.regions or name in mesh.groups:
+        raise InputError(f"mesh.lines.name: the mesh has a region '{name}' already")
+    ends = np.flatnonzero(np.bincount(segments.ravel(), minlength=len(points))[1:] == 1) + 1
+    # A line needs a length, so an end that lies on a node retreats along its segment.
+    touching, points = ends[_links(mesh, points[ends], 1e-3 * radius)[:, 0]], points.copy()
+    for end, other in (segments.T, segments.T[::-1]):
+        is_on = np.isin(end, touching)
+        points[end[is_on]] += 0.1 * (points[other[is_on]] - points[end[is_on]])
+    links = _links(mesh, points[ends], radius)
+    warnings = mesh.warnings + _of_free_ends(points[ends], links[:, 0], radius)
+    # Where regions meet, the highest tag's cell model holds, and the muscle should keep its own.
+    tag, is_last = min(mesh.regions.values()) - 1, comm.rank == comm.size - 1
+    nodes = np.vstack([first + segments, np.column_stack([first + ends[links[:, 0]], links[:, 1]])])
+    places = np.vstack([points[segments].mean(axis=1), points[ends[links[:, 0]]]])
+    block = mesh.cells[0]
+    fields = _nearest(comm, mesh.corners(block.nodes).mean(axis=1), block.fields, places)
+    kept, cells = slice(None) if is_last else slice(0), list(mesh.cells)
+    tree = CellBlock(LINE, nodes, np.full(len(nodes), tag, np.int32), fields).subset(kept)
+    if cells[-1].kind is LINE:
+        tree = _joined(cells.pop(), tree)
+    at_points = _nearest(comm, mesh.points, mesh.node_fields, points)
+    if FILE_NUMBER in at_points:
+        at_points[FILE_NUMBER] = np.full(len(points), -1.0)
+    return replace(
+        mesh,
+        points=np.vstack([mesh.points, points[kept]]),
+        cells=[*cells, tree],
+        regions=mesh.regions | {name: tag},
+        node_fields={
+            key: np.concatenate([own, at_points[key][kept]]) for key, own in mesh.node_fields.items()
+        },
+        nodes_per_line=1,
+        warnings=warnings,
+    )
+
+
+def _links(mesh: MeshSlice, ends: Floats, radius: float) -> Ints:
+    """The sorted pairs of an end and the id of a node near it, on every rank."""
+    near = KDTree(ends).sparse_distance_matrix(KDTree(mesh.points), radius, output_type="ndarray")
+    pairs = allgather_rows(mesh.comm, np.column_stack([near["i"], mesh.node_ids[near["j"]]]).astype(np.int64))
+    return pairs[np.lexsort(pairs.T[::-1])]
+
+
+def _of_free_ends(ends: Floats, joined: Ints, radius: float) -> list[str]:
+    free, within = np.setdiff1d(np.arange(len(ends)), joined), f"within {10 * radius:g} mm of a node"
+    if len(free) == len(ends):
+        where = f"; one lies at {format_point(ends[0])}" if len(ends) else ""
+        raise InputError(
+            f"mesh.lines: none of the tree's {len(ends):,} ends is {within} of the mesh{where}. "
+            "Check its 'unit', or widen 'junction_radius'"
+        )
+    if not len(free):
+        return []
+    return [
+        f"mesh.lines.junction_radius: {len(free):,} of the tree's {len(ends):,} ends are not {within}, "
+        f"and stay unjoined; one lies at {format_point(ends[free[0]])}"
+    ]
+
+
+def _nearest(comm: Comm, own: Floats, fields: dict[str, Floats], places: Floats) -> dict[str, Floats]:
+    """Each field's value at the nearest of all ranks' points, for places that all ranks give alike."""
+    if not fields:
+        return {}
+    gaps, rows = KDTree(own).query(places)
+    starts = offsets(comm, len(own))
+    numbers = np.where(gaps == allreduce(comm, gaps, "min"), starts[comm.rank] + rows, starts[-1])
+    is_mine, found = (numbers == allreduce(comm, numbers, "min")), {}
+    for name, values in fields.items():
+        picked = np.zeros((len(places), *values.shape[1:]))
+        picked[is_mine] = values[rows[is_mine]]
+        found[name] = allreduce(comm, picked).astype(values.dtype)
+    return found
+
+
+def _joined(first: CellBlock, second: CellBlock) -> CellBlock:
+    shared = [name for name in first.fields if name in second.fields]
+    return CellBlock(
+        LINE,
+        np.vstack([first.nodes, second.nodes]),
+        np.concatenate([first.tags, second.tags]),
+        {name: np.concatenate([first.fields[name], second.fields[name]]) for name in shared},
+    )
