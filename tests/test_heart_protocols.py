@@ -60,7 +60,7 @@ def test_a_file_of_nodes_counts_the_mesh_files_points(run, tmp_path, name, text)
 
 def test_activation_times_delay_each_nodes_pulses(run):
     times = {"formula": "where(x < 0.75, 2 * x, -1)", "unit": "ms"}
-    result = run(inert_job(pulse(activation_times=times, period="2 ms")))
+    result = run(inert_job(pulse(activation_times=times, period="2 ms") | {"space.mass": "consistent"}))
     x = result.points[:, 0]
     for frame in (1, 3):
         expected = 10 * sum(np.clip(frame - start - 2 * x, 0, 0.4) for start in (0, 2)) * (x < 0.75)
@@ -112,7 +112,7 @@ def test_every_beat_has_its_maps_across_a_restart(run):
     assert len(ends) == 3
     assert np.array_equal(maps["apd"][-1], result.field("apd"))
     assert (result.directory / "beats.xdmf").read_text().count("<Time ") == 3
-    fewer = run(paced_job({"output.beats": 2, "output.fields": []}))
+    fewer = run(paced_job({"output.beats": 2, "output.fields": ["Vm"]}))
     assert "some tissue had 3 beats" in fewer.summary["warnings"][-1]
     assert fewer.beat_maps["apd"] == pytest.approx(maps["apd"][:2])
 

@@ -92,8 +92,15 @@ def test_a_bilayer_fires_both_sheets(fault, tmp_path):
     for name in ("m.elem", "m.h5"):
         job = hpcsim.load_job(folder / "job.toml", {"mesh.file": name})
         result = hpcsim.run_job(job, tmp_path / f"run-{name}", quiet=True)
-        assert [times[0] for times in result.activation.values()] == pytest.approx([3.07, 3.07], rel=0.03)
+        (lower,), (upper,) = result.activation.values()
+        assert upper == pytest.approx(lower, abs=0.01)
         assert "34 line cells conduct" in result.summary["warnings"][0]
+    # One sheet alone fires at 3.07 ms. So do both if both get the stimulus, which they otherwise share.
+    for changes in ({"stimuli.1.regions": ["1", "2", "3"]}, {"stimuli.1.current": "100 mA/cm^3"}):
+        result = hpcsim.run_job(
+            hpcsim.load_job(folder / "job.toml", changes), tmp_path / "both", overwrite=True
+        )
+        assert [times[0] for times in result.activation.values()] == pytest.approx([3.07, 3.07], rel=0.025)
     info = mesh_info(SELF, folder / "m.elem", None, [])
     assert (info["cell_kinds"], info["pieces"], info["warnings"]) == ({"triangle": 64, "line": 34}, 1, [])
 
@@ -131,10 +138,11 @@ def tree_job(folder, changes=None):
     settings = {
         "mesh": {"shape": "slab", "size": cm(0.6, 0.1, 0.05), "spacing": "0.25 mm"},
         "mesh.lines": {"file": str(file), "unit": "mm", "diameter": "0.5 mm", "junction_radius": "0.6 mm"},
+        "tissue.regions": ["muscle", "purkinje"],
         "tissue.sigma_i": {"muscle": "2 mS/cm", "purkinje": "10 mS/cm"},
         "stimuli.1": {"sphere": {"centre": cm(0.3, 0.05, 0.5), "radius": "1 mm"}, "current": "100 A/F"},
         "stimuli.1.duration": "0.5 ms",
-        "time": {"end": "4 ms", "step": "0.02 ms"},
+        "time": {"end": "6 ms", "step": "0.02 ms"},
         "probes": {"left": cm(0.05, 0.05, 0), "middle": cm(0.3, 0.05, 0), "right": cm(0.55, 0.05, 0)},
     }
     return cable_job(settings | (changes or {}))

@@ -57,12 +57,10 @@ def _checked(data: Any) -> Any:
 
 def _as_shapes(data: Any) -> dict[str, Any]:
     from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkFiltersCore import vtkTriangleFilter
 
-    polygons = _filtered(vtkTriangleFilter(), data).GetPolys()
     return {
         "points": vtk_to_numpy(data.GetPoints().GetData()).astype(float),
-        "triangles": vtk_to_numpy(polygons.GetConnectivityArray()).astype(np.int64).reshape(-1, 3),
+        "triangles": _triangles(data)[0],
         "line_points": vtk_to_numpy(data.GetLines().GetConnectivityArray()).astype(np.int64),
         "line_offsets": vtk_to_numpy(data.GetLines().GetOffsetsArray()).astype(np.int64),
     }
@@ -71,21 +69,44 @@ def _as_shapes(data: Any) -> dict[str, Any]:
 def _as_mesh(data: Any) -> dict[str, Any]:
     """The `points`, and the nodes of each `line` and `triangle`. A field of the points is `points/NAME`."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkFiltersCore import vtkTriangleFilter
 
-    def fields(home: str, given: Any, rows: slice) -> dict[str, Any]:
-        numeric = filter(None, map(given.GetArray, range(given.GetNumberOfArrays())))
+    def fields(home: str, given: Any, rows: Any) -> dict[str, Any]:
+        numeric = [own for own in map(given.GetArray, range(given.GetNumberOfArrays())) if own is not None]
         return {f"{home}/{own.GetName()}": vtk_to_numpy(own)[rows] for own in numeric if own.GetName()}
 
-    data = _filtered(vtkTriangleFilter(), data)
-    arrays = {"points": vtk_to_numpy(data.GetPoints().GetData()).astype(float)}
-    arrays |= fields("points", data.GetPointData(), slice(None))
-    first = data.GetNumberOfVerts()  # the cells' fields run through vertices, lines and polygons in turn
-    for name, cells, corners in (("line", data.GetLines(), 2), ("triangle", data.GetPolys(), 3)):
-        arrays[name] = vtk_to_numpy(cells.GetConnectivityArray()).astype(np.int64).reshape(-1, corners)
-        arrays |= fields(name, data.GetCellData(), slice(first, first + len(arrays[name])))
-        first += len(arrays[name])
-    return arrays
+    shapes = _as_shapes(data)
+    lines = np.diff(shapes["line_offsets"])
+    line_of = np.repeat(np.arange(len(lines)), lines)
+    starts = np.flatnonzero(line_of[:-1] == line_of[1:])
+    triangles, face_of = _triangles(data)
+    # The cells' fields run through vertices, lines, polygons and strips in turn.
+    first = data.GetNumberOfVerts()
+    return {
+        "points": shapes["points"],
+        "line": np.column_stack([shapes["line_points"][starts], shapes["line_points"][starts + 1]]),
+        "triangle": triangles,
+        **fields("points", data.GetPointData(), slice(None)),
+        **fields("line", data.GetCellData(), first + line_of[starts]),
+        **fields("triangle", data.GetCellData(), first + len(lines) + face_of),
+    }
+
+
+def _triangles(data: Any) -> tuple[Any, Any]:
+    """The triangles of the polygons and strips, and the number of the one that each comes from."""
+    from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+    from vtkmodules.vtkCommonDataModel import vtkPolyData
+    from vtkmodules.vtkFiltersCore import vtkTriangleFilter
+
+    faces = vtkPolyData()
+    faces.SetPoints(data.GetPoints())
+    faces.SetPolys(data.GetPolys())
+    faces.SetStrips(data.GetStrips())
+    if not faces.GetNumberOfCells():
+        return np.empty((0, 3), np.int64), np.empty(0, np.int64)
+    faces.GetCellData().SetScalars(numpy_to_vtk(np.arange(faces.GetNumberOfCells()), deep=True))
+    faces = _filtered(vtkTriangleFilter(), faces)
+    nodes = vtk_to_numpy(faces.GetPolys().GetConnectivityArray()).astype(np.int64).reshape(-1, 3)
+    return nodes, vtk_to_numpy(faces.GetCellData().GetScalars())
 
 
 if __name__ == "__main__":

@@ -16,11 +16,15 @@ from hpcsim.parallel.collective import Comm, allgather_rows, allreduce, offsets
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError, format_point, suggest
 
+_STRAND = 0.05  # cm, the default diameter among volume cells
+# In a sheet the default is this share of the mean edge. Wider links would slow a bilayer by their membrane.
+_LINK = 0.1
+
 
 def with_cross_sections(mesh: MeshSlice, diameter: float | Mapping[str, float] | None) -> MeshSlice:
     """Gives the lines their cross-section: pi d^2 / 4 in cm^2, or in a sheet the width d in cm. Collective.
 
-    Without a diameter they keep those that they have, or are as wide as the other cells' mean edge.
+    Without a diameter they keep those that they have, or get a default with a warning.
     """
     comm, lines, warnings = mesh.comm, mesh.cells[-1], list(mesh.warnings)
     if lines.kind is not LINE:
@@ -30,17 +34,21 @@ def with_cross_sections(mesh: MeshSlice, diameter: float | Mapping[str, float] |
     if diameter is None and (mesh.dimension == 1 or CROSS_SECTION in lines.fields):
         return mesh
     if diameter is None:
-        edges = list(mesh.edge_lengths())[:-1]
-        summed, count = allreduce(comm, [sum(own.sum() for own in edges), sum(own.size for own in edges)])
-        diameter = float(f"{summed / count:.2g}")
+        diameter = _STRAND if mesh.dimension == 3 else float(f"{_LINK * _mean_edge(mesh):.2g}")
         warnings.append(
             f"mesh.lines.diameter: {allreduce(comm, len(lines)):,} line cells conduct, and are taken to be "
-            f"{10 * diameter:g} mm wide, like the other cells; that decides how strongly they couple"
+            f"{10 * diameter:g} mm wide; that decides how strongly they couple"
         )
     diameters = _by_cell(mesh, lines, diameter)
     sections = diameters if mesh.dimension == 2 else np.pi / 4 * diameters**2
     lines = replace(lines, fields=lines.fields | {CROSS_SECTION: sections})
     return replace(mesh, cells=[*mesh.cells[:-1], lines], warnings=warnings)
+
+
+def _mean_edge(mesh: MeshSlice) -> float:
+    edges = list(mesh.edge_lengths())[:-1]
+    summed, count = allreduce(mesh.comm, [sum(own.sum() for own in edges), sum(own.size for own in edges)])
+    return float(summed / count)
 
 
 def _by_cell(mesh: MeshSlice, lines: CellBlock, given: float | Mapping[str, float]) -> Floats:

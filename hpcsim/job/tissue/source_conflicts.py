@@ -20,5 +20,7 @@ def with_the_sources(job: TissueJob) -> Iterator[str]:
             yield "output.exact: errors are measured for the monodomain and the bidomain"
         elif job.output.exact.phi is not None and not job.has_potential:
             yield "output.exact.phi: the monodomain has no extracellular potential"
+    if job.output.beats and not job.output.fields:
+        yield "output.beats: the maps are part of the last frame, so output.fields has to name a field"
     if job.ecg is not None and job.ecg.diameter is not None and job.has_potential:
         yield "ecg.diameter: only the monodomain's electrodes have one; the others read phi at a point"

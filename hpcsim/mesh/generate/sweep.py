@@ -90,12 +90,12 @@ def build_slice(comm: Comm, sweep: Sweep, cells: str | None = None) -> MeshSlice
 
 
 def _is_left_handed(sweep: Sweep, block: CellBlock) -> bool:
+    if block.kind is VERTEX:
+        return False
     middle = (sweep.stations - 1) // 2
     points = sweep.trace(block.nodes[len(block) // 2])
     along = points[0, middle + 1] - points[0, middle]
     first, last = points[1, middle] - points[0, middle], points[-1, middle] - points[0, middle]
-    if block.kind is VERTEX:
-        return False
     if block.kind is LINE:
         return bool(np.cross(first, along)[2] < 0)
     return bool(np.cross(first, last) @ along < 0)
