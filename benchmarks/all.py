@@ -6,6 +6,7 @@ from pathlib import Path
 
 SCRIPTS = "speed peers cells contraction two_ranks bandwidth tenfold iterations degrees ions memory scaling"
 SCRIPTS += " limb recording m_wave accuracy shortcuts spectral niederer"
+# voltammetry.py and releases.py need an older tree as their argument.
 
 commands = {"verify": ["-m", "hpcsim", "verify"]}
 commands |= {name: [str(Path(__file__).with_name(f"{name}.py"))] for name in SCRIPTS.split()}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from hpcsim.job.loading import load_job
+from hpcsim.job.loading import load_job, settings_of
 from hpcsim.job.parsing.quantities import parse_wall_time
 from hpcsim.job.schema import Job
 from hpcsim.parallel.collective import Comm, on_root
@@ -14,9 +14,12 @@ from hpcsim.parallel.failure import all_or_nothing, refuse_split_launch
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.results.plots.pictures import draw_main_result
 from hpcsim.results.result import Result, open_result
+from hpcsim.results.unstored import UnstoredRun
+from hpcsim.run.in_memory import run_in_memory
 from hpcsim.run.report import Reporter
 from hpcsim.run.simulation import Request, Simulation
 from hpcsim.support import signals
+from hpcsim.support.errors import InputError
 
 
 def run_job(
@@ -28,9 +31,33 @@ def run_job(
     max_wall: str | None = None,
     quiet: bool = False,
     comm: Comm | None = None,
+    store: bool = True,
 ) -> Result:
-    """Runs a job or a job file, as `hpcsim run` does, and returns its result. Collective over `comm`."""
+    """Runs a job or a job file, as `hpcsim run` does, and returns its result. Collective over `comm`.
+
+    Without `store`, a job of ion transport writes nothing, and its result is in memory.
+    """
+    if not store:
+        if out is not None or restart or max_wall is not None:
+            raise InputError("store=False writes nothing, so it takes no 'out', 'restart' or 'max_wall'")
+        return _unstored(job, comm or MPI.COMM_WORLD)
     return run_since(time.monotonic(), job, out, restart, overwrite, max_wall, quiet, comm or MPI.COMM_WORLD)
+
+
+def _unstored(job: Job | str | Path, comm: Comm) -> Result:
+    refuse_split_launch(MPI.COMM_WORLD)
+    with all_or_nothing(comm):
+        checked = job if isinstance(job, Job) else on_root(comm, lambda: load_job(job))
+        outcome = run_in_memory(comm, checked, Reporter(comm.rank == 0, quiet=True))
+        if outcome.summary["solver"]["method"] != "banded":  # which has none, and would take longer for it
+            _free_petsc_objects(comm)
+        return UnstoredRun(settings_of(checked), *outcome)
+
+
+def _free_petsc_objects(comm: Comm) -> None:
+    """In parallel, PETSc frees its objects only at a collective call."""
+    gc.collect()
+    PETSc.garbage_cleanup(comm)
 
 
 def run_since(
@@ -54,7 +81,5 @@ def run_since(
         directory = Path("runs", checked.name) if out is None else Path(out)
         request = Request(checked, directory, restart, overwrite, began, seconds, draw_main_result)
         Simulation(comm, request, Reporter(comm.rank == 0, quiet)).run()
-        # In parallel PETSc frees objects only at a collective call.
-        gc.collect()
-        PETSc.garbage_cleanup(comm)
+        _free_petsc_objects(comm)
         return on_root(comm, lambda: open_result(directory))

@@ -6,7 +6,7 @@ from itertools import islice
 import pytest
 from helpers import cm
 
-from hpcsim.verification import muscle, niederer, orders, pathmanathan_gray
+from hpcsim.verification import electrochemistry, muscle, niederer, orders, pathmanathan_gray
 from hpcsim.verification.cases import CASES
 from hpcsim.verification.findings import below
 from hpcsim.verification.limbs import cases as limbs
@@ -16,7 +16,7 @@ from hpcsim.verification.limbs import single_fibre
 CORNER = {"mesh.size": cm(0.5, 0.3, 0.3), "time.end": "10 ms"}
 CORNER["probes"] = {"P1": cm(0, 0, 0), "P5": cm(0, 0, 0.3)}
 SHORT = replace(limbs.CYLINDER, units=limbs.CYLINDER.units[:1], end=6.0)
-LONG = ("slab-cables", "limb-surfaces", "limb-image", "contact-impedance", "nerve-threshold")
+LONG = ("slab-cables", "limb-surfaces", "limb-image", "contact-impedance", "nerve-threshold", "fit", "poisson-3d")
 
 
 def three_units(bench, changes, limit):
@@ -61,6 +61,8 @@ CHEAP = {
     "pathmanathan-gray-bidomain": lambda bench: pathmanathan_gray.converges(bench, "bidomain", [2]),
     "niederer": lambda bench: niederer.as_shipped(bench, CORNER),
     "niederer-dg": niederer_dg,
+    "fast-chemistry": lambda bench: electrochemistry.fast_chemistry(bench, (2, 10)),
+    "poisson-3d": lambda bench: electrochemistry.poisson_3d(bench, (20, 30)),
     "niederer-fenicsx-beat": lambda bench: niederer.like_fenicsx_beat(bench, CORNER),
 }
 

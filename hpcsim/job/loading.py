@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from hpcsim.job.ions import conflicts as ions_conflicts
 from hpcsim.job.ions.job import IonsJob
+from hpcsim.job.ions.layers import graded
 from hpcsim.job.parsing.messages import explain, few_mistakes, first_mistakes, listing
 from hpcsim.job.parsing.section import READING, Reading, Section
 from hpcsim.job.parsing.spelling import parse_toml, read_toml, refuse_deep_nesting, respelt
@@ -96,7 +97,7 @@ def _checked(settings: dict[str, Any], directory: Path, source: str, needs_files
             job = kind.model_validate(settings)
         lines = first_mistakes(_CONFLICTS[kind](job))
         if not lines:
-            return job
+            return graded(job) if isinstance(job, IonsJob) else job
     except ValidationError as error:
         lines = explain(error, kind)
     finally:

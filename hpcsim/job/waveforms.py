@@ -4,10 +4,12 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
+from hpcsim.job.parsing.formulas import evaluate
 from hpcsim.job.parsing.quantities import Quantity, Rule
 from hpcsim.job.parsing.varying import check_keys, read_entry
 from hpcsim.support.arrays import Floats
@@ -17,23 +19,63 @@ _INSTANT, _DURATION = Quantity("s", "not negative"), Quantity("s")
 Knots = list[tuple[float, float]] | Floats  # a time and a value in each row
 
 
+class Formula(NamedTuple):
+    """A formula in t, with the SI units in each unit of its value and of t."""
+
+    text: str
+    scale: float
+    time_scale: float
+
+    def __call__(self, time: Any) -> Any:
+        return self.scale * evaluate(self.text, {"t": time / self.time_scale})
+
+
+class Periods(NamedTuple):
+    """The periods of a voltammetric scan: the start, the switch and the end of each in s, and its potential."""
+
+    edges: Floats  # (periods, 3)
+    potentials: Floats
+
+
+class Course(NamedTuple):
+    """What a form of waveform makes of its table. `spelling` replaces that table in the job as it is run."""
+
+    knots: Knots
+    end: float | None = None
+    formula: Formula | None = None
+    periods: Periods | None = None
+    spelling: Any = None
+
+
 @dataclass(frozen=True)
 class Waveform:
-    """A waveform is linear between its knots, and constant after the last. A jump has two at one time."""
+    """A waveform is linear between its knots, and constant after the last. A jump has two at one time.
+
+    A `formula` adds to that.
+    """
 
     spelling: Any
-    kind: str  # "constant", "list", "steps", "sweep" or "pulse"
+    kind: str  # "constant", "list", or the key that names its form
     unit: str
     times: Floats = field(compare=False)  # in s; for a list, all zero
     values: Floats = field(compare=False)
     end: float | None = None  # when it is over, if it has an end
+    formula: Formula | None = None
+    periods: Periods | None = field(default=None, compare=False)
+
+    @property
+    def files(self) -> list[Path]:
+        """The file that it was read from, if any."""
+        return [Path(self.spelling["file"])] if self.kind == "file" else []
 
     def before(self, time: float) -> float:
         """The value just before this time in s."""
-        after = int(np.searchsorted(self.times, time * (1 - 1e-13)))
+        after = int(self.times.searchsorted(time * (1 - 1e-13)))
         if after in (0, len(self.times)):
-            return float(self.values[max(after - 1, 0)])
-        return float(np.interp(time, self.times[after - 1 : after + 1], self.values[after - 1 : after + 1]))
+            value = self.values[max(after - 1, 0)]
+        else:
+            value = np.interp(time, self.times[after - 1 : after + 1], self.values[after - 1 : after + 1])
+        return float(value if self.formula is None else value + self.formula(time))
 
     def scaled(self, factor: float) -> "Waveform":
         """The waveform with all values multiplied."""
@@ -49,17 +91,21 @@ class Waveform:
         return replace(self, times=times[:count], values=values[:count], end=None)
 
 
-@dataclass(frozen=True)
-class _WaveformRule(Rule):
-    """Reads a waveform whose values are all in one of `units`."""
+Form = Callable[[dict[str, Any], Quantity], Course]
 
-    units: tuple[str, ...]  # any one of these
+
+@dataclass(frozen=True)
+class WaveformRule(Rule):
+    """Reads a waveform whose values are all in one of `units`. `forms` are those of a table, by their keys."""
+
+    units: tuple[str, ...]
+    forms: tuple[tuple[str, Form], ...]
 
     def read(self, value: Any) -> Waveform:
         failures = []
         for unit in self.units:
             try:
-                return _read(value, Quantity(unit, "any"))
+                return _read(value, Quantity(unit, "any"), dict(self.forms))
             except ValueError as error:
                 failures.append(error)
         raise next((error for error in failures if "wrong unit" not in str(error)), failures[0])
@@ -68,23 +114,27 @@ class _WaveformRule(Rule):
         return value.spelling
 
 
-def _read(value: Any, quantity: Quantity) -> Waveform:
-    end = None
+def _read(value: Any, quantity: Quantity, forms: dict[str, Form]) -> Waveform:
     if isinstance(value, dict):
-        kind = next((key for key in _FORMS if key in value), None)
+        kind = next((key for key in forms if key in value), None)
         if kind is None:
-            raise ValueError(f"expected a value, a list, or a table with one of {', '.join(_FORMS)}")
+            raise ValueError(f"expected a value, a list, or a table with one of {', '.join(forms)}")
         with np.errstate(all="ignore"):
-            knots, end = _FORMS[kind](value, quantity)
+            course = forms[kind](value, quantity)
     else:
         kind = "list" if isinstance(value, list) else "constant"
-        knots = [(0.0, quantity.read(entry)) for entry in (value if isinstance(value, list) else [value])]
-    if not len(knots):
+        course = Course(
+            [(0.0, quantity.read(own)) for own in (value if isinstance(value, list) else [value])]
+        )
+    if not len(course.knots):
         raise ValueError("there are no values")
-    times, values = np.array(knots).T
-    if not (np.isfinite(times).all() and np.isfinite(values).all() and math.isfinite(end or 0)):
+    times, values = np.array(course.knots).T.copy()
+    if not (np.isfinite(times).all() and np.isfinite(values).all() and math.isfinite(course.end or 0)):
         raise ValueError("its times or values are too large")
-    return Waveform(value, "list" if kind == "range" else kind, quantity.unit, times, values, end)
+    kind, end = "list" if kind == "range" else kind, course.end and float(course.end)
+    return Waveform(
+        course.spelling or value, kind, quantity.unit, times, values, end, course.formula, course.periods
+    )
 
 
 def _count(table: dict[str, Any], key: str, least: int = 1) -> int:
@@ -96,19 +146,20 @@ def _count(table: dict[str, Any], key: str, least: int = 1) -> int:
     return count
 
 
-def _several(table: dict[str, Any], key: str, quantity: Quantity, most: float) -> list[float]:
+def several(table: dict[str, Any], key: str, quantity: Quantity, most: float) -> list[float]:
+    """Reads a list of two to `most` quantities."""
     if not isinstance(table[key], list) or not 2 <= len(table[key]) <= most:
         raise ValueError(f"{key}: expected a list of two {'values' if most == 2 else 'or more values'}")
     return [read_entry(quantity, {key: entry}, key) for entry in table[key]]
 
 
-def _range(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, None]:
+def _range(table: dict[str, Any], quantity: Quantity) -> Course:
     check_keys(table, ["range", "points"])
-    first, last = _several(table, "range", quantity, 2)
-    return [(0.0, float(f"{x:.13g}")) for x in np.linspace(first, last, _count(table, "points", 2))], None
+    first, last = several(table, "range", quantity, 2)
+    return Course([(0.0, float(f"{x:.13g}")) for x in np.linspace(first, last, _count(table, "points", 2))])
 
 
-def _steps(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, None]:
+def _steps(table: dict[str, Any], quantity: Quantity) -> Course:
     check_keys(table, ["steps"])
     pairs = table["steps"]
     if not isinstance(pairs, list) or not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
@@ -117,14 +168,14 @@ def _steps(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, None]:
     if not steps or steps[0][0] != 0 or any(b[0] <= a[0] for a, b in itertools.pairwise(steps)):
         raise ValueError("steps: the times have to rise from 0")
     jumps = [[(time, before), (time, after)] for (_, before), (time, after) in itertools.pairwise(steps)]
-    return [steps[0], *itertools.chain(*jumps)], None
+    return Course([steps[0], *itertools.chain(*jumps)])
 
 
-def _sweep(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float]:
+def _sweep(table: dict[str, Any], quantity: Quantity) -> Course:
     """The knots and the end of a sweep from the first value through the others and back."""
     check_keys(table, ["sweep", "rate"], ["cycles"])
     corners, rate = (
-        _several(table, "sweep", quantity, math.inf),
+        several(table, "sweep", quantity, math.inf),
         read_entry(Quantity(f"{quantity.unit}/s"), table, "rate"),
     )
     if excess := WAVEFORM_CORNERS.excess(len(corners) * _count(table, "cycles")):
@@ -133,10 +184,10 @@ def _sweep(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float]:
     if len(path) == 1:
         raise ValueError("sweep: the values have to differ")
     times = np.append(0, np.cumsum(np.abs(np.diff(path)))) / rate
-    return np.column_stack([times, path]), float(times[-1])
+    return Course(np.column_stack([times, path]), float(times[-1]))
 
 
-def _pulse(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float | None]:
+def _pulse(table: dict[str, Any], quantity: Quantity) -> Course:
     """The knots and the end of charge-balanced biphasic pulses about the baseline.
 
     The second phase is `ratio` times as long as the first. With `phases` = 1 there is none.
@@ -168,15 +219,9 @@ def _pulse(table: dict[str, Any], quantity: Quantity) -> tuple[Knots, float | No
         np.add.outer(start + period * np.arange(count), np.repeat(edges, 2)).ravel()
     )
     knots = np.column_stack([np.append(0.0, times), np.append(base, np.tile(levels, count))])
-    return knots, start + count * period if "period" in given else None
+    return Course(knots, start + count * period if "period" in given else None)
 
 
-_FORMS: dict[str, Callable[[dict[str, Any], Quantity], tuple[Knots, float | None]]] = {
-    "range": _range,
-    "steps": _steps,
-    "sweep": _sweep,
-    "pulse": _pulse,
-}
-PotentialControl = Annotated[Waveform, _WaveformRule(("V",))]
-CurrentControl = Annotated[Waveform, _WaveformRule(("A/m^2", "A"))]
-TotalCurrentControl = Annotated[Waveform, _WaveformRule(("A",))]
+FORMS: dict[str, Form] = {"range": _range, "steps": _steps, "sweep": _sweep, "pulse": _pulse}
+PotentialControl = Annotated[Waveform, WaveformRule(("V",), tuple(FORMS.items()))]
+TotalCurrentControl = Annotated[Waveform, WaveformRule(("A",), tuple(FORMS.items()))]

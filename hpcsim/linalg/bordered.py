@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from hpcsim.linalg.preconditioners.sums import SumOfCycles
 from hpcsim.fem.assembly.pattern import Pattern
 from hpcsim.linalg.krylov import Action, Krylov, blaming_options, in_python
 from hpcsim.linalg.matrices import one_per_row, to_petsc
@@ -26,7 +27,18 @@ from hpcsim.support.arrays import Floats
 # An ordering (AMF) and a scaling that depend neither on chance nor on the first matrix, so that a restart
 # repeats a run. And room for pivoting.
 _MUMPS = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 2, "mat_mumps_icntl_8": 7, "mat_mumps_icntl_14": 100}
+_SECOND = (-1, -1, True)  # the key of the matrix of a second cycle
 Blocks = dict[tuple[int, int], NDArray[Any]]
+
+
+def add_block(blocks: Blocks, key: tuple[int, int], values: NDArray[Any]) -> None:
+    """Adds values to a block, in place if it can. The blocks may keep the array and change it later."""
+    if key not in blocks:
+        blocks[key] = values
+    elif values.dtype.kind == "c" and blocks[key].dtype.kind != "c":
+        blocks[key] = blocks[key] + values
+    else:
+        blocks[key] += values
 
 
 @dataclass
@@ -39,6 +51,8 @@ class Linearisation:
     rows: NDArray[Any]
     corner: NDArray[Any]
     approximations: Blocks  # what a field split should see in place of some blocks
+    # The last field's split may add a cycle on a second matrix, and weight the rows of the first.
+    second_cycle: tuple[Floats, Floats] | None = None
 
 
 class Bordered:
@@ -66,6 +80,7 @@ class Bordered:
         )
         self._inner: Any = None
         self._approximation: Any = None
+        self._sum: SumOfCycles | None = None
         size = (self._split + border * (self.comm.rank == 0), None)
         self.operator = PETSc.Mat().createPython((size, size), Action(self._mult), comm=self.comm)
         self.operator.setUp()
@@ -111,6 +126,9 @@ class Bordered:
                 self._fill(
                     (i, j, is_approximate), values if i == j else values * (self._scales[j] / self._scales[i])
                 )
+        if new.second_cycle is not None and not self._is_direct:
+            self._fill(_SECOND, new.second_cycle[0])
+            self._weights = new.second_cycle[1]
         if self._inner is None:
             self._create(new.diagonals)
         self._nest.assemble()
@@ -160,11 +178,7 @@ class Bordered:
             self._inner.setType("fieldsplit")
             self._inner.setFieldSplitIS(*zip(self._names, self._nest.getNestISs()[0], strict=True))
             for name, is_pointwise in zip(self._names, self._is_pointwise, strict=True):
-                cycle = (
-                    {"pc_type": "jacobi"}
-                    if is_pointwise
-                    else multigrid(0.25 * (self._pattern.mesh.dimension - 1))
-                )
+                cycle = {"pc_type": "jacobi"} if is_pointwise else self._cycle()
                 defaults |= {f"fieldsplit_{name}_{option}": value for option, value in cycle.items()}
         elif has_package("mumps"):
             defaults = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **_MUMPS}
@@ -181,10 +195,22 @@ class Bordered:
             self.configure()
         with blaming_options(self._prefix.rstrip("_")):
             self._inner.setUp()
+        if _SECOND in self._matrices and self._inner.getType() == "fieldsplit":
+            self._prepare_second_cycle()
         self._responses = np.array([self._inverted(column) for column in self._border_columns]).reshape(
             self._border_columns.shape
         )
         self._complement = self._corner - allreduce(self.comm, self._border_rows @ self._responses.T)
+
+    def _prepare_second_cycle(self) -> None:
+        if self._sum is None:
+            prefix = f"{self._prefix}fieldsplit_{self._names[-1]}_"
+            self._sum = SumOfCycles(self._matrices[_SECOND], prefix, self._cycle())
+            in_python(self._sum)(self._inner.getFieldSplitSubKSP()[-1].getPC())
+        self._sum.weights = self._weights
+
+    def _cycle(self) -> dict[str, object]:
+        return multigrid(0.25 * max(1, self._pattern.mesh.dimension - 1))
 
     def _inverted(self, b: Floats) -> Floats:
         self._x.array_w[:] = b

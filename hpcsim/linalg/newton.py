@@ -20,6 +20,8 @@ class Problem(Protocol):
     Each method takes the fields x, as (fields, owned nodes), and the border s.
     """
 
+    is_linear: bool  # so that one exact update solves it
+
     def residual(self, x: Floats, s: Floats) -> tuple[Floats, Floats]:
         """The residuals of the fields' equations and of the border's."""
         ...
@@ -28,8 +30,8 @@ class Problem(Protocol):
         """The Jacobian at this state."""
         ...
 
-    def judge(self, x: Floats, dx: Floats, ds: Floats) -> tuple[float, float]:
-        """The size of an update relative to the solution, and the share of it that is safe to take."""
+    def judge(self, x: Floats, dx: Floats, ds: Floats) -> tuple[float, Floats, Floats]:
+        """The size of an update relative to the solution, and the part of it that is safe to subtract."""
 
 
 class Outcome(NamedTuple):
@@ -41,8 +43,19 @@ class Outcome(NamedTuple):
     failure: str | None
 
 
+class Solver(Protocol):
+    """A solver of a `Problem`, with its counts of Newton's iterations and of the linear solver's."""
+
+    iterations: int
+    linear_iterations: int
+
+    def rehearse(self, problem: Problem, x: Floats, s: Floats) -> None: ...
+
+    def solve(self, problem: Problem, x: Floats, s: Floats) -> Outcome: ...
+
+
 class Newton:
-    """A damped Newton solver. Collective.
+    """A damped Newton `Solver`. Collective.
 
     It has converged once an update is below the tolerance, since residuals say little where rates are fast.
     """
@@ -96,9 +109,11 @@ class Newton:
             self._system.prepare()
 
     def _damp(self, vector: PETSc.Vec, step: PETSc.Vec) -> bool:
-        self._size, share = self._problem.judge(self._system.unpack(vector)[0], *self._system.unpack(step))
-        step.scale(share)
-        return share < 1
+        dx, ds = self._system.unpack(step)
+        self._size, *safe = self._problem.judge(self._system.unpack(vector)[0], dx, ds)
+        if safe[0] is not dx:
+            self._system.pack(safe[0], safe[1], step)
+        return safe[0] is not dx
 
     def _test(self, snes: Any, iteration: int, _norms: Any) -> int:
         if self._size < self._tolerance:

@@ -18,7 +18,8 @@ _REDUCTIONS = {"sum": MPI.SUM, "max": MPI.MAX, "min": MPI.MIN}
 def allreduce(comm: Comm, values: Any, reduction: str = "sum") -> Any:
     """The elementwise reduction of a number or an array over all ranks. Collective."""
     reduced = np.array(values, order="C")
-    comm.Allreduce(MPI.IN_PLACE, reduced, _REDUCTIONS[reduction])
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, reduced, _REDUCTIONS[reduction])
     return reduced[()]
 
 

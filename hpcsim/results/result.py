@@ -222,6 +222,20 @@ class Result:
         return self._columns("currents")
 
     @cached_property
+    def total_currents(self) -> dict[str, Floats]:
+        """The columns of total_currents.csv by name: time_s, and V and A of each electrode with an area."""
+        if "total_currents" not in self.summary.get("rows", {"total_currents": 0}):
+            raise InputError("the job has no total currents; they need an electrode with an 'area'")
+        return self._columns("total_currents")
+
+    @cached_property
+    def voltammogram(self) -> dict[str, Floats]:
+        """The columns of voltammogram.csv by name: potential_V, and what is read in each period of a scan."""
+        if "voltammogram" not in self.summary.get("rows", {"voltammogram": 0}):
+            raise InputError("the job has no square-wave, differential-pulse or AC scan; see `currents`")
+        return self._columns("voltammogram")
+
+    @cached_property
     def totals(self) -> dict[str, Floats]:
         """The columns of totals.csv by name: time_s, each species' amount, and each double layer's charge."""
         return self._columns("totals")

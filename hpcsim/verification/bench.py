@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from hpcsim.job.loading import build_job, load_job
+from hpcsim.job.loading import build_job, load_job, settings_of
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.options import users_options
@@ -17,6 +17,8 @@ from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.results.result import Result, open_result
+from hpcsim.results.unstored import UnstoredRun
+from hpcsim.run.in_memory import run_in_memory
 from hpcsim.run.loop import time_steps
 from hpcsim.run.report import Reporter
 from hpcsim.run.simulation import Request, Simulation
@@ -47,6 +49,11 @@ class Bench:
         if result.summary["status"] != "finished":
             raise RunError("interrupted")
         return result
+
+    def in_memory(self, settings: Settings) -> Result:
+        """Runs a job of ion transport without a directory."""
+        job = build_job(settings)
+        return UnstoredRun(settings_of(job), *run_in_memory(self.comm, job, Reporter(is_root=False)))
 
     def run_shipped(self, name: str, changes: Mapping[str, Any]) -> Result:
         return self.run(load_job(shipped("jobs") / f"{name}.toml", {"output.fields": [], **changes}))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from hpcsim.support.errors import InputError, RunError, suggest
 from hpcsim.verification import (
+    electrochemistry,
     endurance,
     fibre,
     ions,
@@ -71,6 +72,16 @@ CASES = {
     "microdisc": Case("ions", ions.microdisc),
     "cross-diffusion": Case("ions", ions.cross_diffusion),
     "impedance": Case("ions", ions.impedance),
+    "oxygen-reduction": Case("ions", electrochemistry.oxygen_reduction),
+    "fast-chemistry": Case("ions", electrochemistry.fast_chemistry),
+    "adsorbed-couple": Case("ions", electrochemistry.adsorbed_couple),
+    "series-resistance": Case("ions", electrochemistry.series_resistance),
+    "conductance": Case("ions", electrochemistry.conductance),
+    "sand": Case("ions", electrochemistry.sand),
+    "voltammogram-1d": Case("ions", electrochemistry.voltammogram_1d),
+    "geometries": Case("ions", electrochemistry.geometries),
+    "fit": Case("ions", electrochemistry.fit),
+    "poisson-3d": Case("ions", electrochemistry.poisson_3d),
 }
 
 

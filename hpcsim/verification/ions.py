@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.models.electrodes.kinetics import FARADAY, GAS_CONSTANT
 from hpcsim.results.result import Result
 from hpcsim.support.arrays import Floats
+from hpcsim.support.constants import FARADAY, GAS_CONSTANT
 from hpcsim.verification.bench import Bench, Settings
 from hpcsim.verification.findings import Finding, below, near, of_order
 
@@ -104,18 +104,29 @@ def cottrell(bench: Bench) -> Iterator[Finding]:
 
 
 def voltammogram(bench: Bench) -> Iterator[Finding]:
-    table = bench.run_shipped("voltammogram", {}).currents
-    yield below("steps", len(table["time_s"]), 700)
+    result = bench.run_shipped("voltammogram", {})
+    yield below("steps", len(result.currents["time_s"]), 700)
+    yield from reversible_peaks(result, _SHARE)
+
+
+def peak(result: Result, sign: int) -> tuple[float, float]:
+    """The potential in V and the current in A/m^2 of xmin's anodic (1) or cathodic (-1) peak."""
+    top = int(np.argmax(sign * result.currents["xmin_A_per_m2"]))
+    V, j = (result.currents[column][top - 2 : top + 3] for column in ("xmin_V", "xmin_A_per_m2"))
+    curve = np.polynomial.Polynomial.fit(V, j, 4)
+    where = min(map(complex, curve.deriv().roots()), key=lambda root: abs(root - V[2])).real
+    return where, float(curve(where))
+
+
+def reversible_peaks(result: Result, share: float) -> Iterator[Finding]:
+    """Compares the peaks of a reversible couple of 1 mM, swept by 0.3 V each way at 0.1 V/s."""
     for name, sign, current, potential in (
         ("forward", -1, 2.686453, -28.492),
         ("return", 1, 1.998540, 29.144),
     ):
-        peak = np.argmax(sign * table["xmin_A_per_m2"])
-        V, j = (table[column][peak - 2 : peak + 3] for column in ("xmin_V", "xmin_A_per_m2"))
-        curve = np.polynomial.Polynomial.fit(V, j, 4)
-        top = min(map(complex, curve.deriv().roots()), key=lambda root: abs(root - V[2])).real
-        yield near(f"{name} peak (A/m^2)", float(curve(top)), sign * current, _SHARE)
-        yield near(f"{name} peak (mV)", 1e3 * top, potential, _SHARE)
+        V, j = peak(result, sign)
+        yield near(f"{name} peak (A/m^2)", j, sign * current, share)
+        yield near(f"{name} peak (mV)", 1e3 * V, potential, share)
 
 
 def channel(bench: Bench) -> Iterator[Finding]:

@@ -17,6 +17,7 @@ from helpers import (
     two_muscles_job,
 )
 from mpi4py import MPI
+from test_line_cells import tree_job
 
 import hpcsim
 from hpcsim.mesh import partition
@@ -141,6 +142,16 @@ HEARTS = {
     ),
     "DG with a CG potential": sheet_job(BATH | {"time.scheme": "quasi-implicit"}),
     "CG of degree 3": sheet_job(BATH | {"space": {"degree": 3}, "boundaries.xmax.type": "ground"}),
+    "a shock, with activation times": sheet_job(
+        BATH
+        | {"space.potential": "dg", "stimuli.1.activation_times": {"formula": "x", "unit": "ms"}, "output.beats": 2}
+        | {"boundaries.ymax": {"type": "potential", "potential": {"formula": "20 * x * t", "unit": "mV"}}}
+    ),
+    "a cable with a contact electrode": sheet_job(
+        SHORT
+        | {"mesh": {"shape": "slab", "size": cm(1), "spacing": "0.5 mm"}, "tissue.fibres": None, "space": {"degree": 2}}
+        | {"stimuli.1.box": None, "stimuli.1.nodes": [0, 1, 2, 3, 4, 5], "probes": {"near": cm(0.1)}, "ecg.electrodes.a": cm(0.3)}
+    ),
 }
 
 
@@ -216,6 +227,13 @@ def test_higher_degrees_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_p
     assert continued.field("Vm", 0) == pytest.approx(one.field("Vm", 0))
 
 
+def test_a_tree_joins_the_same_nodes_on_any_rank_count(mpi_tmp_path):
+    settings = tree_job(mpi_tmp_path, {"time.step": "0.05 ms"})
+    many, one = on_all_ranks(settings, mpi_tmp_path), on_one_rank(settings, mpi_tmp_path)
+    assert np.array_equal(many.points, one.points)
+    assert many.field("activation") == pytest.approx(one.field("activation"), abs=1e-3)
+
+
 SWEEP = {"time": {"steady": True}, "boundaries.xmax.current": ["-20 A/m^2", "-60 A/m^2", "-99 A/m^2"]}
 FLOW = {
     "electrolyte.velocity": [0, "0.1 mm/s"],
@@ -232,6 +250,13 @@ CELLS = {
         SWEEP | FLOW | {"impedance": {"electrode": "xmax", "frequencies": ["1 Hz"]}}
     ),
 }
+ADSORBING = {"species.S": {"z": 2, "adsorption": {"of": "Cu", "K": "10 /M"}}, "boundaries.xmin.sites": "1e-5 mol/m^2"}
+CELLS["a sphere that adsorbs, behind a resistance"] = cell_job(
+    STEPS
+    | ADSORBING
+    | {"mesh": {"shape": "slab", "size": ["100 um"], "spacing": "5 um", "geometry": "spherical", "radius": "1 mm"}}
+    | {"boundaries.xmin.resistance": "20 ohm", "species.Cu.D": {"formula": "0.7 + c", "unit": "um^2/ms", "concentration_unit": "M"}}
+)
 # Ranks that share a core wait long for each message, and these send many.
 if WORLD.size == 2:
     CELLS["adaptive steps"] = cell_job({"time.end": "0.2 s", "time.tolerance": 0.01})

@@ -28,7 +28,7 @@ class Cells(NamedTuple):
     nodes: Ints
     slots: Ints
     table: Table
-    is_axisymmetric: bool
+    power: int  # of the radius x in the measure: 1 about an axis, and 2 about a centre
     upwind: Floats  # (cells, corners), or empty
 
 
@@ -36,11 +36,12 @@ class Pattern:
     """The sparsity pattern of the owned rows, and the assembly of matrices on it.
 
     Within a row, entries are in the order of the global columns, as PETSc keeps them. The mesh's coordinates
-    are multiplied by `length_scale`.
+    are multiplied by `length_scale`. With a `power`, x + `radius` is the distance from an axis or a centre.
     """
 
-    def __init__(self, mesh: Mesh, length_scale: float = 1.0, is_axisymmetric: bool = False) -> None:
-        self.mesh, self._points, self._is_axisymmetric = mesh, length_scale * mesh.points, is_axisymmetric
+    def __init__(self, mesh: Mesh, length_scale: float = 1.0, power: int = 0, radius: float = 0.0) -> None:
+        self.mesh, self._power = mesh, power
+        self._points = length_scale * (mesh.points + np.array([radius, 0, 0]))
         self.length_scale = length_scale
         graph = mass(Space(mesh), [Integrand(cells, "centre") for cells in mesh.cells])
         rows = np.repeat(np.arange(mesh.owned, dtype=np.int32), np.diff(graph.indptr))
@@ -56,8 +57,8 @@ class Pattern:
     def cells(self, block: CellBlock) -> Cells:
         """Prepares a block for the kernels, by finding where each cell's entries lie in the pattern."""
         slots = kernels.find_slots(self.pointers, self.columns, block.nodes, self.mesh.rows)
-        table = tabulate(block.kind, 2 if self._is_axisymmetric else "gauss")
-        return Cells(self._points, block.nodes, slots, table, self._is_axisymmetric, NONE)
+        table = tabulate(block.kind, 1 + self._power if self._power else "gauss")
+        return Cells(self._points, block.nodes, slots, table, self._power, NONE)
 
     def zeros(self, *leading: int) -> Floats:
         """Zero values for a kernel to add to.
@@ -127,10 +128,10 @@ class Pattern:
 
 
 def _at_points(cells: Cells, at_corners: Floats) -> Floats:
-    """A coefficient at the quadrature points. About an axis, each of those stands for a ring of radius x."""
-    shapes, shape = cells.table.values.T, (len(cells.nodes), len(cells.table.weights))
-    ring = 2 * np.pi * cells.points[cells.nodes, 0] @ shapes if cells.is_axisymmetric else np.ones(shape)
-    return ring * (at_corners @ shapes)
+    """A coefficient at the quadrature points. Each may stand for a ring or a sphere of radius x."""
+    shapes = cells.table.values.T
+    around = (2 * np.pi * cells.power or 1.0) * (cells.points[cells.nodes, 0] @ shapes) ** cells.power
+    return around * (at_corners @ shapes)
 
 
 def ones(blocks: Sequence[Cells]) -> list[Floats]:
@@ -140,5 +141,5 @@ def ones(blocks: Sequence[Cells]) -> list[Floats]:
 
 def exact_for(block: CellBlock, cells: Cells, degree: int) -> Cells:
     """The cells with a quadrature rule that is exact for integrands of this degree."""
-    degree += cells.is_axisymmetric
+    degree += cells.power
     return cells if degree <= 2 else cells._replace(table=tabulate(block.kind, degree // 2 + 1))

@@ -27,7 +27,7 @@ class Table(NamedTuple):
 def simplex_factors(kind: CellKind) -> list[list[int]]:
     """The reference axes of each of the simplices whose product is the cell."""
     if kind.is_simplex:
-        return [list(range(kind.dimension))]
+        return [list(range(kind.dimension))] if kind.dimension else []
     return [[0, 1], [2]] if kind.name == "wedge" else [[axis] for axis in range(kind.dimension)]
 
 

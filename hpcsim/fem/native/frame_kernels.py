@@ -45,6 +45,8 @@ def frame_at(points: Floats, nodes: Ints, cell: int, table: Any, q: int) -> Any:
         a = plus(a, table.gradients[q, vertex, 0], point)
         b = plus(b, table.gradients[q, vertex, 1], point)
         c = plus(c, table.gradients[q, vertex, 2], point)
+    if table.dimension == 0:
+        return a, b, c, 1.0
     if table.dimension == 1:
         b = unit(cross(a, (1.0, 0.0, 0.0) if abs(a[0]) < abs(a[1]) else (0.0, 1.0, 0.0)))
         return a, b, unit(cross(a, b)), np.sqrt(dot(a, a))

@@ -31,11 +31,11 @@ def _at_nodes(cells: Any, cell: int, q: int, values: Floats) -> float:
 
 @inlined
 def _weighed(cells: Any, cell: int, q: int) -> Any:
-    """The frame, and the measure of the point. About an axis, that is a ring of radius x."""
+    """The frame, and the measure of the point. That may be a ring or a sphere of radius x."""
     frame = frame_at(cells.points, cells.nodes, cell, cells.table, q)
     weight = cells.table.weights[q] * abs(frame[3])
-    if cells.is_axisymmetric:
-        weight *= 2 * np.pi * _at_nodes(cells, cell, q, cells.points[:, 0])
+    if cells.power:
+        weight *= 2 * np.pi * cells.power * _at_nodes(cells, cell, q, cells.points[:, 0]) ** cells.power
     return frame, weight
 
 
@@ -103,7 +103,7 @@ def add_drift(
     nodes, slots, shapes, weights = cells.nodes, cells.slots, cells.table.values, cells.table.weights
     size, species, has_slopes = nodes.shape[1], len(c), len(by_c) > 0
     # In a simplex all points share the gradients, and without an axis the measure too.
-    together = len(weights) if size == cells.table.dimension + 1 and not cells.is_axisymmetric else 1
+    together = len(weights) if size == cells.table.dimension + 1 and not cells.power else 1
     slopes, along, products = np.empty((size, 3)), np.empty(size), np.empty((size, size))
     moments, of_c, of_U = np.empty(size), np.empty((species, size, size)), np.empty((species, size, size))
     for cell in range(len(nodes)):
@@ -171,3 +171,35 @@ def add_differences(residual: Floats, pointers: Ints, nodes: Ints, matrix: Float
     for row in range(len(residual)):
         for place in range(pointers[row], pointers[row + 1]):
             residual[row] += matrix[place] * (c[nodes[place]] - c[row])
+
+
+@kernel
+def add_products(
+    residual: Floats,
+    pointers: Ints,
+    nodes: Ints,
+    matrix: Floats,
+    fields: Ints,
+    factor: float,
+    c: Floats,
+    more: Floats,
+) -> None:
+    """r += A (factor c + more), in each of these fields' rows of the arrays."""
+    for field in fields:
+        for row in range(residual.shape[1]):
+            for place in range(pointers[row], pointers[row + 1]):
+                residual[field, row] += matrix[place] * (
+                    factor * c[field, nodes[place]] + more[field, nodes[place]]
+                )
+
+
+@kernel
+def largest_in_rows(first: Floats, second: Floats) -> Floats:
+    """The largest size in each row of two arrays, as (2, rows). A row that has NaN gets infinity."""
+    largest = np.zeros((2, len(first)))
+    for k, array in enumerate((first, second)):
+        for row in range(len(array)):
+            for value in array[row]:
+                if not abs(value) <= largest[k, row]:
+                    largest[k, row] = np.inf if np.isnan(value) else abs(value)
+    return largest

@@ -5,16 +5,20 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from hpcsim.job.ions.job import IonsJob
+from hpcsim.job.ions.reactions import ElectrodeReaction
+from hpcsim.job.ions.species import DependentDiffusivity, variable_of
 from hpcsim.support.errors import suggest
 from hpcsim.support.limits import STEPS
 
 # Concentrations are typed with few digits. This share of their charge may be left over.
 NET_CHARGE = 1e-6
+_ROUND_OFF = 1e-9  # of stoichiometric numbers and coverages
 
 
 def conflicts(job: IonsJob) -> Iterator[str]:
     unknown = list(_unknown_species(job))
-    yield from unknown or _with_charge(job)
+    yield from unknown or (*_with_charge(job), *_with_the_rates(job), *_with_adsorbed_species(job))
+    yield from _with_the_geometry(job)
     yield from _with_the_electrodes(job)
     yield from _with_time(job)
     yield from _with_diffusion(job)
@@ -22,7 +26,7 @@ def conflicts(job: IonsJob) -> Iterator[str]:
         if name not in job.field_names:
             yield f"output.fields: '{name}' is none of {', '.join(job.field_names)}"
     if job.electrolyte.charge == "electroneutral" and not any(
-        s.z and (s.bulk or s.initial) for s in job.species.values()
+        s.z and (s.bulk or s.initial) for s in job.dissolved.values()
     ):
         yield "species: there is no ion to carry a current; see electrolyte.charge = 'supported'"
 
@@ -31,18 +35,43 @@ def _unknown_species(job: IonsJob) -> Iterator[str]:
     named: dict[str, Iterable[str]] = {
         f"species.{name}.cross_diffusion": s.cross_diffusion for name, s in job.species.items()
     }
+    for name, s in job.species.items():
+        named[f"species.{name}.adsorption.of"] = [s.adsorption.of] if s.adsorption else []
+        named[f"species.{name}.interaction"] = s.interaction if isinstance(s.interaction, dict) else []
+        if isinstance(s.D, DependentDiffusivity):
+            known = ["c", *map(variable_of, job.dissolved)]
+            yield from (
+                f"species.{name}.D: '{own}' is no concentration; {suggest(own, known)}"
+                for own in s.D.variables
+                if own not in known
+            )
     for k, reaction in enumerate(job.reactions, start=1):
-        named[f"reactions.{k}"] = [*reaction.reactants, *reaction.products]
+        orders = {**(reaction.orders_forward or {}), **(reaction.orders_backward or {})}
+        named[f"reactions.{k}"] = [*reaction.reactants, *reaction.products, *orders]
     for name, boundary in job.boundaries.items():
         named[f"boundaries.{name}.concentrations"] = boundary.concentrations or {}
+        named[f"boundaries.{name}.fluxes"] = boundary.fluxes or {}
         for k, transfer in enumerate(boundary.reactions, start=1):
-            named[f"boundaries.{name}.reactions.{k}"] = [*transfer.reduced, *transfer.oxidised]
+            named[f"boundaries.{name}.reactions.{k}"] = _names_in(transfer)
     for key, names in named.items():
         yield from (
             f"{key}: there is no species '{name}'; {suggest(name, job.species)}"
             for name in names
             if name not in job.species
         )
+        is_of_surface = key.endswith(".interaction")
+        if not (key.startswith("boundaries.") and key.split(".")[-2] == "reactions"):
+            yield from (
+                f"{key}: '{name}' is {'dissolved' if is_of_surface else 'adsorbed'}, and does not belong here"
+                for name in names
+                if name in (job.dissolved if is_of_surface else job.adsorbed)
+            )
+
+
+def _names_in(transfer: ElectrodeReaction) -> list[str]:
+    return list(
+        {**transfer.reduced, **transfer.oxidised, **(transfer.orders_ox or {}), **(transfer.orders_red or {})}
+    )
 
 
 def _with_charge(job: IonsJob) -> Iterator[str]:
@@ -65,22 +94,63 @@ def _with_charge(job: IonsJob) -> Iterator[str]:
             yield f"{key}: the bulk is not electroneutral: the sum of z c is {charge(amounts):.6g} mol/m^3"
     for k, reaction in enumerate(job.reactions, start=1):
         before, after = charge(reaction.reactants), charge(reaction.products)
-        if before != after:
-            yield f"reactions.{k}: this does not conserve charge: {before} before it, and {after} after"
+        if abs(before - after) > _ROUND_OFF:
+            yield f"reactions.{k}: this does not conserve charge: {before:g} before it, and {after:g} after"
     for name, boundary in job.boundaries.items():
         for k, transfer in enumerate(boundary.reactions, start=1):
             key, gained = (
                 f"boundaries.{name}.reactions.{k}",
                 charge(transfer.oxidised) - charge(transfer.reduced),
             )
-            if gained != transfer.electrons:
+            if abs(gained - transfer.electrons) > _ROUND_OFF:
                 yield (
-                    f"{key}: this does not conserve charge: the oxidised side has {gained} more than the "
-                    f"reduced one, but electrons = {transfer.electrons}"
+                    f"{key}: this does not conserve charge: the oxidised side has {gained:g} more than the "
+                    f"reduced one, but electrons = {transfer.electrons:g}"
                 )
-            for absent in [name for name in (*transfer.reduced, *transfer.oxidised) if not bulk[name]]:
-                if transfer.exchange_current is not None:
-                    yield f"{key}: an exchange current refers to the bulk, which has no {absent}"
+
+
+def _with_the_rates(job: IonsJob) -> Iterator[str]:
+    for name, electrode in job.electrodes.items():
+        for k, transfer in enumerate(electrode.reactions, start=1):
+            key = f"boundaries.{name}.reactions.{k}"
+            if electrode.sites is None and job.adsorbed.keys() & set(_names_in(transfer)):
+                yield f"boundaries.{name}.sites: reaction {k} has an adsorbed species, so give them, in mol/m^2"
+            if transfer.exchange_current is None:
+                try:
+                    transfer.rate_constants(job.adsorbed)
+                except ValueError as error:
+                    yield f"{key}: {error}" + "; its rate is per site" * transfer.is_per_site(job.adsorbed)
+            elif job.adsorbed.keys() & set(_names_in(transfer)):
+                yield f"{key}: an exchange current refers to the bulk; with an adsorbed species give 'k0'"
+            else:
+                yield from (
+                    f"{key}: an exchange current refers to the bulk, which has no {absent}"
+                    for absent in {**transfer.orders[0], **transfer.orders[1]}
+                    if not job.species[absent].bulk
+                )
+
+
+def _with_adsorbed_species(job: IonsJob) -> Iterator[str]:
+    adsorbed, with_sites = job.adsorbed, [name for name, own in job.electrodes.items() if own.sites]
+    if adsorbed and not with_sites:
+        yield f"species.{next(iter(adsorbed))}: it is adsorbed, but no electrode has 'sites'"
+    if with_sites and not adsorbed:
+        yield f"boundaries.{with_sites[0]}.sites: no species has a 'coverage' or an 'adsorption'"
+    if (covered := sum(own.coverage or 0 for own in adsorbed.values())) > 1 + _ROUND_OFF:
+        yield f"species: the coverages add up to {covered:g}, and the sites hold at most 1"
+    for name, own in adsorbed.items():
+        if own.adsorption is not None and own.z != job.species[own.adsorption.of].z:
+            yield f"species.{name}.z: it differs from that of {own.adsorption.of}, which adsorbs as it is"
+
+
+def _with_the_geometry(job: IonsJob) -> Iterator[str]:
+    mesh, is_cable = job.mesh, len(job.mesh.size or ()) == 1
+    if job.electrolyte.rotation is not None and not (mesh.axisymmetric or (is_cable and mesh.power == 0)):
+        yield "electrolyte.rotation: the disc is xmin of a planar 1D cell, or the plane y = 0 of an axisymmetric one"
+    if job.electrolyte.rotation is not None and job.is_closed:
+        yield "electrolyte.rotation: the flow has to come from somewhere; give the far side type = 'bulk'"
+    if job.changes_with_time and job.time.steady:
+        yield "time.steady: the velocity or a flux is a formula in t"
 
 
 def _with_the_electrodes(job: IonsJob) -> Iterator[str]:
@@ -92,7 +162,9 @@ def _with_the_electrodes(job: IonsJob) -> Iterator[str]:
         key, layer = f"boundaries.{name}", electrode.double_layer
         if layer != "none" and (layer == "lumped") == is_poisson:
             yield f"{key}.double_layer: 'stern' and 'fixed' need charge = 'poisson'; 'lumped' is for the rest"
-        conducts = electrode.reactions or (layer != "none" and not job.time.steady)
+        conducts = any(own.electrons for own in electrode.reactions) or (
+            layer != "none" and not job.time.steady
+        )
         if electrode.current is not None and not conducts:
             needs = "a reaction" if job.time.steady else "a reaction or a double layer"
             yield f"{key}: its potential is undetermined: to carry a current it needs {needs}"
@@ -119,7 +191,14 @@ def _with_time(job: IonsJob) -> Iterator[str]:
         f"boundaries.{name}.{'potential' if e.potential else 'current'}": e.control
         for name, e in job.electrodes.items()
     }
+    scans = [key for key, control in controls.items() if control.periods is not None]
+    yield from (
+        f"{key}: only one electrode can have square-wave, pulse or AC voltammetry" for key in scans[1:]
+    )
     if job.time.steady:
+        yield from (
+            f"boundaries.{n}.cutoff: a steady run has no time" for n, e in job.electrodes.items() if e.cutoff
+        )
         for key, control in controls.items():
             if control.kind not in ("constant", "list"):
                 yield f"{key}: '{control.kind}' is a course in time, but time.steady is true"
@@ -143,13 +222,14 @@ def _with_time(job: IonsJob) -> Iterator[str]:
 
 
 def _with_diffusion(job: IonsJob) -> Iterator[str]:
-    rows = [species.cross_diffusion | {name: species.D} for name, species in job.species.items()]
+    rows = [species.cross_diffusion | {name: species.D} for name, species in job.dissolved.items()]
     yield from (
         f"species.{name}.cross_diffusion: its own coefficient is 'D'"
         for name, s in job.species.items()
         if name in s.cross_diffusion
     )
-    if all(entry.constant is not None for row in rows for entry in row.values()):
-        matrix = [[row[name].constant if name in row else 0.0 for name in job.species] for row in rows]
+    constants = [{name: getattr(entry, "constant", None) for name, entry in row.items()} for row in rows]
+    if rows and all(entry is not None for row in constants for entry in row.values()):
+        matrix = [[row.get(name, 0.0) for name in job.dissolved] for row in constants]
         if np.linalg.eigvals(np.array(matrix, dtype=float)).real.min() <= 0:
             yield "species: with this cross_diffusion the matrix D has an eigenvalue that is not positive"

@@ -4,13 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hpcsim.job.ions.electrolyte import (
-    ElectrolyteSection,
-    IonBoundary,
-    ReactionSection,
-    SpeciesName,
-    SpeciesSection,
-)
+from hpcsim.job.ions.boundaries import IonBoundary
+from hpcsim.job.ions.electrolyte import ElectrolyteSection
+from hpcsim.job.ions.reactions import ElectrodeReaction, ReactionSection
+from hpcsim.job.ions.species import SpeciesName, SpeciesSection
 from hpcsim.job.parsing.quantities import Duration, Quantity
 from hpcsim.job.parsing.section import Count, Name, Point, Section, at_most
 from hpcsim.job.schema import DEFAULT_FRAMES, Job, OutputSection, SolverSection
@@ -86,6 +83,33 @@ class IonsJob(Job):
     def electrodes(self) -> dict[str, IonBoundary]:
         """The boundaries that are electrodes, by name."""
         return {name: boundary for name, boundary in self.boundaries.items() if boundary.type == "electrode"}
+
+    @property
+    def dissolved(self) -> dict[str, SpeciesSection]:
+        """The species that live in the solution."""
+        return {name: species for name, species in self.species.items() if not species.is_adsorbed}
+
+    @property
+    def adsorbed(self) -> dict[str, SpeciesSection]:
+        """The species that live on the electrodes' sites."""
+        return {name: species for name, species in self.species.items() if species.is_adsorbed}
+
+    def reactions_at(self, electrode: IonBoundary) -> list[ElectrodeReaction]:
+        """An electrode's reactions, and if it has sites, the species' adsorptions as further ones."""
+        exchanges = [
+            {"reduced": {own.of: 1}, "oxidised": {name: 1}, "electrons": 0}
+            | {"k_ox": f"{own.K * own.k_desorption!r} m^3/mol/s", "k_red": f"{own.k_desorption!r} 1/s"}
+            for name, species in self.species.items()
+            if electrode.sites and (own := species.adsorption) is not None
+        ]
+        return [*electrode.reactions, *map(ElectrodeReaction.model_validate, exchanges)]
+
+    @property
+    def changes_with_time(self) -> bool:
+        """Whether the velocity or a boundary's flux is a formula in t."""
+        values = [flux for boundary in self.boundaries.values() for flux in (boundary.fluxes or {}).values()]
+        values += self.electrolyte.velocity.components if self.electrolyte.velocity else []
+        return any(value.depends_on_time for value in values)
 
     @property
     def has_potential(self) -> bool:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.job.ions.electrolyte import ElectrodeReaction
-from hpcsim.models.electrodes.kinetics import FARADAY, Kinetics, Species
+from hpcsim.job.ions.reactions import ElectrodeReaction
+from hpcsim.models.electrodes.kinetics import Kinetics, Species
 from hpcsim.support.arrays import Floats
+from hpcsim.support.constants import FARADAY
 
 
 class Crossing(NamedTuple):
@@ -20,7 +21,7 @@ class Crossing(NamedTuple):
     values: Floats  # (species + 1, points)
     by_c: Floats  # (species + 1, species, points)
     by_eta: NDArray[Any]
-    charging: Floats  # the part of the current that charges the double layer
+    charging: Floats  # the part of the current that the surface stores
 
 
 class Electrode:
@@ -32,20 +33,18 @@ class Electrode:
         species: Species,
         capacitance: float,
         resistance: float = math.inf,
+        sites: float = 0.0,
     ) -> None:
-        self.kinetics, self.capacitance, self._conductance = (
-            Kinetics(reactions, species),
-            capacitance,
-            1 / resistance,
-        )
-        self._with_current = np.vstack([np.eye(len(species.z)), FARADAY * species.z])
+        self.kinetics = Kinetics(reactions, species, sites)
+        self.capacitance, self._conductance = capacitance, 1 / resistance
+        self._gains = np.column_stack([self.kinetics.gains, FARADAY * self.kinetics.gains @ species.z])
 
     def crossing(self, c: Floats, eta: Floats, eta_rate: Floats, alpha: complex) -> Crossing:
         """What crosses at these concentrations. `alpha` is the derivative of eta's rate by eta."""
-        values, by_c, by_eta = (
-            np.tensordot(self._with_current, part, 1) for part in self.kinetics.fluxes(c, eta)
-        )
-        charging, by_eta = self.capacitance * eta_rate, by_eta.astype(np.result_type(alpha, float))
-        values[-1] += charging + self._conductance * eta
-        by_eta[-1] += self.capacitance * alpha + self._conductance
+        values, by_c, by_eta = self.kinetics.summed(self._gains, c, eta)
+        charging = self.capacitance * eta_rate
+        if self.capacitance or self._conductance:
+            by_eta = by_eta.astype(np.result_type(alpha, float))
+            values[-1] += charging + self._conductance * eta
+            by_eta[-1] += self.capacitance * alpha + self._conductance
         return Crossing(values, by_c, by_eta, charging)

@@ -1,106 +1,116 @@
 """Butler-Volmer reactions. With eta = V - U, one runs towards its oxidised side at the rate
 
-v = k_ox exp(alpha_ox n f (eta - E)) prod c_red^s - k_red exp(-alpha_red n f (eta - E)) prod c_ox^s.
+    v = k_ox exp(alpha_ox n f (eta - E)) prod a^p - k_red exp(-alpha_red n f (eta - E)) prod a^q.
+
+A dissolved species' activity a is its concentration, and an adsorbed one's is theta exp(sum g theta). A
+direction that takes m more sites than it frees also has the factor (1 - sum theta)^m.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import brentq
 
-from hpcsim.job.ions.electrolyte import ElectrodeReaction
-from hpcsim.support.arrays import Floats
+from hpcsim.job.ions.reactions import ElectrodeReaction
+from hpcsim.models.electrodes import rate_kernels as kernels
+from hpcsim.support.arrays import Bools, Floats
+from hpcsim.support.constants import FARADAY
 
-FARADAY = 96485.33212
-GAS_CONSTANT = 8.314462618
-# Beyond this the exponential is no rate of any reaction. It stays finite, so that Newton can come back.
-_LARGEST_EXPONENT = 200.0
 # A current (A/m^2) so small that an electrode is at rest, and how far (V) such a potential is sought.
 _NO_CURRENT, _WIDEST = 1e-6, 5.0
+TRACE = 1e-9  # of a species' scale; see rate_kernels._power
 
 
 class Species(Protocol):
     """What the reactions need of the species at an electrode. Concentrations are in mol/m^3."""
 
-    z: Floats
+    z: Floats  # of the dissolved ones, and otherwise 0
     f: float  # F / (R T), per volt
     bulk: Floats
     means: Floats  # at the start
+    scales: Floats
+    adsorbed: list[str]
+    is_adsorbed: Bools
+    interactions: Floats  # Frumkin's g, for each pair
 
-    def amounts(self, side: dict[str, int], /) -> Floats:
+    def amounts(self, side: Mapping[str, float], /) -> Floats:
         """One side of a reaction, as a coefficient for each species."""
 
 
-class _Direction(NamedTuple):
-    """One direction of a reaction, with the rate constant exp(slope (eta - offset)) prod c^orders."""
+class Directions(NamedTuple):
+    """The directions of some reactions, a row each, as `rate_kernels.surface_rates` takes them."""
 
-    constant: float
-    slope: float  # of the exponent, per volt
-    offset: float
+    constants: Floats
+    slopes: Floats  # of the exponent, per volt
+    offsets: Floats
+    sites: Floats
     orders: Floats
-    gains: Floats
+    interactions: Floats
+    is_adsorbed: Floats  # for each species, like `traces`
+    traces: Floats
+
+
+def _constants(reaction: ElectrodeReaction, species: Species, sites: float) -> list[float]:
+    """k_ox and k_red, for rates in mol/(m^2 s)."""
+    if reaction.exchange_current is None:
+        factor = sites if reaction.is_per_site(species.adsorbed) else 1.0
+        return [factor * constant for constant in reaction.rate_constants(species.adsorbed)]
+    rate = reaction.exchange_current / (reaction.electrons * FARADAY)
+    return [rate / float(np.prod(species.bulk ** species.amounts(orders))) for orders in reaction.orders]
 
 
 class Kinetics:
-    """The Butler-Volmer reactions of one electrode."""
+    """The reactions of one electrode, which has so many `sites` in mol/m^2.
 
-    def __init__(self, reactions: list[ElectrodeReaction], solution: Species) -> None:
-        self._solution, self._directions = solution, []
+    Each direction has a row of `gains`, what it makes of each species, and gives off its `electrons`.
+    """
+
+    def __init__(self, reactions: list[ElectrodeReaction], species: Species, sites: float = 0.0) -> None:
+        self._species, count, scalars, vectors = species, len(species.z), [], []
         for reaction in reactions:
-            reduced, oxidised = solution.amounts(reaction.reduced), solution.amounts(reaction.oxidised)
-            n, offset = reaction.electrons, reaction.equilibrium_potential or 0.0
-            if reaction.exchange_current is None:
-                k_ox, k_red = reaction.rate_constants
-            else:
-                k_ox, k_red = (
-                    reaction.exchange_current / (n * FARADAY * np.prod(solution.bulk**side))
-                    for side in (reduced, oxidised)
-                )
-            both = [
-                _Direction(k_ox, reaction.alpha_ox * n * solution.f, offset, reduced, oxidised - reduced),
-                _Direction(k_red, -reaction.alpha_red * n * solution.f, offset, oxidised, reduced - oxidised),
-            ]
-            self._directions += [direction for direction in both if direction.constant]
-        self.steepest = max((abs(direction.slope) for direction in self._directions), default=0.0)
-        self.is_linear = all(direction.orders.sum() <= 1 for direction in self._directions)
+            gains = species.amounts(reaction.oxidised) - species.amounts(reaction.reduced)
+            both = zip(
+                (1, -1), _constants(reaction, species, sites), reaction.alphas, reaction.orders, strict=True
+            )
+            for sign, constant, alpha, orders in (direction for direction in both if direction[1]):
+                electrons, offset = sign * reaction.electrons, reaction.equilibrium_potential or 0.0
+                taken = max(0.0, sign * gains @ species.is_adsorbed)
+                scalars.append((constant, alpha * electrons * species.f, offset, taken, electrons))
+                vectors.append((species.amounts(orders), sign * gains))
+        *columns, self.electrons = np.reshape(scalars, (-1, 5)).T.copy()
+        self.orders, self.gains = np.reshape(vectors, (-1, 2, count)).transpose(1, 0, 2).copy()
+        is_adsorbed, interactions = species.is_adsorbed.astype(float), self.orders @ species.interactions
+        self._directions = own = Directions._make(
+            [*columns, self.orders, interactions, is_adsorbed, TRACE * species.scales[:count]]
+        )
+        self.steepest = float(np.abs(own.slopes).max(initial=0.0))
+        matters = (self.orders != 0) | (interactions != 0) | (np.outer(own.sites, is_adsorbed) != 0)
+        self.is_linear = bool(
+            np.isin(self.orders, (0, 1)).all()
+            and (self.orders.sum(axis=1) <= 1).all()
+            and not (own.sites.any() or interactions.any())
+        )
         # Which species' flux depends on which concentration.
-        self.pairs = sorted(
-            {
-                (int(i), int(j))
-                for d in self._directions
-                for i in np.flatnonzero(d.gains)
-                for j in np.flatnonzero(d.orders)
-            }
-        )
-        self.reacting = sorted(
-            {int(i) for direction in self._directions for i in np.flatnonzero(direction.gains)}
-        )
+        self.pairs = [(i, j) for i, j in np.argwhere((self.gains != 0).T @ matters).tolist()]
+        self.reacting: list[int] = np.flatnonzero(self.gains.any(axis=0)).tolist()
 
-    def fluxes(self, c: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        """The fluxes into the solution in mol/(m^2 s), as (species, nodes), and their derivatives by c and by
-        eta.
+    def summed(self, gains: Floats, c: Floats, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        """The directions' rates in mol/(m^2 s) times each column of `gains`, as (columns, points).
+
+        Their derivatives by c and by eta follow.
         """
-        flux, by_c, by_eta = np.zeros_like(c), np.zeros((len(c), *c.shape)), np.zeros_like(c)
-        for constant, slope, offset, orders, gains in self._directions:
-            factor = constant * np.exp(np.minimum(slope * (eta - offset), _LARGEST_EXPONENT))
-            used = np.flatnonzero(orders)
-            powers = c[used] ** orders[used, None]
-            rate = factor * powers.prod(axis=0)
-            flux += np.outer(gains, rate)
-            by_eta += np.outer(gains, slope * rate)
-            for place, j in enumerate(used):
-                others = np.delete(powers, place, axis=0).prod(axis=0)
-                by_c[:, j] += np.outer(gains, factor * orders[j] * c[j] ** (orders[j] - 1) * others)
-        return flux, by_c, by_eta
+        found: tuple[Floats, Floats, Floats] = kernels.surface_rates(self._directions, gains, c, eta)
+        return found
 
     def resting_potential(self, preferred: float) -> float:
         """Of the potentials in V at which the initial solution gives no current, the nearest to
         `preferred`.
         """
+        charges, c = FARADAY * self.electrons[:, None], self._species.means[:, None].copy()
 
         def current(eta: float) -> float:
-            flux = self.fluxes(self._solution.means[:, None], np.array([eta]))[0]
-            return float(np.arcsinh(FARADAY * self._solution.z @ flux[:, 0] / _NO_CURRENT))
+            return float(np.arcsinh(self.summed(charges, c, np.array([eta]))[0][0, 0] / _NO_CURRENT))
 
         sign = np.sign(current(preferred))
         furthest = preferred - sign * _WIDEST

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcsim.job.ions.job import IonsJob
-from hpcsim.models.electrodes.kinetics import FARADAY
 from hpcsim.models.ions.boundary import ElectrodeBoundary
 from hpcsim.models.ions.equations import Equations
-from hpcsim.models.ions.solution import VACUUM_PERMITTIVITY
 from hpcsim.parallel.collective import allreduce
+from hpcsim.support.constants import FARADAY, VACUUM_PERMITTIVITY
 
 
 def advice(job: IonsJob, equations: Equations) -> list[str]:
@@ -39,9 +38,10 @@ def _transfer_coefficients(job: IonsJob) -> Iterator[str]:
     """Warns unless alpha_ox + alpha_red = 1, since at equilibrium V - E is Nernst's divided by that sum."""
     for name, electrode in job.electrodes.items():
         for number, reaction in enumerate(electrode.reactions, start=1):
-            both = reaction.alpha_ox + reaction.alpha_red
-            is_reversible = reaction.exchange_current is not None or all(reaction.rate_constants)
-            if is_reversible and abs(both - 1) > 1e-3:
+            is_reversible = reaction.exchange_current is not None or all(
+                reaction.rate_constants(job.adsorbed)
+            )
+            if is_reversible and reaction.electrons and abs(sum(reaction.alphas) - 1) > 1e-3:
                 yield (
                     f"boundaries.{name}.reactions.{number}: alpha_ox = {reaction.alpha_ox:g} and alpha_red = "
                     f"{reaction.alpha_red:g} do not add up to 1, so the resting potential does not follow "
@@ -58,7 +58,7 @@ def _layers(
     if job.electrolyte.charge == "poisson" and permittivity and strength and electrode.capacitance:
         debye = np.sqrt(permittivity * VACUUM_PERMITTIVITY / (FARADAY * solution.f * strength))
         yield "a Debye length", debye, "refine them, or take charge = 'electroneutral' with a capacitance"
-    if not (reacting := electrode.kinetics.reacting):
+    if not (reacting := [i for i in electrode.kinetics.reacting if not solution.is_adsorbed[i]]):
         return
     diffusivities, remedy = transport.mean_diffusivities[reacting], "refine them with mesh.refine"
     if (rates := transport.consumption[reacting]).any():
@@ -78,8 +78,10 @@ def _layers(
 
 
 def _time_scale(job: IonsJob, electrode: ElectrodeBoundary, f: float) -> float:
-    """The run's length in s, or for a sweep the time in which the potential moves by RT / F."""
+    """The run's length in s, a pulse's in voltammetry, or the time in which a sweep covers RT / F."""
     control = electrode.control
+    if control.periods is not None:
+        return float(np.diff(control.periods.edges[0]).min())
     if (control.kind, control.unit) != ("sweep", "V"):
         return job.end / 1e3
     return float(1 / (f * np.abs(np.diff(control.values) / np.diff(control.times)).max()))

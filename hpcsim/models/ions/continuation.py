@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcsim.linalg.newton import Newton
+from hpcsim.linalg.newton import Solver
 from hpcsim.models.ions.equations import Equations
 from hpcsim.support.arrays import Floats
 
@@ -14,11 +14,20 @@ _QUICK = 5  # iterations, after which the stride doubles
 
 @dataclass
 class Point:
-    """A state x, with each electrode's potential V in volts and its mean current density in A/m^2."""
+    """A state x, with each electrode's potential V in volts and its mean current density in A/m^2.
+
+    `resistances` are the electrodes' series resistances, in ohm m^2.
+    """
 
     x: Floats
     V: Floats
     currents: Floats
+    resistances: Floats
+
+    @property
+    def terminals(self) -> Floats:
+        """The potentials in V that are applied or measured, outside the series resistances."""
+        return self.V + self.resistances * self.currents
 
 
 class NewtonError(Exception):
@@ -28,7 +37,7 @@ class NewtonError(Exception):
 class Continuation:
     """Solves for new targets of the electrodes, in stages if Newton's method needs them. Collective."""
 
-    def __init__(self, equations: Equations, newton: Newton) -> None:
+    def __init__(self, equations: Equations, newton: Solver) -> None:
         self.equations, self._newton = equations, newton
         self._is_driven = np.array(
             [electrode.has_set_current for electrode in equations.electrodes], dtype=bool
@@ -40,14 +49,16 @@ class Continuation:
         Raises NewtonError after `patience` + 1 failures.
         """
         equations, solution = self.equations, self.equations.solution
-        first = np.where(self._is_driven, start.currents, start.V)
+        first = np.where(self._is_driven, start.currents, start.terminals)
         # Without U, a potential only sets rate constants.
-        jump = np.abs(targets - first)[~self._is_driven].max(initial=0.0) * solution.has_potential
+        jump = np.abs(targets - first)[~self._is_driven].max(initial=0.0) if solution.has_potential else 0.0
         x, s, done, stride = start.x, start.V[equations.driven], 0.0, _FIRST_STRIDE / max(jump, _FIRST_STRIDE)
         while done < 1:
             share = 1.0 if done + stride > 1 - 1e-9 else done + stride
-            equations.controls = targets + (1 - share) * (first - targets)
-            held = solution.held + (1 - share) * (start.x - solution.held)
+            equations.controls, held = targets, solution.held
+            if share < 1:
+                equations.controls = targets + (1 - share) * (first - targets)
+                held = held + (1 - share) * (start.x - held)
             outcome = self._newton.solve(equations, np.where(solution.is_held, held, x), s)
             if outcome.failure is None:
                 x, s, done = outcome.x, outcome.s, share
@@ -59,7 +70,7 @@ class Continuation:
                     f"Newton's method failed ({outcome.failure}){self.describe(equations.potentials(s))}"
                 )
         V = equations.potentials(s)
-        return Point(x, V, equations.currents(x, V))
+        return Point(x, V, equations.currents(x, V), equations.resistances)
 
     def describe(self, V: Floats) -> str:
         said = [

@@ -13,10 +13,12 @@ from hpcsim.fem.assembly.pattern import Cells, Pattern, ones
 from hpcsim.fem.native import transport_kernels as kernels
 from hpcsim.job.ions.electrolyte import Velocity
 from hpcsim.job.ions.job import IonsJob
+from hpcsim.job.parsing.varying import Varying
 from hpcsim.linalg.dirichlet import DirichletProblem
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
-from hpcsim.models.values import at_corners, missing_field
+from hpcsim.models.ions.rotating_disc import disc_velocity
+from hpcsim.models.values import at_corners, at_points, missing_field
 from hpcsim.parallel.collective import allreduce, allreduce_max, together
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.errors import InputError
@@ -36,11 +38,18 @@ class Flow:
     warnings: list[str]
 
 
-def flow_of(job: IonsJob, pattern: Pattern, blocks: list[Cells], slowest: list[Floats]) -> Flow:
-    """Assembles the job's convection. `slowest` is the least diffusivity in each cell. Collective."""
-    mesh, given, warnings = pattern.mesh, job.electrolyte.velocity, []
-    assert given is not None
-    velocities = together(mesh.comm, lambda: [_velocity(given, mesh, cells) for cells in mesh.cells])
+def flow_of(job: IonsJob, pattern: Pattern, blocks: list[Cells], slowest: list[Floats], time: float) -> Flow:
+    """Assembles the convection at a time in s. `slowest` is the least diffusivity in each cell. Collective."""
+    mesh, section, warnings = pattern.mesh, job.electrolyte, []
+    if (given := section.velocity) is not None:
+        velocities = together(
+            mesh.comm, lambda: [_velocity(given, mesh, cells, time) for cells in mesh.cells]
+        )
+    else:
+        assert section.rotation and section.viscosity
+        points = pattern.length_scale * mesh.points
+        nodal = disc_velocity(points, mesh.dimension - 1, section.rotation, section.viscosity)
+        velocities = [nodal[cells.nodes] for cells in mesh.cells]
     potential = np.zeros(len(mesh.points))
     sources, passing = _by_column(pattern, blocks, velocities)
     names = [
@@ -50,6 +59,8 @@ def flow_of(job: IonsJob, pattern: Pattern, blocks: list[Cells], slowest: list[F
     lost, through = allreduce(mesh.comm, [np.abs(sources[~is_open]).sum(), np.abs(sources[is_open]).sum()])
     if not names:
         potential = _potential_part(pattern, blocks, velocities, sources)
+    elif mesh.dimension == 1 or section.rotation:
+        pass  # what a 1D flow seems to lose leaves sideways
     elif lost > _LEAK * through and lost > 1e-3 * allreduce(mesh.comm, passing.sum()):
         warnings.append("electrolyte.velocity has sources or crosses a wall, so species are not conserved")
     upwinded, highest = [], 0.0
@@ -68,14 +79,26 @@ def flow_of(job: IonsJob, pattern: Pattern, blocks: list[Cells], slowest: list[F
     return Flow(blocks, convection, warnings)
 
 
-def _velocity(given: Velocity, mesh: Mesh, cells: CellBlock) -> Floats:
+def at_time(key: str, value: Varying, mesh: Mesh, blocks: list[CellBlock], time: float) -> list[Floats]:
+    """A value at the corners of each block's cells, at a time in s. Errors are local to a rank."""
+    if not value.depends_on_time:
+        return [at_corners(key, value, mesh, cells) for cells in blocks]
+    places = [mesh.points[cells.nodes] for cells in blocks]
+    return [
+        at_points(key, value, own.reshape(-1, 3), 1e3 * time).reshape(own.shape[:2]).copy() for own in places
+    ]
+
+
+def _velocity(given: Velocity, mesh: Mesh, cells: CellBlock, time: float) -> Floats:
     """The velocity in m/s at the cells' corners, as (cells, corners, 3)."""
     key, values = "electrolyte.velocity", np.zeros((*cells.nodes.shape, 3))
     if given.field is None:
         if len(given.components) < mesh.dimension:
-            raise InputError(f"{key}: a 3D mesh needs three components")
+            raise InputError(
+                f"{key}: a {mesh.dimension}D mesh needs {('two', 'three')[mesh.dimension - 2]} components"
+            )
         for axis, component in enumerate(given.components):
-            values[..., axis] = at_corners(key, component, mesh, cells)
+            values[..., axis] = at_time(key, component, mesh, [cells], time)[0]
         return values
     name = str(given.field.field)
     if name not in cells.fields and name not in mesh.node_fields:

@@ -53,12 +53,17 @@ class Impedance:
         """The impedance in ohm m^2 about a steady state, at a frequency in Hz."""
         system, place = self._system, self._driven.index(self.electrode)
         system.update(
-            _as_real(self._equations.linearised_for(point.x, point.V, 2j * np.pi * frequency, self._driven))
+            _as_real(
+                self._equations.linearised_for(
+                    point.x, point.V, 2j * np.pi * frequency, self._driven, self.electrode
+                )
+            )
         )
         system.prepare()
         drive = np.zeros((2 * len(point.x), point.x.shape[1])), np.eye(2 * len(self._driven))[place]
         try:
-            return complex(*system.solve(*drive)[1].reshape(2, -1)[:, place])
+            interface = complex(*system.solve(*drive)[1].reshape(2, -1)[:, place])
+            return interface + self._equations.electrodes[self.electrode].series_resistance
         except RunError as error:
             raise RunError(f"{error}; try solver.method = 'direct'") from None
 

@@ -10,18 +10,20 @@ from hpcsim.fem.display import Display
 from hpcsim.fem.probes import Probes
 from hpcsim.fem.spaces import Space
 from hpcsim.job.ions.job import IonsJob
+from hpcsim.linalg.banded import BandedNewton
 from hpcsim.linalg.bordered import Bordered
-from hpcsim.linalg.newton import Newton
+from hpcsim.linalg.newton import Newton, Solver
 from hpcsim.models.interface import Crossings, Group, Progress, Rows, State, Trace
 from hpcsim.models.ions.continuation import Continuation, Point
 from hpcsim.models.ions.equations import Equations
 from hpcsim.models.ions.impedance import Impedance
 from hpcsim.models.ions.steady import Steady
+from hpcsim.models.ions.tables import Tables
 from hpcsim.models.ions.transient import Transient
 from hpcsim.parallel.collective import allreduce, global_min
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
-from hpcsim.support.errors import format_point
+from hpcsim.support.errors import InputError, RunError, format_point
 
 
 class IonsModel:
@@ -30,63 +32,48 @@ class IonsModel:
     def __init__(
         self, job: IonsJob, equations: Equations, probes: Probes, facts: dict[str, Any], clock: Stopwatch
     ) -> None:
-        self._job, self._equations, self._probes, self._facts, self._clock = (
+        self._job, self._equations, self._facts, self._clock = (
             job,
             equations,
-            probes,
             facts,
             clock,
         )
         self._solution, self.mesh = equations.solution, equations.pattern.mesh
-        self.display, is_direct = Display(Space(self.mesh)), facts["solver"]["method"] == "direct"
-        system = Bordered(
-            equations.pattern,
-            job.solver_prefix,
-            job.field_names,
-            self._solution.scales,
-            len(equations.driven),
-            is_direct,
-        )
-        self._newton = Newton(system, job.solver.tolerance, job.solver.max_iterations, clock)
+        self.display, method = Display(Space(self.mesh)), facts["solver"]["method"]
+        is_direct, limits = method != "fieldsplit", (job.solver.tolerance, equations.most_iterations)
+        equations.approximates = not is_direct
+        self._newton: Solver
+        if method == "banded":
+            self._newton = BandedNewton(equations.pattern, self._solution.scales, *limits)
+        else:
+            unknowns = job.field_names, self._solution.scales, len(equations.driven)
+            self._newton = Newton(
+                Bordered(equations.pattern, job.solver_prefix, *unknowns, is_direct), *limits, clock
+            )
         self._stepper = (Steady if job.time.steady else Transient)(job, Continuation(equations, self._newton))
         self.progress: Progress = self._stepper
         self._impedance = Impedance(job.impedance, equations, is_direct) if job.impedance else None
         self._point = Point(
-            self._solution.initial.copy(), equations.resting.copy(), np.zeros(len(equations.electrodes))
+            self._solution.initial.copy(),
+            equations.resting.copy(),
+            np.zeros(len(equations.electrodes)),
+            equations.resistances,
         )
         # For each species, its lowest value so far, and that one's time and place.
         self._lowest = np.zeros((self._solution.count, 5))
-        self.field_units = {name: "V" if name == "U" else "mol/m^3" for name in job.output.fields}
+        units = {"U": "V"} | dict.fromkeys(job.adsorbed, "coverage")
+        self._tables = Tables(job, equations, probes)
+        self.field_units = {name: units.get(name, "mol/m^3") for name in job.output.fields}
         self._rows: dict[str, list[float]] = {}
         self.tables: list[Trace | Crossings | Rows] = [
             Rows(name, header, functools.partial(self._rows_of, name))
-            for name, header in self._headers().items()
+            for name, header in self._tables.headers.items()
         ]
         # Each kernel is called once, so that compiling counts as set-up and bad options show before the run.
         equations.controls = np.where(
             [e.has_set_current for e in equations.electrodes], 0.0, equations.resting
         )
         self._newton.rehearse(equations, self._point.x, self._point.V[equations.driven])
-
-    def _headers(self) -> dict[str, list[str]]:
-        job, electrodes = self._job, self._equations.electrodes
-        amount = "mol_per_m" if self.mesh.dimension == 2 and not job.mesh.axisymmetric else "mol"
-        units = {name: "V" if name == "U" else "mol_per_m3" for name in job.field_names}
-        headers = {
-            "currents": ["time_s", *(f"{e.name}_{unit}" for e in electrodes for unit in ("V", "A_per_m2"))],
-            "totals": ["time_s", *(f"{name}_{amount}" for name in job.species)],
-        }
-        headers["totals"] += [
-            f"{electrode.name}_C_per_m2" for electrode in electrodes if electrode.capacitance
-        ]
-        if job.probes:
-            headers["probes"] = [
-                "time_s",
-                *(f"{probe}_{name}_{unit}" for probe in job.probes for name, unit in units.items()),
-            ]
-        if job.impedance:
-            headers["impedance"] = ["potential_V", "frequency_Hz", "real_ohm_m2", "imaginary_ohm_m2"]
-        return headers
 
     def _rows_of(self, name: str) -> list[list[float]]:
         return [self._rows[name]] if name in self._rows else []
@@ -98,34 +85,39 @@ class IonsModel:
 
     def step(self, done: int) -> None:
         point, frequency = self._point, self._stepper.frequency(done)
-        self.mesh.comm.Bcast(point.V)  # a checkpoint gives them to rank 0 alone
+        if self.mesh.comm.size > 1:
+            self.mesh.comm.Bcast(point.V)  # a checkpoint gives them to rank 0 alone
         with self._clock("solver"):
             if self._impedance is not None and frequency is not None:
                 Z = self._impedance.at(point, frequency)
-                self._rows = {"impedance": [point.V[self._impedance.electrode], frequency, Z.real, Z.imag]}
+                self._rows = {
+                    "impedance": [point.terminals[self._impedance.electrode], frequency, Z.real, Z.imag]
+                }
                 return
             self._point = self._stepper.advance(point, done)
         self._record(self._point, self._stepper.seconds)
 
     def _record(self, point: Point, time: float) -> None:
-        equations, c = self._equations, point.x[: self._solution.count]
-        charges = equations.charges(point.x, point.V)[[bool(e.capacitance) for e in equations.electrodes]]
-        self._rows = {
-            "currents": [time, *np.column_stack([point.V, point.currents]).ravel()],
-            "totals": [time, *allreduce(self.mesh.comm, c @ equations.transport.volumes), *charges],
-            "probes": [time, *self._probes.read(point.x.T).ravel()],
-        }
-        for i in np.flatnonzero(
-            allreduce(self.mesh.comm, c.min(axis=1, initial=0.0), "min") < self._lowest[:, 0]
-        ):
+        try:
+            self._equations.transport.refuse_unsound_diffusivities(point.x)
+        except InputError as error:
+            raise RunError(str(error)) from None
+        self._rows, c = self._tables.rows(point, time), point.x[: self._solution.count]
+        is_lower = allreduce(self.mesh.comm, c.min(axis=1, initial=0.0), "min") < self._lowest[:, 0]
+        for i in is_lower.nonzero()[0]:
             value, place = global_min(
                 self.mesh.comm, (c[i].min(), self.mesh.points[c[i].argmin()]) if c.size else None
             )
             self._lowest[i] = value, time, *place
+        self._note_facts()
+
+    def _note_facts(self) -> None:
         self._facts["newton_iterations"] = self._newton.iterations
         self._facts["lowest_mol_per_m3"] = dict(
             zip(self._solution.names, self._lowest[:, 0].tolist(), strict=True)
         )
+        if self._stepper.cutoff is not None:
+            self._facts["cutoff"] = self._stepper.cutoff
 
     def field(self, name: str, _done: int) -> Floats:
         return self._point.x[self._job.field_names.index(name)]
@@ -146,7 +138,10 @@ class IonsModel:
             "electrodes": Group(np.arange(len(point.V))[on_root], {"V": point.V[on_root]}, physical=True),
             "history": Group(nodes, self._stepper.memory, physical=False),
         }
-        return State(groups, {**self._stepper.shared, "currents": point.currents, "lowest": self._lowest})
+        scans = {f"scan {k}": readout.memory for k, readout in self._tables.readouts.items()}
+        return State(
+            groups, {**self._stepper.shared, **scans, "currents": point.currents, "lowest": self._lowest}
+        )
 
     def notices(self, _done: int) -> list[str]:
         """Warns of concentrations that fell below zero by more than the tolerances' share of their largest

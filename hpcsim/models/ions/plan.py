@@ -15,12 +15,11 @@ from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.choices import Choice, describe
 from hpcsim.models.ions.advice import advice
-from hpcsim.models.ions.boundary import ElectrodeBoundary
 from hpcsim.models.ions.equations import Equations
 from hpcsim.models.ions.model import IonsModel
+from hpcsim.models.ions.schedule import schedule_of
 from hpcsim.models.ions.solution import Solution
 from hpcsim.models.ions.strategy import choose_strategy
-from hpcsim.models.ions.transport import Transport
 from hpcsim.models.meshing import partition_facts
 from hpcsim.models.values import check_boundary, refuse_flat_points
 from hpcsim.parallel.collective import allreduce, on_any_rank
@@ -47,15 +46,15 @@ class IonsPlan:
         points = np.array([in_3d(point) for point in job.probes.values()]).reshape(-1, 3)
         self._probes = locate(Space(mesh), points)
         self._probes.refuse_strays([f"probes.{name}" for name in job.probes], points, "mesh")
-        pattern, solution = Pattern(mesh, _METRES_PER_CM, bool(job.mesh.axisymmetric)), Solution(job, mesh)
-        transport = Transport(job, pattern, solution)
-        electrodes = [
-            ElectrodeBoundary(name, section, pattern, solution, transport)
-            for name, section in job.electrodes.items()
-        ]
-        self.equations = Equations(pattern, solution, transport, electrodes)
+        pattern = Pattern(
+            mesh, _METRES_PER_CM, job.mesh.power, (job.mesh.radius or 0.0) * bool(job.mesh.geometry)
+        )
+        self.equations = Equations(job, pattern, Solution(job, mesh))
+        electrodes = self.equations.electrodes
+        if not job.time.steady:
+            schedule_of(job)  # refuses a formula without a value
         unknowns = mesh.node_count * len(job.field_names)
-        strategy = choose_strategy(job, unknowns, mesh.dimension)
+        strategy = choose_strategy(job, unknowns, mesh.dimension, mesh.comm.size)
         self.facts: dict[str, Any] = {
             "unknowns": unknowns,
             "nodes": mesh.node_count,
@@ -63,7 +62,9 @@ class IonsPlan:
             "solver": {"method": strategy["linear_solver"].value, "multigrid": multigrid_name()},
             "strategy": describe(stepping=strategy),
             "partition": partition_facts(mesh, Choice(cut.partitioner, cut.reason), mesh.owned),
-            "electrode_areas": {electrode.name: electrode.area for electrode in electrodes},
+            "electrode_areas": {
+                electrode.name: electrode.real_area or electrode.area for electrode in electrodes
+            },
         }
 
     def check_values(self) -> list[str]:
@@ -91,11 +92,19 @@ def _check_geometry(job: IonsJob, source: MeshSlice) -> None:
     for name in job.boundaries:
         check_boundary(f"boundaries.{name}", name, source.boundaries)
     refuse_flat_points({f"probes.{name}": point for name, point in job.probes.items()}, source.dimension)
-    is_outside = source.dimension == 3 or source.points[:, 2].any() or (source.points[:, 0] < -1e-14).any()
+    is_outside = source.dimension != 2 or source.points[:, 2].any() or (source.points[:, 0] < -1e-14).any()
     if job.mesh.axisymmetric and on_any_rank(source.comm, is_outside):
         raise InputError("mesh.axisymmetric: this needs a flat 2D mesh with x, the radius, not below 0")
     for name, electrode in job.electrodes.items():
-        if electrode.control.unit == "A" and source.dimension == 2 and not job.mesh.axisymmetric:
+        has_area = source.dimension + job.mesh.power == 3
+        if has_area and source.dimension > 1 and electrode.area is not None:
+            raise InputError(f"boundaries.{name}.area: this mesh gives the electrode its area")
+        for key in electrode.keys_of_totals if not (has_area or electrode.area) else ():
+            lack = (
+                "a plane 2D mesh has no depth"
+                if source.dimension == 2
+                else "this 1D cell has no extent sideways"
+            )
             raise InputError(
-                f"boundaries.{name}.current: a plane 2D mesh has no depth; give a current per area"
+                f"boundaries.{name}.{key}: {lack}; give a value per area, or the electrode's 'area'"
             )

@@ -25,7 +25,7 @@ class Steady:
         self._job, self._continuation, self._equations = job, continuation, continuation.equations
         self.frequencies = frequencies_of(job.impedance) if job.impedance else np.empty(0)
         self._stride = 1 + len(self.frequencies)
-        self.seconds = 0.0
+        self.seconds, self.cutoff = 0.0, None
         self.memory: dict[str, Floats] = {}
         self.shared: dict[str, NDArray[Any]] = {}
 
@@ -54,7 +54,7 @@ class Steady:
             for e in self._equations.electrodes
         ]
         try:
-            if self._job.is_closed:
+            if self._job.is_closed or self._job.adsorbed:
                 return self._solve_steady(start, np.array(values))
             return self._continuation.reach(start, np.array(values), _PATIENCE)
         except NewtonError as error:
@@ -62,7 +62,7 @@ class Steady:
 
     def _solve_steady(self, point: Point, targets: Floats) -> Point:
         """Reaches a closed cell's steady state by ever longer time steps, since only those conserve its
-        contents.
+        contents. The same holds for what is adsorbed.
         """
         equations, mesh = self._equations, self._equations.pattern.mesh
         extent = allreduce(
@@ -71,7 +71,8 @@ class Steady:
             "max",
         )
         size = equations.pattern.length_scale * float(np.linalg.norm(extent[:3] + extent[3:]))
-        for step in _FIRST_STEP * size**2 / equations.transport.slowest * _GROWTH ** np.arange(_MOST_STEPS):
+        first = max(_FIRST_STEP * size**2 / equations.transport.slowest, float(bool(self._job.adsorbed)))
+        for step in first * _GROWTH ** np.arange(_MOST_STEPS):
             equations.set_rates(Rates(1 / step, -point.x / step, -point.V / step))
             before, point = point, self._continuation.reach(point, targets, _PATIENCE)
             if equations.relative(point.x, point.x - before.x).max() < self._job.solver.tolerance:

@@ -20,6 +20,8 @@ def currents_figure(result: Result) -> Any:
     if not electrodes or len(table["time_s"]) < 2:
         return None
     is_steady = result.job["time"]["steady"]
+    if "voltammogram" in result.summary.get("rows", {}) and len(result.voltammogram["potential_V"]):
+        return _scan_figure(result)
     is_swept = any(
         isinstance(e.get("potential"), dict) and "sweep" in e["potential"] for e in electrodes.values()
     )
@@ -48,8 +50,36 @@ def currents_figure(result: Result) -> Any:
         axes.grid(alpha=0.3)
     if axes.lines:
         figure.axes[0].legend()
-    figure.suptitle(f"{result.job['name']}: {kind}", parse_math=False)
+    _add_amperes(axes, result)
+    ended = f", until {result.summary['cutoff']}" if "cutoff" in result.summary else ""
+    figure.suptitle(f"{result.job['name']}: {kind}{ended}", parse_math=False)
     return figure
+
+
+def _scan_figure(result: Result) -> Any:
+    """The currents that square-wave, differential-pulse or AC voltammetry reads, over the potential."""
+    (_, potentials), *currents = result.voltammogram.items()
+    figure = new_figure(7.5, 5)
+    axes = figure.subplots()
+    for column, values in currents:
+        name = column.removesuffix("_A_per_m2").replace("_", " ")
+        axes.plot(potentials, values, label=name, linewidth=2 if name in ("net", "amplitude") else 0.8)
+    axes.set(xlabel=_POTENTIAL, ylabel=_CURRENT)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    _add_amperes(axes, result)
+    figure.suptitle(f"{result.job['name']}: voltammogram", parse_math=False)
+    return figure
+
+
+def _add_amperes(axes: Any, result: Result) -> None:
+    """Adds an axis of the total current, if the cell has one electrode, and that has an area."""
+    from matplotlib.ticker import EngFormatter
+
+    if "total_currents" in result.summary.get("rows", {}) and len(result.summary["electrode_areas"]) == 1:
+        (area,) = result.summary["electrode_areas"].values()
+        right = axes.secondary_yaxis("right", (lambda j: j * area, lambda current: current / area))
+        right.yaxis.set_major_formatter(EngFormatter("A"))
 
 
 def _leave_out_spikes(axes: Any, times: Any, currents: Any) -> None:

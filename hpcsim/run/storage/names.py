@@ -16,12 +16,15 @@ TABLE_OF = {
     "activation": "probes",
     "currents": "species",
     "totals": "species",
+    "total_currents": "species",
+    "voltammogram": "species",
     "impedance": "impedance",
     "errors": "output.exact",
 }
 # A run writes these only if its job has the table.
 _BY_TABLE = {f"{name}.csv": table for name, table in TABLE_OF.items()}
 _BY_TABLE |= {"emg.png": "electrodes", "currents.png": "species", "impedance.png": "impedance"}
+_BY_TABLE |= {"voltammogram.png": "species"}
 _BY_TABLE |= {"muscles.csv": "muscles", BEAT_INDEX: "output.beats"}
 _NUMBERED = ("fields/*.h5", "checkpoints/*.h5")
 

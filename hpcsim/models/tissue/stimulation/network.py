@@ -9,15 +9,16 @@ sets the sum of its contacts' currents, or the difference of their potentials.
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
-from hpcsim.job.ions.electrolyte import ElectrodeReaction
+from hpcsim.job.ions.reactions import ElectrodeReaction
 from hpcsim.job.tissue.stimulation import Impedance, StimulatorSection
 from hpcsim.models.electrodes.electrode import Electrode
-from hpcsim.models.electrodes.kinetics import FARADAY, GAS_CONSTANT
 from hpcsim.models.tissue.anatomy.contacts import PlacedContact
 from hpcsim.support.arrays import Floats
+from hpcsim.support.constants import FARADAY, GAS_CONSTANT
 
 _BODY_KELVIN = 310.15
 # The cells cannot tell a pad's narrow patches apart. This share of their own resistances keeps Z regular.
@@ -29,9 +30,11 @@ class _Couple:
 
     def __init__(self, electrons: int) -> None:
         self.z, self.f = np.array([0.0, electrons]), FARADAY / (GAS_CONSTANT * _BODY_KELVIN)
-        self.bulk = self.means = np.ones(2)
+        self.bulk = self.means = self.scales = np.ones(2)
+        self.adsorbed: list[str] = []
+        self.is_adsorbed, self.interactions = np.zeros(2, dtype=bool), np.zeros((2, 2))
 
-    def amounts(self, side: dict[str, int]) -> Floats:
+    def amounts(self, side: Mapping[str, float]) -> Floats:
         return np.array([side.get("reduced", 0), side.get("oxidised", 0)], dtype=float)
 
 
