@@ -34,15 +34,31 @@ class Levels:
     line_length: int = 1  # if each rank's unknowns are whole lines of this many
 
 
-def incomplete(matrix: PETSc.Mat, is_nonsymmetric: bool) -> Preconditioner:
+def incomplete(matrix: PETSc.Mat, is_nonsymmetric: bool, may_fill: bool = False) -> Preconditioner:
     """An incomplete factorisation without fill on each rank: Cholesky's, or LU where that does not apply.
 
-    Bad pivots are shifted; DG's cell blocks have none.
+    Bad pivots are shifted; DG's cell blocks have none. PETSc shifts all rows alike, which spoils a smoother
+    in the regions that conduct least. With `may_fill`, one level of fill is therefore tried first.
     """
     if "baij" in matrix.getType() and matrix.getBlockSize() >= LEAST_SIZE:
         return Preconditioner(prepare=in_python(BlockIlu(matrix)))
     is_plain = not is_nonsymmetric and "baij" not in matrix.getType()
-    return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu"})
+    fill = {"sub_pc_factor_levels": 1} if is_plain and may_fill and _breaks_down(matrix) else {}
+    return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu"} | fill)
+
+
+def _breaks_down(matrix: PETSc.Mat) -> bool:
+    """Whether the incomplete Cholesky factorisation of this rank's block meets a pivot that is not positive."""
+    if not matrix.getLocalSize()[0]:
+        return False
+    trial = PETSc.PC().create(PETSc.COMM_SELF)
+    trial.setType("icc")
+    trial.setOperators(matrix.getDiagonalBlock())
+    trial.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
+    trial.setUp()
+    is_broken = bool(trial.getFailedReason() or trial.getFactorMatrix().getInertia()[0])
+    trial.destroy()
+    return is_broken
 
 
 def multilevel(
@@ -52,7 +68,7 @@ def multilevel(
     if levels.interpolation is None:
         return Preconditioner(multigrid(threshold))
     interpolation = to_petsc(comm, levels.interpolation, levels.linear_owned)
-    smoother = incomplete(matrix, is_nonsymmetric)
+    smoother = incomplete(matrix, is_nonsymmetric, may_fill=True)
     plain = matrix.convert("aij", PETSc.Mat()) if "baij" in matrix.getType() else matrix
     coarse = _pruned(comm, plain.ptap(interpolation))
 
