@@ -51,6 +51,7 @@ class CellModel:
     warnings: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # all that it was read from
     celsius: tuple[float, ...] = ()  # the lowest and the highest value of its parameter `temperature`
+    varying: tuple[str, ...] = ()  # the parameters that its kernels take for each cell
 
     @property
     def own_capacitance(self) -> float:
@@ -63,8 +64,8 @@ def built_in_names() -> list[str]:
 
 
 @functools.cache
-def load_cell_model(name: str) -> CellModel:
-    """Gives the built-in model of this name."""
+def load_cell_model(name: str, varying: tuple[str, ...] = ()) -> CellModel:
+    """Gives the built-in model of this name, with kernels in which these parameters vary."""
     name = name.strip().lower()
     if name not in built_in_names():
         raise InputError(f"unknown cell model '{name}'; {suggest(name, built_in_names())}")
@@ -74,29 +75,32 @@ def load_cell_model(name: str) -> CellModel:
         assert equations.with_role("membrane_potential"), f"{path} labels no membrane_potential"
         equations.put_first(*equations.with_role("membrane_potential"))
         celsius = tuple(map(float, re.findall(r"[\d.]+", equations.meta.get("celsius", ""))))
-        return replace(cell_model_of(name, equations), files=(path,), celsius=celsius)
-    model, changes = load_cell_model(_VARIANTS[name][0]), _VARIANTS[name][1]
+        return replace(cell_model_of(name, equations, varying), files=(path,), celsius=celsius)
+    model, changes = load_cell_model(_VARIANTS[name][0], varying), _VARIANTS[name][1]
     changed = {key: model.parameters[key]._replace(default=value) for key, value in changes.items()}
     return replace(model, parameters=model.parameters | changed)
 
 
-def cell_model_of(name: str, model: Equations) -> CellModel:
+def cell_model_of(name: str, model: Equations, varying: tuple[str, ...] = ()) -> CellModel:
     """Generates a CellModel from equations in ms and mV whose first state is the membrane potential."""
     parameters, states = model.parameters, model.states
     names = dict(zip(parameters, _short_names(parameters), strict=True))
     moving = dependents(model.variables, [*states, model.time])
-    varying = [*states[1:], *(v for v in model.variables if v.form == "Alias" and v in moving)]
-    seen = _short_names(states)[1:] + _short_names(states + varying[len(states) - 1 :])[len(states) :]
+    by_name = {name: variable for variable, name in names.items()}
+    local = [by_name[key] for key in varying]
+    observed = [*states[1:], *(v for v in model.variables if v.form == "Alias" and v in moving)]
+    seen = _short_names(states)[1:] + _short_names(states + observed[len(states) - 1 :])[len(states) :]
     return CellModel(
         name,
         gates=tuple(seen[: len(states) - 1]),
-        variables={key: _unit_of(variable) for key, variable in zip(seen, varying, strict=True)},
-        observer=generate_observer(model, varying),
+        variables={key: _unit_of(variable) for key, variable in zip(seen, observed, strict=True)},
+        observer=generate_observer(model, observed, local),
         starter=starting_source(model),
         title=name,
         parameters={names[variable]: _parameter(variable) for variable in parameters},
         capacitance=next((names[variable] for variable in model.with_role("membrane_capacitance")), None),
-        sources=generate(model),
+        sources=generate(model, local),
+        varying=varying,
         is_stiff=model.meta.get("stiff") != "no",
         upstroke=_upstroke(model.meta.get("upstroke")),
     )

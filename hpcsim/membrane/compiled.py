@@ -1,5 +1,6 @@
 """A cell model with its parameters set, ready to step."""
 
+import copy
 import functools
 import hashlib
 import importlib.util
@@ -33,16 +34,34 @@ class Membrane:
         values = {name: parameter.default for name, parameter in model.parameters.items()} | dict(changes)
         if model.capacitance is not None:
             values[model.capacitance] = Cm
-        self.model, self.parameters = model, values
+        self.model, self.parameters, self.initial = model, values, dict(initial or {})
         self.Cm = Cm
         self._parameters = np.array(list(values.values()), dtype=float)
         self._module = _imported(model.sources[scheme])
-        *states, threshold = starting_values(model.starter, self._parameters)
-        states = [
-            (initial or {}).get(name, value) for name, value in zip(("Vm", *model.gates), states, strict=True)
-        ]
+        self._local: tuple[Floats, ...] = ()
+        *states, threshold = self.starting_values()
         self.rest, self.resting_gates = float(states[0]), np.array(states[1:], dtype=float)
         self.threshold = float(threshold)
+
+    def of_cells(self, values: Floats) -> "Membrane":
+        """A copy that steps just those cells whose `model.varying` parameters are the columns of `values`."""
+        cells = copy.copy(self)
+        cells._local = (np.ascontiguousarray(values, dtype=float),)
+        return cells
+
+    @property
+    def values(self) -> dict[str, float | Floats]:
+        """The parameters by name. One that varies is an array."""
+        return self.parameters | dict(
+            zip(self.model.varying, *self._local, strict=True) if self._local else ()
+        )
+
+    def starting_values(self) -> Floats:
+        """V, the gates and then the threshold. If parameters vary, each cell has a column."""
+        found = starting_values(self.model.starter, list(self.values.values()))
+        for row, name in enumerate(("Vm", *self.model.gates)):
+            found[row] = self.initial.get(name, found[row])
+        return found
 
     def advance(
         self,
@@ -59,8 +78,9 @@ class Membrane:
 
         V[i] has the gates gates[:, first + i]. Returns how many potentials are absurd or NaN.
         """
+        drive, step = current / self.Cm, dt / substeps
         return self._module.advance(
-            V, gates, first, shape, current / self.Cm, self._parameters, dt / substeps, substeps, float(time)
+            V, gates, first, shape, drive, self._parameters, step, substeps, float(time), *self._local
         )
 
     def observe(self, name: str, V: Floats, gates: Floats, first: int, time: float | Floats = 0.0) -> Floats:
@@ -69,7 +89,9 @@ class Membrane:
         if which < len(gates):
             return gates[which, first : first + len(V)]
         times = np.full(len(V), time, dtype=float)
-        return _imported(self.model.observer).observe(V, gates, first, self._parameters, which, times)
+        return _imported(self.model.observer).observe(
+            V, gates, first, self._parameters, which, times, *self._local
+        )
 
 
 @functools.cache

@@ -14,13 +14,13 @@ from hpcsim.support.limits import CELL_MODEL_MEGABYTES
 from hpcsim.support.text import read_bytes, read_text
 
 
-def load_cell_file(path: Path, hints: Hints) -> CellModel:
-    """Reads a myokit file if its name ends in .mmt, and otherwise CellML."""
-    return _loaded(path, hints, hashlib.sha256(read_bytes(path, CELL_MODEL_MEGABYTES)).hexdigest())
+def load_cell_file(path: Path, hints: Hints, varying: tuple[str, ...] = ()) -> CellModel:
+    """Reads a myokit file if its name ends in .mmt, and otherwise CellML. See `load_cell_model`."""
+    return _loaded(path, hints, varying, hashlib.sha256(read_bytes(path, CELL_MODEL_MEGABYTES)).hexdigest())
 
 
 @functools.lru_cache(maxsize=16)
-def _loaded(path: Path, hints: Hints, _content: str) -> CellModel:
+def _loaded(path: Path, hints: Hints, varying: tuple[str, ...], _content: str) -> CellModel:
     """Reads a model and names it by a digest of its files and hints, so that checkpoints cannot
     mix two up.
     """
@@ -32,7 +32,7 @@ def _loaded(path: Path, hints: Hints, _content: str) -> CellModel:
         else:
             model, files, said = parse_cellml(path)
         said += [f"{path.name}: {warning}" for warning in adapt(model, hints)]
-        described = cell_model_of(path.stem, model)
+        described = cell_model_of(path.stem, model, varying)
     except InputError as error:
         raise InputError(str(error) if str(path.parent) in str(error) else f"{path}: {error}") from None
     except Exception as error:  # myokit's parsers have no one error

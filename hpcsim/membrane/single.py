@@ -10,7 +10,7 @@ from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import RunError
 from hpcsim.support.limits import SINGLE_CELL_ROWS, SINGLE_CELL_STEPS, SINGLE_CELL_VALUES
 
-_START, _DURATION = 1.0, 0.5  # ms, of the stimulus
+START, DURATION = 1.0, 0.5  # ms, of the stimulus
 # Stimuli that are tried, in A/F, and how far above the weakest that fires the chosen one lies.
 _LADDER, _MARGIN = np.geomspace(5, 400, 26), 1.3
 # Samples are this far apart (ms) in and around the upstroke, and after it.
@@ -31,6 +31,7 @@ class Beat:
     stimulus: float  # A/F
     step: float
     has_fired: bool
+    rest: float | None = None  # to which it repolarises, if that is not its first V
 
     @property
     def peak(self) -> float:
@@ -43,9 +44,10 @@ class Beat:
         end.
         """
         V, top = self.states[0], int(self.states[0].argmax())
-        level = V[0] + 0.1 * (V[top] - V[0])
+        rest = V[0] if self.rest is None else self.rest
+        level = rest + 0.1 * (V[top] - rest)
         after = top + np.append(np.flatnonzero(V[top:] < level), len(V) - 1 - top)[0]
-        return float(np.interp(-level, -V[after - 1 : after + 1], self.times[after - 1 : after + 1]) - _START)
+        return float(np.interp(-level, -V[after - 1 : after + 1], self.times[after - 1 : after + 1]) - START)
 
 
 def _simulate(cell: Membrane, stimuli: Floats, step: float, end: float | None) -> tuple[Floats, Floats]:
@@ -59,7 +61,7 @@ def _simulate(cell: Membrane, stimuli: Floats, step: float, end: float | None) -
     while times[-1] < last - 1e-9 and np.isfinite(V[0]):
         now = times[-1]
         span = min(_FINE if now < _FINE_UNTIL - 1e-9 else _COARSE, last - now)
-        is_on = _START - 1e-9 < now < _START + _DURATION - 1e-9
+        is_on = START - 1e-9 < now < START + DURATION - 1e-9
         cell.advance(V, gates, 0, stimuli, cell.Cm * is_on, span, math.ceil(span / step - 1e-9), now)
         times.append(round(now + span, 9))
         samples.append(states.copy())
@@ -67,33 +69,46 @@ def _simulate(cell: Membrane, stimuli: Floats, step: float, end: float | None) -
         if (
             end is None
             and last == _LONGEST
-            and now > _START + _DURATION
+            and now > START + DURATION
             and V[0] < cell.rest + 0.1 * (peak - cell.rest)
         ):
             last = min(math.ceil(1.3 * now + 5), _LONGEST - 1)
     return np.array(times), np.array(samples)
 
 
-def _chosen_stimulus(cell: Membrane, step: float) -> float:
-    """A stimulus in A/F somewhat above the weakest after which V rises by itself, and through the
-    threshold.
+def sample_times(end: float) -> Floats:
+    """The times in ms at which a beat is sampled, from 0 to its end."""
+    times = np.append(np.arange(0, _FINE_UNTIL - 1e-9, _FINE), np.arange(_FINE_UNTIL, end, _COARSE)).round(9)
+    return np.append(times[times < end - 1e-9], end)
+
+
+def chosen_stimulus(cell: Membrane, step: float, margin: float = _MARGIN) -> float:
+    """A stimulus in A/F that is `margin` times the weakest after which V rises by itself, and through the
+    threshold. It has two digits.
     """
-    times, samples = _simulate(cell, _LADDER, step, _FINE_UNTIL)
-    after = samples[times > _START + _DURATION - 1e-9, 0]
+    times, samples = _simulate(cell, _LADDER, max(step, _SHORTEST_STEP / 2), _FINE_UNTIL)
+    after = samples[times > START + DURATION - 1e-9, 0]
     with np.errstate(all="ignore"):
         fires = after.max(axis=0, initial=-np.inf) > np.maximum(cell.threshold, after[:1].sum(axis=0) + 5)
         is_bounded = np.abs(after).max(axis=0, initial=0.0) < _RUNAWAY
+    found = _MARGIN * _LADDER[len(_LADDER) // 2]
     if (fires & is_bounded).any():
-        return float(_MARGIN * _LADDER[fires & is_bounded][0])
-    middle = _MARGIN * _LADDER[len(_LADDER) // 2]
-    return float(min(middle, _LADDER[is_bounded][-1] / _MARGIN) if is_bounded.any() else middle)
+        found = margin * _LADDER[fires & is_bounded][0]
+    elif is_bounded.any():
+        found = min(found, _LADDER[is_bounded][-1] / _MARGIN)
+    return float(f"{found:.2g}")
 
 
-def refuse_excess(states: int, step: float | None, end: float | None) -> None:
+def stable_step(cell: Membrane) -> float:
+    """The longest step in ms for a model from a file. A built-in model is stable at a tissue's step."""
+    return longest_step(cell, *STEP_MARGINS) if cell.model.digest else math.inf
+
+
+def refuse_excess(states: int, step: float | None, end: float | None, option: str = "--end") -> None:
     """Raises an InputError if a beat of this length and step (ms) is past a limit. Either may be unknown."""
     rows = (end or 0) / _COARSE
-    SINGLE_CELL_ROWS.enforce(rows, "--end")
-    SINGLE_CELL_VALUES.enforce(rows * (states + 1), "--end")
+    SINGLE_CELL_ROWS.enforce(rows, option)
+    SINGLE_CELL_VALUES.enforce(rows * (states + 1), option)
     if step is not None:
         length = end or _FINE_UNTIL
         SINGLE_CELL_STEPS.enforce(length / step, f"{length:g} ms (--end) in steps of {step:.3g} ms (--step)")
@@ -107,7 +122,7 @@ def needs_length(step: float) -> bool:
 def beat(cell: Membrane, step: float, end: float | None = None, stimulus: float | None = None) -> Beat:
     """Stimulates the cell once (A/F), and follows it to the end (ms) or until it has repolarised."""
     if stimulus is None:
-        stimulus = float(f"{_chosen_stimulus(cell, max(step, _SHORTEST_STEP / 2)):.2g}")
+        stimulus = chosen_stimulus(cell, step)
     times, samples = _simulate(cell, np.array([stimulus]), step, end)
     states = samples[:, :, 0].T
     return Beat(times, states, stimulus, step, bool(states[0].max() > cell.threshold))

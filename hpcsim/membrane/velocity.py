@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsim.membrane.compiled import Membrane
-from hpcsim.membrane.single import STEP_MARGINS, longest_step
+from hpcsim.membrane.single import stable_step
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
 
@@ -43,7 +43,7 @@ class Cable:
 
     def __init__(self, cell: Membrane) -> None:
         self._cell = cell
-        self._longest = longest_step(cell, *STEP_MARGINS) if cell.model.digest else math.inf
+        self._longest = stable_step(cell)
         for foot in _FEET:
             self._foot = foot
             velocity = self._run(CableMethod())

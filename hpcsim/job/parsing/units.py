@@ -25,6 +25,7 @@ _SYMBOLS += ["cm", "Hz", "kHz", "K", "pF", "pA"]
 _FACTOR = r"[^\W\d]+(?:\s*(?:\^|\*\*)\s*-?\d\d?)?"
 _UNIT = re.compile(rf"(?:1?\s*+/\s*+)?\(?{_FACTOR}(?:(?:\s*+[*/]\s*+|\s++)\(?{_FACTOR}\)?){{0,8}}")
 _CELSIUS = re.compile(rf"({_NUMBER})\s*(?:(?:°|o|deg(?:rees?)?)[ _]?)?C(?:elsius)?", re.IGNORECASE)
+_PERCENTAGE = re.compile(rf"({_NUMBER})\s*(?:%|per ?cent)", re.IGNORECASE)
 ZERO_CELSIUS = 273.15  # K
 _KINDS = {
     "cm": "a length",
@@ -38,6 +39,7 @@ _KINDS = {
     "deg": "an angle",
     "mV": "a potential",
     "mS/cm": "a conductivity",
+    "m/s": "a velocity",
     "1/cm": "an area per volume",
     "uF/cm^2": "a capacitance per area",
     "uA/cm^2": "a current per area",
@@ -179,6 +181,24 @@ def parse_quantity(value: Any, unit: str, example: str | None = None) -> float:
     if not math.isfinite(converted):
         raise ValueError(f"{value!r} is too large")
     return converted
+
+
+def parse_percentage(value: Any) -> float | None:
+    """The share that a job's value such as "50 %" stands for, or None if it is no percentage."""
+    match = _PERCENTAGE.fullmatch(_tidied(value[:_LONGEST]).strip()) if isinstance(value, str) else None
+    if match and (number := parse_number(match[1])) < 0:
+        raise ValueError(f"{value!r} must not be negative")
+    return number / 100 if match else None
+
+
+def is_percent(unit: Any) -> bool:
+    """Whether a job's unit is the percent."""
+    return isinstance(unit, str) and parse_percentage(f"1 {unit}") is not None
+
+
+def is_celsius(unit: Any) -> bool:
+    """Whether a job's unit is the degree Celsius."""
+    return isinstance(unit, str) and bool(_CELSIUS.fullmatch(_tidied(f"1 {unit[:_LONGEST]}").strip()))
 
 
 def parse_temperature(value: Any) -> float:

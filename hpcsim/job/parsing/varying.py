@@ -40,6 +40,13 @@ class Tensor:
     sheet: Varying | None = None
 
     @property
+    def parts(self) -> dict[str, Varying]:
+        """The parts that were given, by the names of their directions."""
+        if self.sheet is None:
+            return {"along": self.along, "across": self.across}
+        return {"along": self.along, "sheet": self.sheet, "normal": self.across}
+
+    @property
     def is_isotropic(self) -> bool:
         """Whether the conductivity is the same in all directions."""
         return self.along == self.across and self.sheet in (None, self.along)
@@ -122,13 +129,7 @@ class TensorRule(Rule):
         return Tensor(both, both)
 
     def write(self, value: Tensor) -> Any:
-        if value.sheet is not None:
-            return {
-                "along": value.along.spelling,
-                "sheet": value.sheet.spelling,
-                "normal": value.across.spelling,
-            }
-        return {"along": value.along.spelling, "across": value.across.spelling}
+        return {direction: part.spelling for direction, part in value.parts.items()}
 
 
 CONDUCTIVITY = VaryingRule(Quantity("mS/cm"))

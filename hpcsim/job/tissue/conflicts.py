@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from hpcsim.job.parsing.section import READING
+from hpcsim.job.parsing.varying import Varying
 from hpcsim.job.tissue.cable_conflicts import with_muscles_and_cables
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.job.tissue.stimulation_conflicts import with_stimulation
@@ -15,6 +17,8 @@ def conflicts(job: TissueJob) -> Iterator[str]:
     yield from _with_the_model(job)
     yield from with_muscles_and_cables(job)
     yield from with_stimulation(job)
+    yield from _of_what_varies(job)
+    yield from _with_the_velocities(job)
     if not READING.get().needs_files:  # it was checked when it ran
         return
     if excesses := list(_beyond_the_limits(job)):
@@ -61,6 +65,38 @@ def _with_the_model(job: TissueJob) -> Iterator[str]:
         yield f"electrodes: {needs}, and [ecg] records leads from either"
     if job.solver.method != "schur":
         yield "solver.method: the monodomain has only one field; PETSc options choose its solver"
+
+
+def _of_what_varies(job: TissueJob) -> Iterator[str]:
+    if job.model == "multidomain" and isinstance(job.tissue.Am, Varying):
+        yield "tissue.Am: in a multidomain it is 2 / radius of a fibre; give a constant for each motor unit"
+    tables: dict[str, Any] = {"tissue": job.tissue} | {f"muscles.{k}": own for k, own in job.muscles.items()}
+    tables |= {f"motor_units.{number}": unit for number, unit in enumerate(job.motor_units, start=1)}
+    for key, table in tables.items() if job.has_cables else ():
+        if table.membrane and not all(cell.is_uniform for cell in table.membrane.by_region.values()):
+            yield f"{key}.membrane: a parameter varies in space, which needs space.compartments = 'continuum'"
+    for name, nerve in job.nerves.items():
+        if not nerve.membrane.is_uniform or nerve.membrane.by_region[None].prepace:
+            yield f"nerves.{name}.membrane: all nodes of Ranvier have the same constants, and start at rest"
+
+
+def _with_the_velocities(job: TissueJob) -> Iterator[str]:
+    tissue, key = job.tissue, "tissue.conduction_velocity"
+    if tissue.conduction_velocity is None:
+        return
+    if job.model == "multidomain":
+        yield f"{key}: this is for the heart; a muscle has pool.conduction_velocity"
+        return
+    if any(part.field or part.formula for part in tissue.conduction_velocity.parts.values()):
+        yield f"{key}: each velocity is a constant, or a table of constants by region"
+    if tissue.conduction_velocity.sheet is not None and tissue.sheets is None:
+        yield f"tissue.sheets: {key} has a 'sheet' part; give a vector or {{ field = NAME }}"
+    for name, sigma in (("sigma_i", tissue.sigma_i), ("sigma_e", tissue.sigma_e)):
+        if sigma is not None and not all(part.constant for part in sigma.parts.values()):
+            yield (
+                f"tissue.{name}: with a conduction_velocity it gives only the ratio of sigma_i to sigma_e, "
+                "and has to be constant and positive; or leave it out"
+            )
 
 
 def of_the_discharges(job: TissueJob) -> Iterator[str]:

@@ -23,6 +23,7 @@ from hpcsim.job.tissue.sections import (
     MuscleSection,
     PoolSection,
     TissueSection,
+    with_conductivities_to_tune,
 )
 from hpcsim.job.tissue.stimulation import Contact, NerveSection, StimulatorSection
 from hpcsim.support.limits import MOTOR_UNITS, PROBES, REGIONS, STIMULATORS, STIMULI
@@ -240,7 +241,7 @@ class TissueJob(Job):
     @model_validator(mode="before")
     @classmethod
     def _with_defaults(cls, given: Any) -> Any:
-        return with_limb_defaults(given) if isinstance(given, dict) else given
+        return with_conductivities_to_tune(with_limb_defaults(given)) if isinstance(given, dict) else given
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:

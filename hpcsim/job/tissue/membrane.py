@@ -1,33 +1,65 @@
 """The key `membrane`: a cell model with its parameters, for a whole tissue or by region."""
 
-import re
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Annotated, Any
 
 from hpcsim.job.parsing.quantities import Quantity, Rule
 from hpcsim.job.parsing.section import READING, existing, located
-from hpcsim.job.parsing.units import ZERO_CELSIUS, is_number, parse_quantity, parse_temperature
 from hpcsim.job.parsing.varying import check_keys, read_entry
+from hpcsim.job.tissue.parameters import (
+    RegionalParameter,
+    VaryingParameter,
+    looks_like_formula,
+    read_parameter,
+)
 from hpcsim.membrane.adaptation import Hints
 from hpcsim.membrane.catalogue import CellModel, load_cell_model
+from hpcsim.membrane.codegen.module import CellScheme
+from hpcsim.membrane.compiled import Membrane
 from hpcsim.membrane.files import load_cell_file
+from hpcsim.membrane.pacing import Pacing, prepaced
 from hpcsim.support.errors import suggest
 
-# A coordinate, the time or a call, none of which a unit has.
-_FORMULA = re.compile(r"(?<![^\W\d])[xyzt]\b|\b(?!per\b)[a-z]{3,}\(")
-
-_OPTIONAL = ["parameters", "initial", "temperature"]
-# A constant in kelvin with a value below this is a difference, or in degrees Celsius.
-_COLDEST = 200.0
+_OPTIONAL = ["parameters", "initial", "temperature", "prepace"]
 
 
 @dataclass(frozen=True)
 class Cell:
-    """A cell model with the parameters and starting values that a job gives it."""
+    """A cell model with the parameters, the starting values and the pre-pacing that a job gives it."""
 
     model: CellModel
-    changes: dict[str, float]  # in the model's units
+    changes: dict[str, float]  # the constant parameters, in the model's units
     initial: dict[str, float]
+    regional: dict[str, RegionalParameter] = field(default_factory=dict)
+    varying: dict[str, VaryingParameter] = field(default_factory=dict)
+    varying_model: CellModel | None = None  # whose kernels take those for each cell
+    prepace: Pacing | None = None
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all its parameters are constants."""
+        return not (self.regional or self.varying)
+
+    def with_constants(self, values: dict[str, float]) -> "Cell":
+        """The cell with these constants in place of parameters that vary."""
+        regional, varying = (
+            {name: entry for name, entry in table.items() if name not in values}
+            for table in (self.regional, self.varying)
+        )
+        assert len(varying) in (0, len(self.varying))
+        kept: dict[str, Any] = {"regional": regional, "varying": varying}
+        return replace(
+            self, changes=self.changes | values, varying_model=self.varying_model if varying else None, **kept
+        )
+
+    def membrane(self, scheme: CellScheme, Cm: float) -> Membrane:
+        """The compiled cell, which starts where its pre-pacing ends. It has the constant parameters only."""
+        initial = self.initial
+        if self.prepace is not None:
+            paced = prepaced(Membrane(self.model, "midpoint", Cm, self.changes, initial), self.prepace)
+            initial = dict(zip(("Vm", *self.model.gates), paced.states[:, 0].tolist(), strict=True))
+        return Membrane(self.model, scheme, Cm, self.changes, initial)
 
 
 @dataclass(frozen=True)
@@ -37,6 +69,11 @@ class Cells:
     by_region: dict[str | None, Cell]  # None, if it is the only key, stands for all regions
     spelling: Any
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether there is one cell with constant parameters."""
+        return len(self.by_region) == 1 and all(cell.is_uniform for cell in self.by_region.values())
+
 
 class _CellsRule(Rule):
     """Reads a name, a table with `name` or `file`, or a table of those by region."""
@@ -45,19 +82,17 @@ class _CellsRule(Rule):
         if (
             not isinstance(value, dict)
             or not value
-            or value.keys() & {"name", "file", "parameters", "temperature"}
+            or value.keys() & {"name", "file", "parameters", "temperature", "prepace"}
         ):
-            return _cells(value)
+            cell, spelling = _cell(value)
+            return Cells({None: cell}, spelling)
         by_region: dict[str | None, Cell] = {}
         spelling = {}
         for region, entry in value.items():
             try:
-                cells = _cells(entry)
-                if None not in cells.by_region:
-                    raise ValueError("parameters cannot be by region within a region")
+                by_region[region], spelling[region] = _cell(entry)
             except ValueError as error:
                 raise ValueError(f"{region}: {error}") from None
-            by_region[region], spelling[region] = cells.by_region[None], cells.spelling
         return Cells(by_region, spelling)
 
     def write(self, value: Cells) -> Any:
@@ -66,28 +101,26 @@ class _CellsRule(Rule):
 
 def read_cell(value: Any) -> Cell:
     """Reads the value of `membrane` for a single cell. A mistake raises a ValueError."""
-    cells = _cells(value).by_region
-    if None not in cells:
-        raise ValueError("one cell has no regions")
-    return cells[None]
+    cell = _cell(value)[0]
+    for name in cell.regional | cell.varying:
+        raise ValueError(f"{name}: one cell has no regions, fields or formulas; give a constant")
+    return cell
 
 
-def _cells(value: Any) -> Cells:
-    """Reads one cell model, whose parameters may be tables by region."""
+def _cell(value: Any) -> tuple[Cell, Any]:
+    """Reads one cell model, and returns it with its spelling."""
     table = value if isinstance(value, dict) else {"name": value}
     if "file" in table:
-        check_keys(table, ["file"], [*_OPTIONAL, "digest", *(field.name for field in fields(Hints))])
+        check_keys(table, ["file"], [*_OPTIONAL, "digest", *(hint.name for hint in fields(Hints))])
         if not READING.get().needs_files:
-            return Cells(
-                {None: Cell(replace(load_cell_model("hodgkin-huxley"), name="absent"), {}, {})}, value
-            )
+            return Cell(replace(load_cell_model("hodgkin-huxley"), name="absent"), {}, {}), value
         path = existing(located(table["file"]))
-        model = load_cell_file(path, _hints(table))
-        value = table | {"file": str(path), "digest": model.digest}
+        load = partial(load_cell_file, path, _hints(table))
+        value = table | {"file": str(path), "digest": load().digest}
     else:
         check_keys(table, ["name"], _OPTIONAL)
-        model = load_cell_model(str(table["name"]))
-    given, initial = table.get("parameters", {}), table.get("initial", {})
+        load = partial(load_cell_model, str(table["name"]))
+    model, given, initial = load(), table.get("parameters", {}), table.get("initial", {})
     if not (isinstance(given, dict) and isinstance(initial, dict)):
         raise ValueError("'parameters' and 'initial' are tables")
     given, starts = (
@@ -98,16 +131,34 @@ def _cells(value: Any) -> Cells:
         if "temperature" in given:
             raise ValueError("give 'temperature' once, and not among the 'parameters' too")
         given = given | {"temperature": table["temperature"]}
-    for name, entry in given.items():
-        _refuse_varying(name, entry, "a parameter takes a constant, or a table of constants by region")
-    tables = [entry for entry in given.values() if isinstance(entry, dict)]
-    if any(not entry or entry.keys() != tables[0].keys() for entry in tables):
-        raise ValueError("parameters that are given by region have to name the same regions")
-    by_region = {}
-    for region in tables[0] if tables else [None]:
-        own = {name: entry[region] if isinstance(entry, dict) else entry for name, entry in given.items()}
-        by_region[region] = Cell(model, {name: _parameter(model, name, x) for name, x in own.items()}, starts)
-    return Cells(by_region, value)
+    read = {name: read_parameter(model, name, entry) for name, entry in given.items()}
+    varying = {name: x for name, x in sorted(read.items()) if isinstance(x, VaryingParameter)}
+    return Cell(
+        model,
+        {name: x for name, x in read.items() if isinstance(x, float)},
+        starts,
+        {name: x for name, x in read.items() if isinstance(x, RegionalParameter)},
+        varying,
+        load(tuple(varying)) if varying else None,
+        read_entry(_PacingRule(), table, "prepace") if "prepace" in table else None,
+    ), value
+
+
+class _PacingRule(Rule):
+    """Reads { beats, period }, and perhaps a stimulus."""
+
+    def read(self, value: Any) -> Pacing:
+        if not isinstance(value, dict):
+            raise ValueError('expected a table such as { beats = 100, period = "1 s" }')
+        value = {str(key).lower(): entry for key, entry in value.items()}
+        check_keys(value, ["beats", "period"], ["stimulus"])
+        if type(value["beats"]) is not int or value["beats"] < 1:
+            raise ValueError(f"beats: expected a positive whole number, not {value['beats']!r}")
+        stimulus = read_entry(Quantity("A/F"), value, "stimulus") if "stimulus" in value else None
+        pacing = Pacing(value["beats"], read_entry(Quantity("ms"), value, "period"), stimulus)
+        if mistake := pacing.mistake():
+            raise ValueError(mistake)
+        return pacing
 
 
 def _dotted(model: CellModel, table: dict[str, Any]) -> dict[str, Any]:
@@ -115,14 +166,6 @@ def _dotted(model: CellModel, table: dict[str, Any]) -> dict[str, Any]:
     components = {name.partition(".")[0] for name in (*model.parameters, *model.gates) if "." in name}
     flat = {key: value for key, value in table.items() if not (key in components and isinstance(value, dict))}
     return flat | {f"{key}.{name}": x for key in table.keys() - flat.keys() for name, x in table[key].items()}
-
-
-def _refuse_varying(name: str, value: Any, advice: str) -> None:
-    """Refuses a formula or a field, which would be taken for a unit or for a region called "formula"."""
-    for entry in [value, *(value.values() if isinstance(value, dict) else [])]:
-        kinds = entry.keys() & {"formula", "field"} if isinstance(entry, dict) else set()
-        if kinds or (isinstance(entry, str) and _FORMULA.search(entry)):
-            raise ValueError(f"{name} cannot be a {min(kinds, default='formula')}; {advice}")
 
 
 def _hints(table: dict[str, Any]) -> Hints:
@@ -138,48 +181,13 @@ def _start(model: CellModel, name: str, value: Any) -> float:
         raise ValueError(
             f"initial: {model.title} has no state '{name}'; {suggest(name, ['Vm', *model.gates])}"
         )
-    _refuse_varying(f"initial: {name}", value, "use tissue.initial_Vm or tissue.initial_states for that")
-    return float(read_entry(Quantity("mV" if name == "Vm" else "", "any"), {name: value}, name))
-
-
-def _parameter(model: CellModel, name: str, value: Any) -> float:
-    if name == model.capacitance:
-        raise ValueError(f"set '{name}' as the tissue's or the motor unit's Cm")
-    if name == "temperature" and name not in model.parameters:
-        others = [
-            f"'parameters' may set its {key}" for key in model.parameters if _is_temperature(model, key)
-        ]
-        advice = others[0] if others else "leave it out, or take a model that has one, such as human-muscle"
-        raise ValueError(f"{model.title} has no 'temperature'; {advice}")
-    if name not in model.parameters:
-        raise ValueError(f"{model.title} has no parameter '{name}'; {suggest(name, model.parameters)}")
-    parameter = model.parameters[name]
-    # Files have units of their own making, so a bare number is taken in the file's.
-    if not parameter.unit or (model.digest and is_number(value)):
-        if not is_number(value):
-            raise ValueError(f"parameter '{name}' is a pure number")
-        return float(value)
-    try:
-        if _is_temperature(model, name):
-            return _temperature(model, value)
-        return float(f"{parse_quantity(value, parameter.base_unit, parameter.unit) / parameter.scale:.13g}")
-    except ValueError as error:
-        raise ValueError(f"{name}: {str(error).replace(parameter.base_unit, parameter.unit)}") from None
-
-
-def _is_temperature(model: CellModel, name: str) -> bool:
-    parameter = model.parameters[name]
-    return (parameter.base_unit, parameter.scale) == ("K^1", 1.0) and parameter.default > _COLDEST
-
-
-def _temperature(model: CellModel, value: Any) -> float:
-    kelvin = parse_temperature(value)
-    if model.celsius and not model.celsius[0] <= round(kelvin - ZERO_CELSIUS, 9) <= model.celsius[1]:
+    kinds = value.keys() & {"formula", "field"} if isinstance(value, dict) else set()
+    if kinds or looks_like_formula(value):
         raise ValueError(
-            f"{model.title} holds from {model.celsius[0]:g} to {model.celsius[1]:g} degC, "
-            f"not at {kelvin - ZERO_CELSIUS:.6g} degC"
+            f"initial: {name} cannot be a {min(kinds, default='formula')}; "
+            "use tissue.initial_Vm or tissue.initial_states for that"
         )
-    return kelvin
+    return float(read_entry(Quantity("mV" if name == "Vm" else "", "any"), {name: value}, name))
 
 
 CellChoice = Annotated[Cells, _CellsRule()]

@@ -1,5 +1,6 @@
 """The tables that describe tissue: [tissue], [body], [[motor_units]], [pool] and [muscles]."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from hpcsim.job.parsing.quantities import (
     Velocity,
 )
 from hpcsim.job.parsing.section import Count, Name, Point, Section
+from hpcsim.job.parsing.units import is_percent, parse_percentage
 from hpcsim.job.parsing.varying import (
     CONDUCTIVITY,
     CellState,
@@ -24,6 +26,9 @@ from hpcsim.job.parsing.varying import (
     IntracellularTensor,
     Potential,
     Tensor,
+    TensorRule,
+    Varying,
+    VaryingRule,
     read_entry,
 )
 from hpcsim.job.tissue.drive import Drive, Recruitment
@@ -38,10 +43,39 @@ Fraction = Annotated[float, Field(gt=0, le=1)]
 LengthRange = Annotated[list[Length], Field(min_length=2, max_length=2)]
 
 
+DEFAULT_AM = 500.0  # 1/cm
+# In mS/cm along and across the fibres, after Clerc (J Physiol 255:335, 1976). Tuning keeps only their ratios.
+_CLERC = {"sigma_i": (1.7, 0.19), "sigma_e": (6.2, 2.4)}
+
+
+class _AreaRule(Rule):
+    """Reads Am: a constant, or a value that varies in space. A percentage is one of the default."""
+
+    def read(self, value: Any) -> float | Varying:
+        def absolute(entry: Any) -> Any:
+            share = parse_percentage(entry)
+            return entry if share is None else f"{share * DEFAULT_AM:.15g} /cm"
+
+        rule = VaryingRule(Quantity("1/cm"))
+        if not isinstance(value, dict):
+            return rule.quantity.read(absolute(value))
+        if is_percent(value.get("unit")):
+            found = rule.read(value | {"unit": "1/cm"})
+            return replace(found, spelling=found.spelling | {"unit": "%"}, scale=DEFAULT_AM / 100)
+        return rule.read({key: absolute(entry) for key, entry in value.items()})
+
+    def write(self, value: float | Varying) -> Any:
+        return value.spelling if isinstance(value, Varying) else Quantity("1/cm").write(value)
+
+
+_VELOCITY = VaryingRule(Quantity("m/s"))
+
+
 class TissueSection(Section):
     """The table [tissue]: the excitable regions, with their fibres, conductivities and cell model.
 
-    Conductivities are in mS/cm, Am in 1/cm, Cm in uF/cm^2 and Vm in mV.
+    Conductivities are in mS/cm, Am in 1/cm, Cm in uF/cm^2 and Vm in mV. With a `conduction_velocity`, in
+    m/s, the conductivities give only the ratio of sigma_i to sigma_e in each direction.
     """
 
     regions: Annotated[list[Name], Field(min_length=1)] | None = None
@@ -49,13 +83,29 @@ class TissueSection(Section):
     sheets: Annotated[Fibres, FibresRule()] | None = None
     sigma_i: IntracellularTensor
     sigma_e: ExtracellularTensor | None = None
+    conduction_velocity: Annotated[Tensor, TensorRule(_VELOCITY, _VELOCITY)] | None = None
     membrane: CellChoice = Field(default="hodgkin-huxley", validate_default=True)
-    Am: AreaPerVolume = 500.0
+    Am: Annotated[float | Varying, _AreaRule()] = DEFAULT_AM
     Cm: Capacitance | None = None
     initial_Vm: Potential | None = None
     initial_states: dict[str, CellState] | None = None
     fractions: Literal["as-given", "cap", "normalise"] = "as-given"
     min_fraction: Annotated[float, Field(ge=0, lt=1)] = 1e-4
+
+
+def with_conductivities_to_tune(settings: dict[str, Any]) -> dict[str, Any]:
+    """A job's settings, with the conductivities that a tissue with a `conduction_velocity` may leave out."""
+    tissue = settings.get("tissue")
+    if not isinstance(tissue, dict) or "conduction_velocity" not in tissue:
+        return settings
+    velocity = tissue["conduction_velocity"]
+    has_directions = isinstance(velocity, dict) and "along" in velocity
+    defaults = {
+        key: {"along": f"{along} mS/cm", "across": f"{across if has_directions else along} mS/cm"}
+        for key, (along, across) in _CLERC.items()
+        if key == "sigma_i" or settings.get("model") != "monodomain"
+    }
+    return settings | {"tissue": defaults | tissue}
 
 
 class _PassiveRule(Rule):
@@ -224,5 +274,9 @@ class MuscleSection(Section):
 
     def over(self, name: str, defaults: TissueSection) -> TissueSection:
         """The tissue of the muscle with this name."""
-        own = {key: value for key in TissueSection.model_fields if (value := getattr(self, key)) is not None}
+        own = {
+            key: value
+            for key in TissueSection.model_fields
+            if (value := getattr(self, key, None)) is not None
+        }
         return defaults.model_copy(update={"regions": [name]} | own)

@@ -7,8 +7,12 @@ A state y with dy/dt = f has the slope b = df/dy where f is affine in y, and b =
     midpoint      m = a Rush-Larsen step of dt / 2; then y + dt exprel(b(m) dt) (f(m) + b(m) (y - m))
 
 The last is of second order, and exact for a gate at constant V.
+
+The parameters p are the same in all cells. Those that vary come as the rows of a further argument q, in a
+kernel of their own, so that the usual kernel works out all that follows from p before its loops.
 """
 
+from collections.abc import Sequence
 from typing import Literal, get_args
 
 from hpcsim.membrane.codegen.singularities import nudged
@@ -37,7 +41,7 @@ from hpcsim.support.jit import kernel
 
 _ADVANCE = """\
 @kernel
-def advance(V, gates, first, stimulus, drive, p, dt, substeps, time):
+def advance(V, gates, first, stimulus, drive, p, dt, substeps, time{q}):
 {constants}
     y, wild = np.empty({buffer}), 0
     for start in range(0, len(V), {block}):
@@ -50,7 +54,7 @@ def advance(V, gates, first, stimulus, drive, p, dt, substeps, time):
             row, held = gates[gate, first + start : first + start + count], y[{block} * (gate + 1) :]
             for i in range(count):
                 held[i] = row[i]
-        for substep in range(substeps):
+{load_q}        for substep in range(substeps):
 {loops}
         for i in range(count):
             part[i] = y[i]
@@ -62,10 +66,16 @@ def advance(V, gates, first, stimulus, drive, p, dt, substeps, time):
     return wild
 """
 
+_LOAD_Q = """\
+        for k in range({rows}):
+            row, held = q[k, start : start + count], y[{at} + {block} * k :]
+            for i in range(count):
+                held[i] = row[i]
+"""
 
 _OBSERVER = """\
 @kernel
-def observe(V, gates, first, p, which, times):
+def observe(V, gates, first, p, which, times{q}):
 {constants}
     found, values = np.empty(len(V)), np.empty({count})
     for i in range(len(V)):
@@ -75,12 +85,13 @@ def observe(V, gates, first, p, which, times):
 """
 
 
-def generate(model: Equations) -> dict[CellScheme, str]:
+def generate(model: Equations, varying: Sequence[Variable] = ()) -> dict[CellScheme, str]:
     """The source of each scheme's `advance`, which adds drive * stimulus to dV/dt and counts runaway
-    potentials.
+    potentials. It takes the `varying` parameters for each cell.
     """
     count, nudges, own_slopes = len(model.states), nudged(model, model.rates), slopes(model)
     stimulus_at = 2 * count * _BLOCK
+    q_at = stimulus_at + _BLOCK
 
     def stage(
         writer: Writer, rates_at: int, result_at: int, step: str, exponential: bool = True
@@ -88,6 +99,7 @@ def generate(model: Equations) -> dict[CellScheme, str]:
         """Steps on from the buffer's first rows, with the rates of the states that start at a given row."""
         places: dict[Term, str] = {y: f"y[{(rates_at + k) * _BLOCK} + i]" for k, y in enumerate(model.states)}
         places[model.time] = f"time + (substep + {0.5 if rates_at else 0.0}) * dt"
+        places |= {parameter: f"y[{q_at + k * _BLOCK} + i]" for k, parameter in enumerate(varying)}
         names = writer.load(places, nudges)
         rates = writer.write(model.rates, names)
         for k, (state, rate, slope) in enumerate(zip(model.states, rates, own_slopes, strict=True)):
@@ -114,25 +126,29 @@ def generate(model: Equations) -> dict[CellScheme, str]:
             absurd=ABSURD_MV,
             gates=count - 1,
             stimulus_at=stimulus_at,
-            buffer=stimulus_at + _BLOCK,
+            buffer=q_at + len(varying) * _BLOCK,
+            q=", q" * bool(varying),
+            load_q=_LOAD_Q.format(rows=len(varying), at=q_at, block=_BLOCK) * bool(varying),
             loops="\n".join(indented(loop, 3) for loop in loops),
         )
 
     return {scheme: source(scheme) for scheme in get_args(CellScheme)}
 
 
-def generate_observer(model: Equations, variables: list[Variable]) -> str:
+def generate_observer(model: Equations, variables: list[Variable], varying: Sequence[Variable] = ()) -> str:
     """The source of `observe`, which evaluates one of these variables at each place."""
     writer = Writer(model)
     places: dict[Term, str] = {gate: f"gates[{k}, first + i]" for k, gate in enumerate(model.states[1:])}
     places |= {model.states[0]: "V[i]", model.time: "times[i]"}
+    places |= {parameter: f"q[{k}, i]" for k, parameter in enumerate(varying)}
+    q = ", q" * bool(varying)
     for k, name in enumerate(writer.write(variables, writer.load(places, nudged(model, [*variables])))):
         writer.add(f"values[{k}] = {name}")
     head, constants, (body,) = _arranged(
-        writer.constants, [writer.finish()], "V, gates, first, times, values, i", 1
+        writer.constants, [writer.finish()], f"V, gates, first, times, values, i{q}", 1
     )
     return head + _OBSERVER.format(
-        constants=indented(constants, 1), count=len(variables), body=indented(body, 2)
+        constants=indented(constants, 1), count=len(variables), body=indented(body, 2), q=q
     )
 
 

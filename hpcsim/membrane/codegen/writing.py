@@ -1,7 +1,7 @@
 """Terms as lines of Python, and a model's starting values and derivatives worked out from those lines."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -96,16 +96,21 @@ def starting_source(model: Equations) -> str:
     return "def evaluate(p):\n" + indented([*writer.constants, f"return [{', '.join(names)}]"], 1)
 
 
-def starting_values(source: str, parameters: Floats) -> Floats:
-    """The starting states and then the threshold.
+def starting_values(source: str, parameters: Floats | Sequence[Floats | float]) -> Floats:
+    """The starting states and then the threshold, with a column for each cell if a parameter is an array.
 
     A 0/0 is replaced by its limit, if both sides agree on it.
     """
-    evaluate = interpreted(source)
-    values = np.array(evaluate(parameters), dtype=float)
+    evaluate, shape = interpreted(source), np.broadcast_shapes(*set(map(np.shape, parameters)))
+
+    def at(given: Iterable[Any]) -> Floats:
+        found = evaluate([np.asarray(value, dtype=float) for value in given])
+        return np.array([np.broadcast_to(value, shape) for value in found], dtype=float)
+
+    values = at(parameters)
     if np.isnan(values).any():
-        shift = np.linspace(1e-6, 2e-6, len(parameters)) * np.where(parameters == 0, 1.0, parameters)
-        above, below = (np.array(evaluate(parameters + sign * shift), dtype=float) for sign in (1, -1))
+        pairs = list(zip(parameters, np.linspace(1e-6, 2e-6, len(parameters)), strict=True))
+        above, below = (at(p + sign * by * np.where(p == 0, 1.0, p) for p, by in pairs) for sign in (1, -1))
         has_limit = np.isnan(values) & np.isclose(above, below, rtol=1e-2)
         values[has_limit] = (above[has_limit] + below[has_limit]) / 2
     return values

@@ -98,7 +98,7 @@ def _of_needles(job: TissueJob, anatomy: Anatomy) -> Iterator[str]:
 def _of_the_mesh(job: TissueJob, anatomy: Anatomy) -> Iterator[str]:
     degree = min(anatomy.spaces.inner.degrees[tag] for tag in anatomy.muscle_tags)
     spacing, front = _spacing_along_fibres(job, anatomy), degree * _front_length(anatomy)
-    if spacing > _COARSE_FRONT_LENGTHS * front:
+    if spacing > _COARSE_FRONT_LENGTHS * front and job.tissue.conduction_velocity is None:
         yield (
             f"the mesh is too coarse for the wave: cells are {10 * spacing:.2g} mm along the fibres, "
             f"and an accurate velocity needs about {10 * front:.2g} mm, or a higher space.degree"
@@ -159,7 +159,10 @@ def feedback(job: TissueJob, anatomy: Anatomy, unit: int) -> float:
     """A unit's peak f sigma_i / sigma_e along the fibres, about twice the share by which its own phi slows
     it.
     """
-    inside, outside = anatomy.units[unit].sigma_i, job.tissues[anatomy.units[unit].muscle].sigma_e
+    inside, outside = (
+        anatomy.units[unit].sigma_i,
+        anatomy.muscles_by_table[anatomy.units[unit].muscle].tissue.sigma_e,
+    )
     constants = inside.along.constant, outside.along.constant if outside else None
     ratio = constants[0] / constants[1] if constants[0] and constants[1] else 1.0
     return float(anatomy.peaks[unit] * ratio)
@@ -173,7 +176,7 @@ def _front_length(anatomy: Anatomy) -> float:
         np.sqrt(unit.sigma_i.along.constant / (unit.Am * cell.model.upstroke))
         for unit in anatomy.units
         for cell in unit.membrane.by_region.values()
-        if unit.sigma_i.along.constant and cell.model.upstroke
+        if unit.sigma_i.along.constant and cell.model.upstroke and unit.varying_Am is None
     ]
     return float(min(lengths, default=np.inf))
 

@@ -14,6 +14,12 @@ from hpcsim.models.tissue.anatomy.anatomy import COMPARTMENT_WORK, CableAnatomy,
 from hpcsim.models.tissue.anatomy.fibres.mapping import DIRECTION, INSIDE
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.compartments.membranes import Membranes
+from hpcsim.models.tissue.compartments.patch_cells import (
+    patch_cells,
+    prepacing_facts,
+    prepacing_in_words,
+    prepacing_warnings,
+)
 from hpcsim.models.tissue.discretisation import choose_discretisation
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.facts import describe_muscles, describe_units, units_in_words
@@ -25,6 +31,7 @@ from hpcsim.models.tissue.schemes import scheme_for
 from hpcsim.models.tissue.sources.currents import Currents
 from hpcsim.models.tissue.stimulation.stimulation import Stimulation
 from hpcsim.models.tissue.strategy import choose_strategy
+from hpcsim.models.tissue.tuning.conductivities import tune_conductivities, tuning_in_words, tuning_warnings
 from hpcsim.parallel.collective import allreduce
 from hpcsim.parallel.memory import BYTES_PER_NODE, describe_need, refuse_need
 from hpcsim.support.arrays import Floats
@@ -47,9 +54,12 @@ class TissuePlan:
         self._equations = equations = Equations(job, anatomy, discretisation)
         self._currents = Currents(job, anatomy, equations)
         self.stimulation = Stimulation(job, anatomy, equations) if job.stimulators else None
-        leads = Leads(job, anatomy, equations) if job.ecg else None
-        self._sensors = Sensors(MembraneProbes(job, anatomy, equations), leads)
-        with (clock or Stopwatch())("assembly"):
+        probes, clock = MembraneProbes(job, anatomy, equations), clock or Stopwatch()
+        with clock("cells"):
+            self._cells = patch_cells(job, anatomy, equations.layout)
+            self._tuned = tune_conductivities(job, anatomy, self._cells, discretisation.mass, TissuePlan)
+        self._sensors = Sensors(probes, Leads(job, anatomy, equations) if job.ecg else None)
+        with clock("assembly"):
             self._system = equations.assemble()
         self.strategy = choose_strategy(job, anatomy, discretisation, self._system.conditioning)
         channels = job.electrodes.channel_count * (self.strategy.emg == "lead fields")
@@ -84,13 +94,15 @@ class TissuePlan:
             "motor_units": describe_units(job, anatomy, self._equations) if job.unit_count else [],
             **job.drive_facts(),
             **({"muscles": describe_muscles(anatomy)} if isinstance(anatomy, CableAnatomy) else {}),
+            **({"prepacing": prepacing} if (prepacing := prepacing_facts(self._cells)) else {}),
+            **({"tuned_conductivities": self._tuned} if self._tuned else {}),
             "electrodes_cm": anatomy.electrodes.places.round(9).tolist(),
             "outline_cm": None if outline is None else outline.round(6).tolist(),
         }
 
     def check_values(self) -> list[str]:
         job, facts = self._job, self.facts
-        Membranes(job, self.anatomy, self._equations.layout)
+        Membranes(job, self.anatomy, self._equations.layout, self._cells)
         nodes, inside = facts["nodes"], facts["compartment_unknowns"]
         entries = allreduce(self.mesh.comm, self._system.K_phi.nnz)
         of_potential = max(nodes * BYTES_PER_NODE, entries * _BYTES_PER_MATRIX_ENTRY) + self._lead_field_bytes
@@ -99,6 +111,8 @@ class TissuePlan:
         return [
             f"channels: {job.electrodes.channel_count}",
             *units_in_words(facts),
+            *prepacing_in_words(facts.get("prepacing", [])),
+            *tuning_in_words(self._tuned),
             *(self.stimulation.in_words() if self.stimulation else []),
             f"unknowns: {facts['unknowns']:,} ({nodes:,} nodes, {inside:,} {where})",
             describe_need(of_potential + of_gates + self._equations.compartments.memory_bytes()),
@@ -106,7 +120,9 @@ class TissuePlan:
 
     def build(self, clock: Stopwatch) -> TissueModel:
         job, anatomy, equations, strategy = self._job, self.anatomy, self._equations, self.strategy
-        scheme = scheme_for(strategy)(job, anatomy, equations, self._system, strategy, self._currents, clock)
+        scheme = scheme_for(strategy)(
+            job, anatomy, equations, self._system, strategy, self._currents, self._cells, clock
+        )
         self.facts["solver"]["cell_substeps"] = max(scheme.membranes.substeps)
         if self.stimulation is not None:
             with clock("stimulation"):
@@ -130,4 +146,6 @@ class TissuePlan:
 
     def warnings(self) -> list[str]:
         found = advice(self._job, self.anatomy, self.strategy, self._currents)
+        found += prepacing_warnings(self._job, self.facts.get("prepacing", []))
+        found += tuning_warnings(self._tuned)
         return [*found, *implausible(self._job, self.anatomy, self.facts["motor_units"])]

@@ -13,6 +13,7 @@ from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit
 from hpcsim.models.tissue.compartments.linearised import LinearisedCurrent
 from hpcsim.models.tissue.compartments.membranes import Membranes
+from hpcsim.models.tissue.compartments.patch_cells import PatchCells
 from hpcsim.models.tissue.compartments.resting import Resting
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.solvers.diffusion import RECENT, Diffusion, diffusion_for
@@ -41,12 +42,13 @@ class Scheme(ABC):
         system: BlockSystem,
         strategy: Strategy,
         currents: Currents,
+        cells: list[PatchCells],
         clock: Stopwatch,
     ) -> None:
         self._dt, self._theta, self._strategy = job.time.step, equations.theta, strategy
         self._currents, self._clock, self._layout = currents, clock, equations.layout
         self._transfer, self._potential_size = equations.compartments.transfer, anatomy.spaces.outer.owned
-        self.membranes = Membranes(job, anatomy, equations.layout)
+        self.membranes = Membranes(job, anatomy, equations.layout, cells)
         self._from_junction = equations.compartments.from_junction
         self.drive(anatomy.units, AppliedPotential())
         varying = self._prepare_reactions(job, anatomy)

@@ -1,10 +1,11 @@
-"""A single cell's beat, as a table and a plot."""
+"""A single cell's beat or restitution curve, as a table and a plot."""
 
 import hashlib
 import io
 import struct
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from hpcsim.results.plots.figures import new_figure, png_of
 from hpcsim.support.arrays import Floats
 from hpcsim.support.files import partial_path, publish, write_whole
 
-HEADER = "time_ms,Vm_mV"
 _MOST_STATES = 8
 # A plot ends with a text chunk that holds its own checksum and its table's, and then PNG's closing chunk.
 _CLOSING = 12
@@ -30,7 +30,7 @@ def _signed(image: bytes, table_checksum: bytes) -> bytes:
 
 
 def foreign_files(path: Path) -> list[Path]:
-    """Lists those of a table and its plot that exist, and are not provably as `save_beat` wrote them."""
+    """Lists those of a table and its plot that exist, and are not provably as this module wrote them."""
     plot, added = path.with_suffix(".png"), len(_signed(b"", bytes(64)))
     image = plot.read_bytes() if plot.is_file() else b""
     recorded = image[-_CLOSING - 68 : -_CLOSING - 4]
@@ -43,10 +43,6 @@ def foreign_files(path: Path) -> list[Path]:
 
 def save_beat(path: Path, title: str, times: Floats, V: Floats, others: dict[str, Floats]) -> None:
     """Writes a table in ms and mV, and beside it a plot of V and of the states that change most."""
-    text = io.StringIO()
-    table = np.column_stack([times, V, *others.values()])
-    np.savetxt(text, table, "%.9g", ",", header=",".join([HEADER, *others]), comments="")
-    write_whole(path, text.getvalue())
     figure = new_figure(8, 6)
     above, below = figure.subplots(2, 1, sharex=True)
     above.plot(times, V, color="black")
@@ -59,6 +55,22 @@ def save_beat(path: Path, title: str, times: Floats, V: Floats, others: dict[str
     below.set(xlabel="time (ms)", ylabel="share of its range")
     if moving:
         below.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    _save(path, {"time_ms": times, "Vm_mV": V} | others, figure, title)
+
+
+def save_restitution(path: Path, title: str, columns: dict[str, Floats]) -> None:
+    """Writes a restitution curve as a table, and beside it a plot of APD90 over the diastolic interval."""
+    figure = new_figure(6, 4.5)
+    axes = figure.subplots()
+    axes.plot(columns["diastolic_interval_ms"], columns["APD90_ms"], "o-", color="black", markersize=3)
+    axes.set(xlabel="diastolic interval (ms)", ylabel="action potential duration, APD90 (ms)")
+    _save(path, columns, figure, title)
+
+
+def _save(path: Path, columns: dict[str, Floats], figure: Any, title: str) -> None:
+    text = io.StringIO()
+    np.savetxt(text, np.column_stack([*columns.values()]), "%.9g", ",", header=",".join(columns), comments="")
+    write_whole(path, text.getvalue())
     figure.suptitle(title, parse_math=False)
     partial_path(path.with_suffix(".png")).write_bytes(_signed(png_of(figure), _checksum(path)))
     publish(path.with_suffix(".png"))

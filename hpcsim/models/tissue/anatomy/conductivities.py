@@ -1,10 +1,13 @@
-"""A job's conductivities in each cell, with the fibres and sheets there."""
+"""A job's conductivities and Am in each cell, with the fibres and sheets there."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from hpcsim.fem.assembly.integrands import Conductivity, Integrand
 from hpcsim.fem.bases.reference import Quadrature
 from hpcsim.job.parsing.varying import Tensor
+from hpcsim.job.tissue.fibres import Fibres
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.job.tissue.sections import BodySection, TissueSection
 from hpcsim.mesh.cells import CellBlock
@@ -39,6 +42,21 @@ def extracellular(muscle: Muscle, anatomy: Anatomy, integrands: list[Integrand])
     tissue, key = muscle.tissue, f"{muscle.key}.sigma_e"
     assert tissue.sigma_e is not None
     return [(part, _conductivity(tissue, anatomy, key, tissue.sigma_e, part.cells)) for part in integrands]
+
+
+def area_per_volume(anatomy: Anatomy, unit: int, cells: CellBlock) -> Floats | float:
+    """A unit's Am in these cells, in 1/cm. Errors are local to a rank."""
+    own = anatomy.units[unit]
+    return own.Am if own.varying_Am is None else on_cells("tissue.Am", own.varying_Am, anatomy.mesh, cells)
+
+
+def with_areas(anatomy: Anatomy, unit: int, integrands: list[Integrand]) -> list[Integrand]:
+    """The integrands, weighted by the Am of each cell over `MotorUnit.Am`. Errors are local to a rank."""
+    scale = anatomy.units[unit].Am
+    return [
+        replace(part, factor=part.factor * (area_per_volume(anatomy, unit, part.cells) / scale))
+        for part in integrands
+    ]
 
 
 def passive(name: str, body: BodySection, mesh: Mesh, cells: CellBlock) -> Conductivity:
@@ -86,15 +104,20 @@ def _conductivity(
     )
     if sheets is None or sigma.sheet is None:
         return Conductivity(along, across, fibres, sheet=across)
+    axes = cells.fields[DIRECTION] if is_traced else given_directions(mesh, cells, tissue.fibres)
+    directions = sheet_directions(mesh, cells, sheets, axes)
+    return Conductivity(along, across, fibres, on_cells(key, sigma.sheet, mesh, cells), directions)
+
+
+def sheet_directions(mesh: Mesh, cells: CellBlock, sheets: Fibres, fibres: Floats) -> Floats:
+    """The sheets' direction in these cells, whose fibres are given. Errors are local to a rank."""
     directions = np.array(sheets.vector)
     if sheets.field is not None:
         directions = field_directions("tissue.sheets", mesh, cells, sheets.field)
-    crossed = np.cross(
-        cells.fields[DIRECTION] if is_traced else given_directions(mesh, cells, tissue.fibres), directions
-    )
+    crossed = np.cross(fibres, directions)
     for centre in cells.subset(np.linalg.norm(crossed, axis=1) < _PARALLEL).mean(mesh.points)[:1]:
         raise InputError(f"tissue.sheets: the sheets run along the fibres at {format_point(centre)}")
-    return Conductivity(along, across, fibres, on_cells(key, sigma.sheet, mesh, cells), directions)
+    return directions
 
 
 def in_series(inside: Conductivity, outside: Conductivity) -> Conductivity:

@@ -18,7 +18,7 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg.matrices import one_per_row, renumbered
 from hpcsim.linalg.preconditioners.multilevel import Levels
 from hpcsim.models.tissue.anatomy.anatomy import NodalAnatomy
-from hpcsim.models.tissue.anatomy.conductivities import extracellular, in_series, intracellular
+from hpcsim.models.tissue.anatomy.conductivities import extracellular, in_series, intracellular, with_areas
 from hpcsim.models.tissue.anatomy.fibres.mapping import ALONG, INSIDE, LENGTH
 from hpcsim.models.tissue.anatomy.spaces import levels_of, numbered_in_turn
 from hpcsim.models.tissue.compartments.layout import arrange
@@ -184,7 +184,10 @@ class Continuum:
             if name not in self._line_stiffness:
                 self._line_stiffness = {name: self._stiffness(unit, self._muscle)}
             fractions, plain = self._fractions(unit), self._line_stiffness[name][dofs]
-            volumes = self._muscle_sizes[dofs] * (fractions if is_weighted else 1.0)
+            sizes = self._muscle_sizes
+            if self._anatomy.units[unit].varying_Am is not None:
+                sizes = self._sizes(with_areas(self._anatomy, unit, self._muscle))
+            volumes = sizes[dofs] * (fractions if is_weighted else 1.0)
             weighted = csr_array(diags_array(fractions) @ plain) if len(dofs) else plain
             return CompartmentMatrices(self._diagonal(volumes, dofs), plain, weighted)
         kept = self._kept_cells(unit)
@@ -192,7 +195,7 @@ class Continuum:
         if not is_weighted:
             kept = [Integrand(part.cells, part.quadrature) for part in kept]
         own = weighted if is_weighted else self._stiffness(unit, kept)[dofs]
-        return CompartmentMatrices(self._mass(kept, dofs), own, weighted)
+        return CompartmentMatrices(self._mass(with_areas(self._anatomy, unit, kept), dofs), own, weighted)
 
     def _mass(self, integrands: list[Integrand], dofs: Ints) -> csr_array:
         if self._lumping == 0:

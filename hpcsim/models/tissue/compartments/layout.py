@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -18,6 +18,8 @@ from hpcsim.models.values import check_regions, on_unknowns
 from hpcsim.parallel.collective import allreduce, allreduce_max
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError
+
+T = TypeVar("T")
 
 
 class MembranePatch(NamedTuple):
@@ -147,15 +149,8 @@ def arrange(anatomy: Anatomy, supports: list[Ints]) -> NodalLayout:
     for number, (unit, support) in enumerate(zip(anatomy.units, supports, strict=True)):
         cells, chosen = unit.membrane.by_region, np.zeros(space.owned, dtype=np.int32)
         tags = [anatomy.muscle_tags]
-        if None not in cells:
-            muscle = {name: tag for name, tag in regions.items() if tag in anatomy.muscle_tags}
-            groups = anatomy.mesh.groups  # which may reach into the body
-            spread, grouped = by_region(cells, groups).items(), regions_in(groups, groups)
-            cells = {name: cell for name, cell in spread if name in muscle or name not in grouped}
-            check_regions(
-                f"{unit.owner_of('membrane')}.membrane", list(map(str, cells)), muscle, muscle, "tissue"
-            )
-            cells = dict(sorted(cells.items(), key=lambda entry: regions[str(entry[0])]))
+        if None not in cells or cells[None].regional:
+            cells = _cells_by_region(f"{unit.owner_of('membrane')}.membrane", cells, anatomy)
             tags = [[regions[str(name)]] for name in cells]
             for index, own in enumerate(tags):
                 chosen[space.support(tagged(anatomy.muscle, own))] = index
@@ -165,3 +160,30 @@ def arrange(anatomy: Anatomy, supports: list[Ints]) -> NodalLayout:
             size += len(dofs[-1])
     starts = np.concatenate([[0], np.cumsum([len(part) for part in supports])])
     return NodalLayout(anatomy, starts, np.concatenate(dofs), patches, counts)
+
+
+def _cells_by_region(key: str, given: dict[str | None, Cell], anatomy: Anatomy) -> dict[str | None, Cell]:
+    """The cell of each excitable region, by rising tag, with that region's entry of each table."""
+    regions, groups = anatomy.mesh.regions, anatomy.mesh.groups  # which may reach into the body
+    muscle = sorted(
+        (name for name, tag in regions.items() if tag in anatomy.muscle_tags), key=regions.__getitem__
+    )
+    grouped = regions_in(groups, groups)
+
+    def spread(key: str, table: dict[Any, T], needed: list[str]) -> dict[str, T]:
+        found = {
+            name: x for name, x in by_region(table, groups).items() if name in muscle or name not in grouped
+        }
+        check_regions(key, found, muscle, needed, "tissue")
+        return found
+
+    cells = dict.fromkeys(muscle, given[None]) if None in given else spread(key, given, muscle)
+    for region, cell in cells.items():
+        values = {}
+        for name, table in cell.regional.items():
+            needed = [region] if table.elsewhere is None else []
+            values[name] = spread(f"{key}.parameters.{name}", table.values, needed).get(
+                region, table.elsewhere or 0.0
+            )
+        cells[region] = cell.with_constants(values)
+    return {region: cells[region] for region in muscle}

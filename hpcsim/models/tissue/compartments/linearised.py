@@ -6,11 +6,14 @@ u* is the old u in the theta and semi-implicit schemes, and the new u' in the qu
 The current is integrated by quadrature, and w lives in the space of V.
 """
 
+from typing import Any
+
 import numpy as np
 
-from hpcsim.fem.samples import in_cells
+from hpcsim.fem.samples import Samples, in_cells
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.anatomy.conductivities import area_per_volume
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.compartments.layout import Layout, NodalLayout
 from hpcsim.models.tissue.compartments.membranes import Membranes
@@ -22,14 +25,20 @@ class LinearisedCurrent:
 
     def __init__(self, job: TissueJob, anatomy: Anatomy, layout: Layout, membranes: Membranes) -> None:
         assert isinstance(layout, NodalLayout)
-        self._layout, self._membranes, self._Am, self._dt = layout, membranes, job.tissue.Am, job.time.step
+        self._layout, self._membranes, self._dt = layout, membranes, job.time.step
         self._takes_new_u = job.time.scheme == "quasi-implicit"
         self._w = membranes.gates["fitzhugh-nagumo"][0]
-        self._samples = [
-            (samples, cell.parameters)
-            for patch, cell in zip(layout.patches, membranes.cells, strict=True)
-            for samples in in_cells(layout.space, tagged(anatomy.muscle, patch.tags), spare=1)
-        ]
+        # A parameter that varies is interpolated between the unknowns, as V is.
+        nodal = {
+            name: self._local(membranes.to_coefficients(membranes.parameter(name)))
+            for name in sorted({name for cell in membranes.cells for name in cell.model.varying})
+        }
+        self._samples: list[tuple[Samples, dict[str, Any]]] = []
+        for patch, cell in zip(layout.patches, membranes.cells, strict=True):
+            for samples in in_cells(layout.space, tagged(anatomy.muscle, patch.tags), spare=1):
+                varying = {name: samples.values(nodal[name]) for name in cell.model.varying}
+                Am = np.reshape(area_per_volume(anatomy, 0, samples.cells), (-1, 1))
+                self._samples.append((samples, cell.parameters | varying | {"Am": Am}))
         self._conductances = [np.zeros_like(samples.weights) for samples, _ in self._samples]
 
     def begin(self, deviation: Floats) -> Floats:
@@ -39,7 +48,7 @@ class LinearisedCurrent:
         level, load = self._membranes.rests[0], np.zeros(self._layout.space.owned)
         V, w = self._local(deviation), self._local(self._membranes.to_coefficients(self._w))
         for (samples, p), conductance in zip(self._samples, self._conductances, strict=True):
-            u, scale = (samples.values(V) + level - p["rest"]) / p["amplitude"], self._Am / p["time_scale"]
+            u, scale = (samples.values(V) + level - p["rest"]) / p["amplitude"], p["Am"] / p["time_scale"]
             s = self._takes_new_u * p["epsilon"] * self._dt / p["time_scale"]
             conductance[:] = scale * (p["k"] * (u - p["a"]) * (u - 1) + s / (1 + p["gamma"] * s))
             recovery = scale * p["amplitude"] / (1 + p["gamma"] * s) * samples.values(w)
@@ -60,7 +69,7 @@ class LinearisedCurrent:
 
     def _recover(self) -> None:
         for patch, cell in zip(self._layout.patches, self._membranes.cells, strict=True):
-            p, part = cell.parameters, patch.part
+            p, part = cell.values, patch.part
             s, u = (
                 p["epsilon"] * self._dt / p["time_scale"],
                 (self._membranes.V[part] - p["rest"]) / p["amplitude"],

@@ -10,14 +10,15 @@ from hpcsim.fem.assembly.forms import load, stiffness
 from hpcsim.fem.assembly.integrands import Integrand
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.anatomy.anatomy import NodalAnatomy
-from hpcsim.models.tissue.anatomy.conductivities import intracellular
+from hpcsim.models.tissue.anatomy.conductivities import intracellular, with_areas
 from hpcsim.models.tissue.anatomy.fibres.fibre_set import FibreSet, Polylines
 from hpcsim.models.tissue.anatomy.fibres.mapping import ALONG, INSIDE
 from hpcsim.models.tissue.compartments.cables import Cables
 from hpcsim.models.tissue.compartments.layout import NodalLayout, arrange
 from hpcsim.models.tissue.solvers.system import Transfer
-from hpcsim.parallel.collective import together
+from hpcsim.parallel.collective import on_any_rank, together
 from hpcsim.support.arrays import Bools, Floats
+from hpcsim.support.errors import InputError
 
 
 class Lines:
@@ -32,11 +33,14 @@ class Lines:
         )
         self.is_present = (self.fractions >= job.tissue.min_fraction) & at_lines[INSIDE].astype(bool)
         self._muscle = [Integrand(cells, "nodal") for cells in anatomy.muscle]
+        masses = self._muscle
+        if anatomy.units[0].varying_Am is not None:  # a heart, which has one unit
+            masses = together(mesh.comm, lambda: with_areas(anatomy, 0, self._muscle))
         self.paths = Polylines(
             mesh.points[: mesh.owned],
             np.arange(0, mesh.owned + 1, length),
             mesh.node_fields[ALONG][: mesh.owned],
-            load(anatomy.spaces.inner, self._muscle),
+            load(anatomy.spaces.inner, masses),
         )
         self._known: dict[str, Floats] = {}
 
@@ -59,6 +63,11 @@ class Lines:
         mesh, length = self._anatomy.mesh, self._length
         nodes = np.arange(mesh.owned, dtype=np.int32).reshape(-1, length)
         layout = arrange(self._anatomy, [nodes[own].ravel() for own in is_taken])
+        if on_any_rank(mesh.comm, (layout.dof_of % length != np.arange(layout.size) % length).any()):
+            raise InputError(
+                "tissue.membrane: its regions cut across fibres that are solved as cables; "
+                'give its parameters by formula, or set space.mass = "consistent"'
+            )
         lines = layout.dof_of[::length] // length
         owners = np.repeat(np.arange(len(is_taken)), np.diff(layout.starts) // length)
         fibres = FibreSet(mesh.comm, self.paths, lines, self.fractions[owners, lines], owners)

@@ -1,17 +1,19 @@
 """The compartments' potentials and gates, at the elements' points, and the cell models that step them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.membrane.codegen.module import ABSURD_MV
 from hpcsim.membrane.compiled import Membrane
-from hpcsim.membrane.single import STEP_MARGINS, longest_step
+from hpcsim.membrane.single import stable_step
 from hpcsim.models.interface import Group
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.compartments.layout import Layout
-from hpcsim.parallel.collective import global_min, on_any_rank, on_root, together
+from hpcsim.models.tissue.compartments.patch_cells import PatchCells
+from hpcsim.parallel.collective import allreduce, global_min, on_any_rank, on_root, together
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import RunError, format_point
 
@@ -19,25 +21,15 @@ from hpcsim.support.errors import RunError, format_point
 class Membranes:
     """The membrane potentials V in mV and the gates of all compartments. Creating it is collective."""
 
-    def __init__(self, job: TissueJob, anatomy: Anatomy, layout: Layout) -> None:
+    def __init__(self, job: TissueJob, anatomy: Anatomy, layout: Layout, cells: list[PatchCells]) -> None:
         self._job, self._anatomy, self._comm, self._layout = job, anatomy, anatomy.mesh.comm, layout
-        self.cells = [
-            Membrane(
-                patch.cell.model,
-                job.time.cell_step or "midpoint",
-                anatomy.units[patch.unit].Cm,
-                patch.cell.changes,
-                patch.cell.initial,
-            )
-            for patch in layout.patches
-        ]
+        self._patch_cells, self.cells = cells, [own.stepper for own in cells]
         self._sizes = sizes = np.array([patch.part.stop - patch.part.start for patch in layout.patches])
         # A unit goes by its first patch.
         firsts = np.unique([patch.unit for patch in layout.patches], return_index=True)[1]
-        self.rests = np.array([self.cells[first].rest for first in firsts])
-        self.thresholds = np.array([self.cells[first].threshold for first in firsts])
+        self.rests, self.thresholds = np.transpose([self._levels(first) for first in firsts])
         self._level = np.repeat(self.rests, np.diff(layout.starts))
-        self.V = self.at_each("rest")
+        self.V = self._joined([own.states[0] for own in cells], range(len(cells)))
         self.to_values = layout.conversion(to_values=True)
         self.to_coefficients = layout.conversion(to_values=False)
         # Patches with the same cell model share one array of gates.
@@ -46,31 +38,56 @@ class Membranes:
             self._members.setdefault(cell.model.name, []).append(number)
         self.gates, self._firsts = {}, np.zeros(len(sizes), dtype=np.int64)
         for name, members in self._members.items():
-            resting = np.column_stack([self.cells[number].resting_gates for number in members])
-            self.gates[name] = np.ascontiguousarray(np.repeat(resting, sizes[members], axis=1))
+            self.gates[name] = self._joined([cells[number].states[1:] for number in members], members)
             self._firsts[members] = np.cumsum(sizes[members]) - sizes[members]
         self._present = np.flatnonzero(sizes).tolist()
         together(self._comm, self._set_initial_values)
         self.substeps = on_root(self._comm, self._stable_substeps)
 
+    def _levels(self, number: int) -> list[float]:
+        """A patch's resting potential and threshold in mV, or their means if they vary. Collective."""
+        own = self._patch_cells[number]
+        if not own.stepper.model.varying:
+            return [float(own.rest[0]), float(own.threshold[0])]
+        *sums, count = allreduce(self._comm, [own.rest.sum(), own.threshold.sum(), len(own.rest)])
+        return (
+            [round(total / count, 6) for total in sums]
+            if count
+            else [own.stepper.rest, own.stepper.threshold]
+        )
+
+    def _joined(self, arrays: list[Floats], patches: Sequence[int]) -> Floats:
+        """The arrays of these patches side by side, with a column for each unknown."""
+        joined, first = np.empty((*arrays[0].shape[:-1], self._sizes[patches].sum())), 0
+        for array, size in zip(arrays, self._sizes[patches], strict=True):
+            joined[..., first : first + size], first = array, first + size
+        return joined
+
     def _stable_substeps(self) -> list[int]:
         """Each patch's number of substeps.
 
-        A model from a file is tried by itself, and takes as many as it needs.
+        A model from a file is tried by itself, and takes as many as the extremes of its parameters need.
         """
         time, tried = self._job.time, {}
         part = time.step / 2 if time.scheme == "strang" else time.step
         counts = []
-        for patch, cell in zip(self._layout.patches, self.cells, strict=True):
-            key = (cell.model.name, repr(cell.parameters), repr(patch.cell.initial))
-            if key not in tried:
-                tried[key] = longest_step(cell, *STEP_MARGINS) if cell.model.digest else np.inf
-            counts.append(max(time.cell_substeps, math.ceil(part / tried[key] - 1e-9)))
+        for own in self._patch_cells:
+            Cm, longest = own.stepper.Cm, math.inf
+            for cell in own.extremes if own.stepper.model.digest else ():
+                if (key := repr((cell.model.name, cell.changes, cell.initial, Cm))) not in tried:
+                    scheme = time.cell_step or "midpoint"
+                    tried[key] = stable_step(Membrane(cell.model, scheme, Cm, cell.changes, cell.initial))
+                longest = min(longest, tried[key])
+            counts.append(max(time.cell_substeps, math.ceil(part / longest - 1e-9)))
         return counts
 
     def at_each(self, attribute: str) -> Floats:
         """The cell models' `rest` or `threshold` at each unknown."""
-        return np.repeat([getattr(cell, attribute) for cell in self.cells], self._sizes)
+        return self._joined([getattr(own, attribute) for own in self._patch_cells], range(len(self.cells)))
+
+    def parameter(self, name: str) -> Floats:
+        """A parameter that all cell models have, at each unknown."""
+        return self._joined([np.atleast_1d(cell.values[name]) for cell in self.cells], range(len(self.cells)))
 
     def _set_initial_values(self) -> None:
         layout = self._layout
@@ -94,8 +111,8 @@ class Membranes:
 
     def compile(self) -> None:
         """Compiles the cell models' kernels, so that this counts as set-up."""
-        for name, members in self._members.items():
-            self.cells[members[0]].advance(np.empty(0), self.gates[name], 0, np.empty(0), 0.0, 1.0)
+        for cell in {(cell.model.name, cell.model.varying): cell for cell in self.cells}.values():
+            cell.advance(np.empty(0), self.gates[cell.model.name], 0, np.empty(0), 0.0, 1.0)
 
     def states_of(self, number: int) -> list[Floats]:
         """Views of a patch's potentials and of each of its gates."""

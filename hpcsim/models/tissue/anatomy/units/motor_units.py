@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hpcsim.job.parsing.varying import Tensor, Varying
 from hpcsim.job.tissue.job import Pool, TissueJob
 from hpcsim.job.tissue.membrane import Cells
-from hpcsim.job.tissue.sections import Junction, MotorUnitSection, Territory
+from hpcsim.job.tissue.sections import DEFAULT_AM, Junction, MotorUnitSection, Territory
 
 
 @dataclass
@@ -27,6 +27,7 @@ class MotorUnit:
     fires_at: list[float]
     fixed_times: list[float]  # those of them that do not depend on when the run ends
     section: MotorUnitSection  # as it was given
+    varying_Am: Varying | None = None  # of a heart; `Am` is then only a scale
 
     @property
     def conducts_across(self) -> bool:
@@ -60,7 +61,8 @@ def motor_units(job: TissueJob, homes: list[str], drawn: list[list[MotorUnitSect
             key=f"{pool.key} (unit {number})" if pool else f"motor_units.{number}",
             in_pool=pool is not None,
             muscle=muscle,
-            Am=unit.Am or tissues[muscle].Am,
+            Am=unit.Am or (DEFAULT_AM if isinstance(Am := tissues[muscle].Am, Varying) else Am),
+            varying_Am=job.tissue.Am if isinstance(job.tissue.Am, Varying) else None,
             Cm=unit.Cm or tissues[muscle].Cm or 1.0,
             sigma_i=unit.sigma_i or tissues[muscle].sigma_i,
             membrane=unit.membrane or tissues[muscle].membrane,

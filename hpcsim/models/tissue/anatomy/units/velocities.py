@@ -8,7 +8,6 @@ from hpcsim.job.tissue.job import Pool, TissueJob
 from hpcsim.job.tissue.membrane import Cell, Cells
 from hpcsim.job.tissue.sections import PoolSection
 from hpcsim.membrane.codegen.module import CellScheme
-from hpcsim.membrane.compiled import Membrane
 from hpcsim.membrane.velocity import Cable, CableMethod
 from hpcsim.models.tissue.anatomy.fibres.mapping import INSIDE, LENGTH, FibreMap
 from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit
@@ -89,14 +88,14 @@ def unit_velocities(job: TissueJob, units: list[MotorUnit]) -> list[float | None
 
 def _only_cell(cells: Cells) -> Cell | None:
     first, *others = cells.by_region.values()
-    return first if all(other == first for other in others) else None
+    return first if first.is_uniform and all(other == first for other in others) else None
 
 
 def _kind(cell: Cell, Cm: float) -> str:
-    return repr((cell.model.name, cell.model.parameters, cell.changes, cell.initial, Cm))
+    return repr((cell.model.name, cell.model.parameters, cell.changes, cell.initial, cell.prepace, Cm))
 
 
 def _cable(cell: Cell, Cm: float, scheme: CellScheme) -> Cable:
     if (key := _kind(cell, Cm) + scheme) not in _cables:
-        _cables[key] = Cable(Membrane(cell.model, scheme, Cm, cell.changes, cell.initial))
+        _cables[key] = Cable(cell.membrane(scheme, Cm))
     return _cables[key]

@@ -1,0 +1,1 @@
+"""Conductivities from conduction velocities, found by running strips of the tissue."""
