@@ -81,11 +81,7 @@ def current_density(result: Result) -> Any:
             side, plane.project(np.array(own["centre_cm"])), (0, 8), textcoords="offset points", ha="center"
         )
     low, high = plane.project(centres).min(axis=0), plane.project(centres).max(axis=0)
-    axes.set(
-        xlim=(low[0] - _AROUND, high[0] + _AROUND),
-        ylim=(low[1] - _AROUND, high[1] + _AROUND / 2),
-        aspect="equal",
-    )
+    axes.set(xlim=(low[0] - _AROUND, high[0] + _AROUND), ylim=(low[1] - _AROUND, high[1] + _AROUND / 2), aspect="equal")
     axes.set(
         xlabel="cm", ylabel="cm", title="at the peak of the first pulse" + "; nerves are blue" * bool(paths)
     )

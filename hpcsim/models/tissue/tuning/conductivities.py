@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcsim.job.parsing.varying import CONDUCTIVITY, Tensor, Varying
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.job.tissue.sections import TissueSection
 from hpcsim.mesh.groups import by_region
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.conductivities import area_per_volume
@@ -101,11 +102,7 @@ def _groups(
     Am = anatomy.units[0].varying_Am
     for names, own in alike.values():
         tag, lattice = regions[names[0]], lattice_of(job, anatomy, [regions[name] for name in names])
-        ratios = None
-        if tissue.sigma_e is not None:
-            ratios = tuple(
-                (_by_axis(tissue.sigma_e) / _by_axis(tissue.sigma_i)).tolist()[: len(lattice.spacing)]
-            )
+        ratios = None if tissue.sigma_e is None else _ratios(tissue)[: len(lattice.spacing)]
         strip = Strip(
             job, own.typical, areas[tag], lattice, anatomy.spaces.inner.degrees[tag], mass, ratios, planner
         )
@@ -136,8 +133,15 @@ def _of_regions(key: str, value: Varying, anatomy: Anatomy, regions: list[str]) 
     return table
 
 
-def _by_axis(sigma: Tensor) -> np.ndarray:
-    return np.array([part.constant for part in (sigma.along, sigma.sheet or sigma.across, sigma.across)])
+def _ratios(tissue: TissueSection) -> tuple[float, ...]:
+    """sigma_e over sigma_i along the fibres, the sheets and their normal."""
+    assert tissue.sigma_e is not None and tissue.conduction_velocity is not None
+    has_sheets = tissue.conduction_velocity.sheet is not None
+    outside, inside = (
+        np.array([part.constant for part in (own.along, (has_sheets and own.sheet) or own.across, own.across)])
+        for own in (tissue.sigma_e, tissue.sigma_i)
+    )
+    return tuple((outside / inside).tolist())
 
 
 def _described(
@@ -192,7 +196,7 @@ def tuning_warnings(facts: Facts) -> Iterator[str]:
     if regions := [region for own in facts if not own["regular"] for region in own["regions"]]:
         yield (
             f"{_KEY}: in {', '.join(regions)}, the cells differ from each other or lie askew to the fibres; "
-            "regular cells of their mean size were tuned, so the velocities may be several percent off"
+            "a strip of their mean size and shape was tuned, so the velocities may be several percent off"
         )
     if regions := [region for own in facts if own["from_means"] for region in own["regions"]]:
         yield (

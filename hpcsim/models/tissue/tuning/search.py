@@ -5,6 +5,7 @@ search therefore takes secant steps in their logarithms, and bisects where a wav
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ _TOLERANCE = 2e-3
 _ENOUGH = 1e-2
 _MOST_RUNS, _MOST_SWEEPS, _MOST_BLOCKED = 24, 5, 7
 _FOOT = 0.25  # ms that the foot of a ventricular upstroke takes, for the first guess
+# Below this slope the velocity no longer falls with the conductivity, for the other directions carry the wave.
+_LEVEL = 0.03
 _LARGEST_CHANGE, _NARROWEST = math.log(4.0), 4e-3
 
 
@@ -35,6 +38,9 @@ def search(strip: Strip, targets: list[float], names: list[str], near: Found | N
     `names` are the keys of the targets. Axes of the same name have the same conductivity.
     """
     spacing, wanted = np.array(strip.lattice.spacing), np.array(targets)
+    # A wave feels little of a weaker conductivity, and cells that were sheared for it would hurry it.
+    slopes = np.array(strip.lattice.slopes) * np.minimum(1.0, (wanted / wanted[:, None]) ** 2)
+    strip = replace(strip, lattice=strip.lattice._replace(slopes=tuple(map(tuple, slopes.tolist()))))
     # A wave whose foot is far shorter than a cell is blocked.
     guess = strip.capacitance * np.maximum(wanted**2 * _FOOT, (spacing / strip.degree / 10) ** 2 / _FOOT)
     if near is not None:
@@ -52,8 +58,9 @@ def search(strip: Strip, targets: list[float], names: list[str], near: Found | N
                     )
                 except InputError as error:
                     raise InputError(f"{name}: {error}") from None
-            # Only in simplices does a wave along one axis feel the conductivity along the others.
-            if strip.lattice.cells in ("lines", "quadrilaterals", "hexahedra") or (effective == before).all():
+            # Only in simplices and sheared cells does a wave feel the conductivity along the other axes.
+            is_plain = strip.lattice.cells in ("lines", "quadrilaterals", "hexahedra")
+            if (is_plain and not np.any(strip.lattice.slopes)) or (effective == before).all():
                 break
         return [effective.tolist(), velocities.tolist()]
 
@@ -78,7 +85,8 @@ def _along(strip: Strip, effective: Floats, axes: np.ndarray, target: float) -> 
             return sigma, velocity
         low, high = (x, high) if velocity < target else (low, x)
         waves = [(at, math.log(found / target)) for at, found in runs.items() if found]
-        if high - low < _NARROWEST or (not waves and len(runs) == _MOST_BLOCKED):
+        is_level = low == -math.inf and len(waves) > 1 and waves[-2][1] - waves[-1][1] < _LEVEL * (waves[-2][0] - x)
+        if is_level or high - low < _NARROWEST or (not waves and len(runs) == _MOST_BLOCKED):
             break
         change = _LARGEST_CHANGE
         if velocity:

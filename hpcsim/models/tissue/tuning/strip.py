@@ -1,7 +1,7 @@
 """The velocity of a plane wave in a strip of tissue, which is run as any job is, on one rank.
 
 Lengths are in cm, times in ms, velocities in cm/ms and conductivities in mS/cm. The strip's axes x, y and z
-are the fibres, the sheets and their normal.
+are the fibres, the sheets and their normal. It is one cell wide.
 """
 
 import math
@@ -20,7 +20,7 @@ from hpcsim.membrane.cache import identity
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Crossings, Plan
 from hpcsim.models.meshing import build_mesh
-from hpcsim.models.tissue.tuning.spacing import Lattice
+from hpcsim.models.tissue.tuning.spacing import Lattice, strip_edges
 from hpcsim.support.arrays import Floats
 from hpcsim.support.clock import Stopwatch
 
@@ -55,7 +55,7 @@ class Strip:
     def key(self) -> list[Any]:
         """All that its velocities depend on."""
         cell = self.cell.membrane("midpoint", self.job.tissue.Cm or 1.0)
-        return [self._methods(), identity(cell), self.Am, self.lattice[:2], self.ratios]
+        return [self._methods(), identity(cell), self.Am, self.lattice[:3], self.ratios]
 
     def conductivities(self, effective: Floats) -> dict[str, Floats]:
         """sigma_i and any sigma_e, such that a plane wave along each axis feels these values."""
@@ -69,13 +69,17 @@ class Strip:
     def velocity(self, effective: Floats, axis: int, expected: float) -> float:
         """The velocity along an axis, or 0 if no wave passes or it is far slower than the expected one."""
         foot, spacing = effective[axis] / self.capacitance / expected, list(self.lattice.spacing)
+        edges = strip_edges(self.lattice, axis)
         # Cells much shorter than the foot have no error to speak of, and longer ones are quicker.
-        spacing[axis] = max(spacing[axis], _FEET * foot / _MOST_CELLS)
-        section = spacing[axis] * math.ceil(_FEET * foot / spacing[axis] - 1e-9)
+        spacing[axis] = max(edges[axis], _FEET * foot / _MOST_CELLS)
+        section = spacing[axis] * math.ceil(_FEET * foot / spacing[axis])
         job, dt = self._job(effective, axis, spacing, section), self.job.time.step
         patience = min(math.ceil(_PATIENCE * section / expected / dt), _MOST_STEPS)
         with users_options({}):  # which takes the strip's own options back afterwards
             source = build_mesh(MPI.COMM_SELF, job.mesh, job.line_direction)
+            if (shear := np.where(np.arange(len(edges)) == axis, 0.0, edges / spacing)).any():
+                source.points[:, axis] += source.points[:, : len(edges)] @ shear
+                source.nodes_per_line = 1
             model = self.planner(job, source).build(Stopwatch())
             (probes,) = (table for table in model.tables if isinstance(table, Crossings))
             times, before, done, waited = np.full(len(probes.levels), np.nan), probes.read(0), 0, -patience
@@ -109,7 +113,7 @@ class Strip:
             return [f"{value:.15g} cm" for value in values]
 
         along, Cm = np.arange(len(spacing)) == axis, self.job.tissue.Cm or 1.0
-        size = np.where(along, _SECTIONS * section, self._width * np.array(spacing))
+        size = np.where(along, _SECTIONS * section, spacing)
         cell = self.cell.membrane(self.job.time.cell_step or "midpoint", Cm)
         height = 1.25 * (cell.threshold - cell.rest)
         front = f"tanh(({'xyz'[axis]} - {_EXCITED * section}) / {section / 2})"
@@ -139,9 +143,3 @@ class Strip:
         assert isinstance(job, TissueJob)
         job.tissue.__dict__["membrane"] = Cells({None: self.cell}, self.cell.model.name)
         return job
-
-    @property
-    def _width(self) -> int:
-        import os
-
-        return int(os.environ.get("W", 1))
