@@ -138,7 +138,9 @@ def _ratios(tissue: TissueSection) -> tuple[float, ...]:
     assert tissue.sigma_e is not None and tissue.conduction_velocity is not None
     has_sheets = tissue.conduction_velocity.sheet is not None
     outside, inside = (
-        np.array([part.constant for part in (own.along, (has_sheets and own.sheet) or own.across, own.across)])
+        np.array(
+            [part.constant for part in (own.along, (has_sheets and own.sheet) or own.across, own.across)]
+        )
         for own in (tissue.sigma_e, tissue.sigma_i)
     )
     return tuple((outside / inside).tolist())
@@ -147,20 +149,27 @@ def _ratios(tissue: TissueSection) -> tuple[float, ...]:
 def _described(
     regions: list[str], strip: Strip, directions: list[str], targets: dict[str, float], found: Found
 ) -> dict[str, Any]:
-    sigmas = strip.conductivities(found.effective)
-    return {
-        "regions": regions,
-        "cells": strip.lattice.cells,
-        "regular": bool(strip.lattice.is_regular),
-        "directions": {
-            direction: {
+    sigmas, described = strip.conductivities(found.effective), dict[str, dict[str, float]]()
+    # Of the two axes across the fibres, the slower has the target.
+    for axis in sorted(
+        range(len(directions)), key=lambda k: (directions.index(directions[k]), found.velocities[k])
+    ):
+        direction, velocity = directions[axis], float(f"{10 * found.velocities[axis]:.4g}")
+        if direction not in described:
+            described[direction] = {
                 "target_m_per_s": targets[direction],
-                "velocity_m_per_s": float(f"{10 * found.velocities[axis]:.4g}"),
+                "velocity_m_per_s": velocity,
                 "spacing_mm": float(f"{10 * strip.lattice.spacing[axis]:.4g}"),
                 **{f"{name}_mS_per_cm": float(f"{sigma[axis]:.6g}") for name, sigma in sigmas.items()},
             }
-            for axis, direction in enumerate(directions)
-        },
+        elif velocity != described[direction]["velocity_m_per_s"]:
+            described[direction]["fastest_m_per_s"] = velocity
+    lattice = strip.lattice
+    return {
+        "regions": regions,
+        "cells": lattice.cells,
+        "regular": bool(lattice.is_regular),
+        "directions": described,
     }
 
 
@@ -197,6 +206,13 @@ def tuning_warnings(facts: Facts) -> Iterator[str]:
         yield (
             f"{_KEY}: in {', '.join(regions)}, the cells differ from each other or lie askew to the fibres; "
             "a strip of their mean size and shape was tuned, so the velocities may be several percent off"
+        )
+    across = [own["directions"].get("across", {}) for own in facts]
+    uneven = [own for own in across if own.get("fastest_m_per_s", 0) > 1.05 * own.get("target_m_per_s", 0)]
+    for own in sorted(uneven, key=lambda own: own["fastest_m_per_s"])[-1:]:
+        yield (
+            f"{_KEY}.across: the cells differ in the two directions across the fibres, so the wave has "
+            f"{own['target_m_per_s']:g} m/s in one, and about {own['fastest_m_per_s']:.2g} m/s in the other"
         )
     if regions := [region for own in facts if own["from_means"] for region in own["regions"]]:
         yield (

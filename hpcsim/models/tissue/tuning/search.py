@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcsim.membrane.cache import cached
 from hpcsim.models.tissue.tuning.strip import Strip
-from hpcsim.support.arrays import Floats
+from hpcsim.support.arrays import Bools, Floats
 from hpcsim.support.errors import InputError
 
 _TOLERANCE = 2e-3
@@ -30,21 +30,25 @@ class Found(NamedTuple):
 
     effective: Floats
     velocities: Floats
+    targets: Floats
 
 
 def search(strip: Strip, targets: list[float], names: list[str], near: Found | None) -> Found:
     """Tunes each axis of a strip, or takes the result from the cache. It starts `near` a like tissue's.
 
-    `names` are the keys of the targets. Axes of the same name have the same conductivity.
+    `names` are the keys of the targets. Axes of the same name have the same conductivity, with which
+    the slower of their waves meets the target.
     """
     spacing, wanted = np.array(strip.lattice.spacing), np.array(targets)
     # A wave feels little of a weaker conductivity, and cells that were sheared for it would hurry it.
-    slopes = np.array(strip.lattice.slopes) * np.minimum(1.0, (wanted / wanted[:, None]) ** 2)
+    # The half is a calibration on isotropic tissue in irregular tetrahedra.
+    slopes = np.array(strip.lattice.slopes) * np.minimum(1.0, (wanted / wanted[:, None]) ** 2 / 2)
     strip = replace(strip, lattice=strip.lattice._replace(slopes=tuple(map(tuple, slopes.tolist()))))
     # A wave whose foot is far shorter than a cell is blocked.
     guess = strip.capacitance * np.maximum(wanted**2 * _FOOT, (spacing / strip.degree / 10) ** 2 / _FOOT)
     if near is not None:
-        guess = near.effective * (wanted / near.velocities) ** 2
+        guess = near.effective * (wanted / near.targets) ** 2
+    guess = np.array([guess[np.array(names) == name].max() for name in names])
 
     def sweeps() -> list[list[float]]:
         effective, velocities, groups = _rounded(guess), np.zeros(len(targets)), np.array(names)
@@ -65,7 +69,7 @@ def search(strip: Strip, targets: list[float], names: list[str], near: Found | N
         return [effective.tolist(), velocities.tolist()]
 
     key = [strip.key(), targets, [names.index(name) for name in names], _rounded(guess).tolist()]
-    return Found(*map(np.array, cached("tuned", key, sweeps)))
+    return Found(*map(np.array, cached("tuned", key, sweeps)), wanted)
 
 
 def _rounded(values: Floats) -> Floats:
@@ -73,19 +77,26 @@ def _rounded(values: Floats) -> Floats:
     return np.array([float(f"{value:.4g}") for value in values])
 
 
-def _along(strip: Strip, effective: Floats, axes: np.ndarray, target: float) -> tuple[float, float]:
-    """The conductivity of these axes that gives the target along the first, and the velocity with it."""
-    axis, runs = int(axes.argmax()), dict[float, float]()
+def _along(strip: Strip, effective: Floats, axes: Bools, target: float) -> tuple[float, Floats]:
+    """The conductivity of these axes that gives the slowest wave the target, and their velocities with it."""
+    lattice, (first, *others) = strip.lattice, np.flatnonzero(axes).tolist()
+    # Axes with the same cells have the same wave.
+    kinds = {k: (lattice.spacing[k], sorted(lattice.slopes[k])) for k in (first, *others)}
+    tried = [first, *(k for k in others if kinds[k] != kinds[first])]
+    runs, velocities = dict[float, float](), dict[float, Floats]()
     low, high, x = -math.inf, math.inf, math.log(effective[axes][0])
     for _ in range(_MOST_RUNS):
         sigma = float(_rounded(np.exp([x]))[0])
-        x, velocity = math.log(sigma), strip.velocity(np.where(axes, sigma, effective), axis, target)
-        runs[x] = velocity
+        x = math.log(sigma)
+        velocities[x] = np.array([strip.velocity(np.where(axes, sigma, effective), k, target) for k in tried])
+        velocity = runs[x] = float(velocities[x].min())
         if abs(velocity / target - 1) <= _TOLERANCE:
-            return sigma, velocity
+            return sigma, velocities[x]
         low, high = (x, high) if velocity < target else (low, x)
         waves = [(at, math.log(found / target)) for at, found in runs.items() if found]
-        is_level = low == -math.inf and len(waves) > 1 and waves[-2][1] - waves[-1][1] < _LEVEL * (waves[-2][0] - x)
+        is_level = (
+            low == -math.inf and len(waves) > 1 and waves[-2][1] - waves[-1][1] < _LEVEL * (waves[-2][0] - x)
+        )
         if is_level or high - low < _NARROWEST or (not waves and len(runs) == _MOST_BLOCKED):
             break
         change = _LARGEST_CHANGE
@@ -96,7 +107,7 @@ def _along(strip: Strip, effective: Floats, axes: np.ndarray, target: float) -> 
         x = x + change if low < x + change < high else (low + high) / 2
     x = min(runs, key=lambda at: abs(runs[at] - target))
     if abs(runs[x] / target - 1) <= _ENOUGH:
-        return float(_rounded(np.exp([x]))[0]), runs[x]
+        return float(_rounded(np.exp([x]))[0]), velocities[x]
     if not any(runs.values()):
         raise InputError(
             f"{strip.cell.model.title} carries no wave that passes its threshold at any conductivity tried; "
@@ -104,7 +115,7 @@ def _along(strip: Strip, effective: Floats, axes: np.ndarray, target: float) -> 
         )
     nearest = min(filter(None, runs.values()), key=lambda found: abs(found - target))
     raise InputError(
-        f"cells of {10 * strip.lattice.spacing[axis]:.3g} mm with steps of {strip.job.time.step:g} ms carry "
+        f"cells of {10 * max(lattice.spacing[k] for k in tried):.3g} mm with steps of {strip.job.time.step:g} ms carry "
         f"no wave of {10 * target:g} m/s; the nearest found has {10 * nearest:.2g} m/s. "
         "Refine the mesh, or raise space.degree"
     )

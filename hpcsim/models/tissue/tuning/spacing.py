@@ -30,6 +30,8 @@ _CELLS |= {"hexahedron": "hexahedra", "line": "lines"}
 _SAMPLE = 30_000  # cells, of a larger mesh
 # Spacings within this share of each other count as equal, and a slope below this share of h as none.
 _REGULAR = 0.02
+# The two directions across the fibres are tuned as one if they differ by less than this share of h.
+_ALIKE = 0.1
 
 
 class Lattice(NamedTuple):
@@ -80,10 +82,10 @@ def lattice_of(job: TissueJob, anatomy: Anatomy, tags: list[int]) -> Lattice:
     slopes *= (slopes > _REGULAR**2 * squares[:, None]) * (1 - np.eye(dimension))
     is_regular = not slopes.any() and np.allclose(np.sqrt(fourths), squares, rtol=2 * _REGULAR, atol=0)
     if dimension == 3 and job.tissue.conduction_velocity and job.tissue.conduction_velocity.sheet is None:
-        # Both directions across the fibres get one conductivity.
         is_regular &= bool(np.isclose(squares[1], squares[2], rtol=2 * _REGULAR, atol=0))
-        swap = [0, 2, 1]
-        squares, slopes = (squares + squares[swap]) / 2, (slopes + slopes[swap][:, swap]) / 2
+        swap, table = [0, 2, 1], np.sqrt(slopes + np.diag(squares))
+        if np.abs(table - table[swap][:, swap]).max() < _ALIKE * table[1, 1]:
+            squares, slopes = (squares + squares[swap]) / 2, (slopes + slopes[swap][:, swap]) / 2
     spacing, *rows = (tuple(float(f"{x:.4g}") for x in row) for row in np.sqrt([squares, *slopes]))
     return Lattice(_CELLS[cells.kind.name], spacing, tuple(rows), is_regular)
 
@@ -118,5 +120,10 @@ def _axes(job: TissueJob, mesh: Mesh, cells: CellBlock, corners: Floats) -> Floa
     second = np.eye(3)[np.abs(fibres).argmin(axis=1)]
     if sheets is not None:
         second = sheet_directions(mesh, cells, sheets, fibres)
+    elif not cells.kind.is_simplex:
+        # In a mesh of layers, the edge most nearly across the fibres runs through the wall.
+        edges = unit_vectors(tabulate(cells.kind, "centre").gradients[0].T @ corners)
+        along = np.abs(np.einsum("cex,cx->ce", edges, fibres)).round(6)
+        second = edges[np.arange(len(edges)), along.argmin(axis=1)]
     normals = unit_vectors(np.cross(fibres, second))
     return np.array([fibres, np.cross(normals, fibres), normals])
