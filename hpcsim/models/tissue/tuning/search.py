@@ -20,7 +20,7 @@ _TOLERANCE = 2e-3
 _ENOUGH = 1e-2
 _MOST_RUNS, _MOST_SWEEPS, _MOST_BLOCKED = 24, 5, 7
 _FOOT = 0.25  # ms that the foot of a ventricular upstroke takes, for the first guess
-# Below this slope the velocity no longer falls with the conductivity, for the other directions carry the wave.
+# Below this slope the velocity no longer falls with the conductivity: other directions carry the wave.
 _LEVEL = 0.03
 _LARGEST_CHANGE, _NARROWEST = math.log(4.0), 4e-3
 
@@ -69,7 +69,8 @@ def search(strip: Strip, targets: list[float], names: list[str], near: Found | N
         return [effective.tolist(), velocities.tolist()]
 
     key = [strip.key(), targets, [names.index(name) for name in names], _rounded(guess).tolist()]
-    return Found(*map(np.array, cached("tuned", key, sweeps)), wanted)
+    effective, velocities = map(np.array, cached("tuned", key, sweeps))
+    return Found(effective, velocities, wanted)
 
 
 def _rounded(values: Floats) -> Floats:
@@ -113,9 +114,10 @@ def _along(strip: Strip, effective: Floats, axes: Bools, target: float) -> tuple
             f"{strip.cell.model.title} carries no wave that passes its threshold at any conductivity tried; "
             "check its parameters, and give a region without waves no part in tissue.regions"
         )
+    spacing = max(lattice.spacing[k] for k in tried)
     nearest = min(filter(None, runs.values()), key=lambda found: abs(found - target))
     raise InputError(
-        f"cells of {10 * max(lattice.spacing[k] for k in tried):.3g} mm with steps of {strip.job.time.step:g} ms carry "
+        f"cells of {10 * spacing:.3g} mm with steps of {strip.job.time.step:g} ms carry "
         f"no wave of {10 * target:g} m/s; the nearest found has {10 * nearest:.2g} m/s. "
         "Refine the mesh, or raise space.degree"
     )

@@ -121,9 +121,10 @@ def _axes(job: TissueJob, mesh: Mesh, cells: CellBlock, corners: Floats) -> Floa
     if sheets is not None:
         second = sheet_directions(mesh, cells, sheets, fibres)
     elif not cells.kind.is_simplex:
-        # In a mesh of layers, the edge most nearly across the fibres runs through the wall.
-        edges = unit_vectors(tabulate(cells.kind, "centre").gradients[0].T @ corners)
-        along = np.abs(np.einsum("cex,cx->ce", edges, fibres)).round(6)
-        second = edges[np.arange(len(edges)), along.argmin(axis=1)]
+        # In a mesh of layers the fibres lie within those, and a wave through the wall passes one at a time.
+        edges = tabulate(cells.kind, "centre").gradients[0].T @ corners
+        faces = unit_vectors(np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]]))
+        along = np.abs(np.einsum("cex,cx->ce", faces, fibres)).round(6)
+        second = faces[np.arange(len(faces)), along.argmin(axis=1)]
     normals = unit_vectors(np.cross(fibres, second))
     return np.array([fibres, np.cross(normals, fibres), normals])
