@@ -22,7 +22,7 @@ _MOST_RUNS, _MOST_SWEEPS, _MOST_BLOCKED = 24, 5, 7
 _FOOT = 0.25  # ms that the foot of a ventricular upstroke takes, for the first guess
 # Below this slope the velocity no longer falls with the conductivity: other directions carry the wave.
 _LEVEL = 0.03
-_LARGEST_CHANGE, _NARROWEST = math.log(4.0), 4e-3
+_LARGEST_CHANGE, _NEAR_BLOCK, _NARROWEST = math.log(4.0), 0.1, 4e-3
 
 
 class Found(NamedTuple):
@@ -98,7 +98,16 @@ def _along(strip: Strip, effective: Floats, axes: Bools, target: float) -> tuple
         is_level = (
             low == -math.inf and len(waves) > 1 and waves[-2][1] - waves[-1][1] < _LEVEL * (waves[-2][0] - x)
         )
-        if is_level or high - low < _NARROWEST or (not waves and len(runs) == _MOST_BLOCKED):
+        # Just above a block the velocity falls steeply, and a slower wave there would not be robust.
+        is_out_of_reach = (
+            runs.get(low) == 0 and high - low < _NEAR_BLOCK and runs[high] > (1 + _NEAR_BLOCK) * target
+        )
+        if (
+            is_level
+            or is_out_of_reach
+            or high - low < _NARROWEST
+            or (not waves and len(runs) == _MOST_BLOCKED)
+        ):
             break
         change = _LARGEST_CHANGE
         if velocity:

@@ -30,8 +30,8 @@ Planner = Callable[[TissueJob, MeshSlice], Plan]
 _SECTIONS, _EXCITED, _FIRST, _LAST = 20, 3, 9, 16
 # A section is at least so many times as long as the wave's foot, D / v, and has at most so many cells.
 _FEET, _MOST_CELLS = 2.5, 20
-# A wave is given up if a section takes so many times as long as it should, or so many steps.
-_PATIENCE, _MOST_STEPS = 8.0, 2000
+# A wave is given up if a section takes so many times as long as it should, or both so many steps and ms.
+_PATIENCE, _MOST_STEPS, _LONGEST_WAIT = 8.0, 300, 30.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Strip:
         spacing[axis] = max(edges[axis], _FEET * foot / _MOST_CELLS)
         section = spacing[axis] * math.ceil(_FEET * foot / spacing[axis])
         job, dt = self._job(effective, axis, spacing, section), self.job.time.step
-        patience = min(math.ceil(_PATIENCE * section / expected / dt), _MOST_STEPS)
+        patience = min(_PATIENCE * section / expected / dt, max(_MOST_STEPS, _LONGEST_WAIT / dt))
         with users_options({}):  # which takes the strip's own options back afterwards
             source = build_mesh(MPI.COMM_SELF, job.mesh, job.line_direction)
             if (shear := np.where(np.arange(len(edges)) == axis, 0.0, edges / spacing)).any():
