@@ -1,7 +1,9 @@
-"""The cost of a paced beat and its error against scipy's LSODA, after 100 beats of 1 s. About five minutes."""
+"""The cost of a paced beat, and the error after 100 beats of 1 s against scipy's LSODA. Two minutes."""
 
 import sys
 import time
+from pathlib import Path
+from typing import Any
 
 from common import DATA, header, row
 
@@ -19,7 +21,7 @@ MODELS = {
 }
 
 
-def as_myokit_reads_it(path):
+def as_myokit_reads_it(path: Path) -> Any:
     myokit = import_myokit()
     model = (
         myokit.load_model(str(path))

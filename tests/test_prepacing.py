@@ -1,5 +1,7 @@
 """Pacing of single cells and of a tissue's cells, against scipy's integrator."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from helpers import cm, sheet_job
@@ -44,7 +46,7 @@ def by_scipy(stimuli, end, k=4.0, epsilon=0.1):
         return np.concatenate([current - k * u * (u - 0.1) * (u - 1) - w, epsilon * (u - 0.5 * w)])
 
     state, corners = np.zeros(2 * len(k)), [0, *(time + lag for time in stimuli for lag in (0, 0.5)), end]
-    for number, span in enumerate(zip(corners, corners[1:], strict=False)):
+    for number, span in enumerate(pairwise(corners)):
         found = solve_ivp(
             rates, span, state, args=(0.8 * (number % 2),), rtol=1e-9, atol=1e-12, dense_output=True
         )
@@ -57,9 +59,7 @@ def assert_paced(result, **parameters):
     assert result.field("Vm", 0) == pytest.approx(
         np.broadcast_to(100 * u - 85, len(result.points)), rel=0.002
     )
-    assert result.field("w", 0) == pytest.approx(
-        np.broadcast_to(w, len(result.points)), abs=0.005 * abs(w).max()
-    )
+    assert result.field("w", 0) == pytest.approx(np.broadcast_to(w, len(result.points)), abs=1e-4)
 
 
 def test_each_region_is_paced_with_its_own_parameters(run):

@@ -29,7 +29,13 @@ class AdaptiveCells:
         self._cell, self._longest, self._step = cell, 2 * longest, min(_FIRST_STEP, 2 * longest)
         self.states, self.time = np.array(states, dtype=float, order="C"), time
         self._largest, self._ones = np.abs(self.states) + 1e-12, np.ones(states.shape[1])
+        self._lowest = np.zeros_like(self.states)
         self.peaks = self.states[0].copy()  # of V, at the ends of the stretches
+
+    @property
+    def depths(self) -> Floats:
+        """How far each state has been below zero. The relative error of such a state means nothing near 0."""
+        return -self._lowest.min(axis=1)
 
     def advance(self, end: float, stimulus: float = 0.0) -> None:
         """Steps on to the time `end`, under a stimulus in A/F. A state that runs away raises a RunError."""
@@ -44,6 +50,7 @@ class AdaptiveCells:
                 if error <= 1 or (is_finite and step <= _SHORTEST_STEP):
                     self.states, self.time = fine, end if span == left else self.time + span
                     self._largest = largest
+                    np.minimum(self._lowest, fine, out=self._lowest)
                     np.maximum(self.peaks, fine[0], out=self.peaks)
                     if span == left and error < 0.5:  # a stretch that was cut short says little
                         self._step = max(self._step, min(1.2 * step, self._longest))

@@ -35,7 +35,7 @@ class Membrane:
         if model.capacitance is not None:
             values[model.capacitance] = Cm
         self.model, self.parameters, self.initial = model, values, dict(initial or {})
-        self.Cm = Cm
+        self.Cm, self.scheme = Cm, scheme
         self._parameters = np.array(list(values.values()), dtype=float)
         self._module = _imported(model.sources[scheme])
         self._local: tuple[Floats, ...] = ()

@@ -20,6 +20,7 @@ _LONGEST, _SHORTEST_STEP = 3000.0, 5e-5
 _RUNAWAY = 1000.0
 # In a tissue, halving a cell's step may move its peak (mV) and its duration by this much.
 STEP_MARGINS = (1.5, 0.015)
+_stable_steps: dict[str, float] = {}
 
 
 @dataclass
@@ -101,7 +102,12 @@ def chosen_stimulus(cell: Membrane, step: float, margin: float = _MARGIN) -> flo
 
 def stable_step(cell: Membrane) -> float:
     """The longest step in ms for a model from a file. A built-in model is stable at a tissue's step."""
-    return longest_step(cell, *STEP_MARGINS) if cell.model.digest else math.inf
+    if not cell.model.digest:
+        return math.inf
+    key = repr((cell.model.name, cell.scheme, cell.parameters, cell.initial, cell.Cm))
+    if key not in _stable_steps:
+        _stable_steps[key] = longest_step(cell, *STEP_MARGINS)
+    return _stable_steps[key]
 
 
 def refuse_excess(states: int, step: float | None, end: float | None, option: str = "--end") -> None:

@@ -36,7 +36,7 @@ def _rates_of(model: Any) -> Callable[[list[float]], list[float]]:
 def paced_by_scipy(
     model: Any, potential: str, beats: int, period: float, stimulus: float
 ) -> dict[str, float]:
-    """The states of a myokit model in ms and mV after these beats, with a stimulus in A/F from 1 to 1.5 ms."""
+    """A myokit model's states after these beats, with a stimulus in A/F from 1 to 1.5 ms of each."""
     from scipy.integrate import odeint
 
     rates, index, state = _rates_of(model), model.get(potential).index(), model.initial_values(as_floats=True)

@@ -68,16 +68,14 @@ class Membranes:
 
         A model from a file is tried by itself, and takes as many as the extremes of its parameters need.
         """
-        time, tried = self._job.time, {}
+        time, counts = self._job.time, []
         part = time.step / 2 if time.scheme == "strang" else time.step
-        counts = []
         for own in self._patch_cells:
-            Cm, longest = own.stepper.Cm, math.inf
-            for cell in own.extremes if own.stepper.model.digest else ():
-                if (key := repr((cell.model.name, cell.changes, cell.initial, Cm))) not in tried:
-                    scheme = time.cell_step or "midpoint"
-                    tried[key] = stable_step(Membrane(cell.model, scheme, Cm, cell.changes, cell.initial))
-                longest = min(longest, tried[key])
+            scheme, Cm = own.stepper.scheme, own.stepper.Cm
+            tried = (
+                Membrane(x.model, scheme, Cm, x.changes, x.initial) for x in own.extremes if x.model.digest
+            )
+            longest = min(map(stable_step, tried), default=math.inf)
             counts.append(max(time.cell_substeps, math.ceil(part / longest - 1e-9)))
         return counts
 

@@ -41,10 +41,11 @@ def patch_cells(job: TissueJob, anatomy: Anatomy, layout: Layout) -> list[PatchC
         unit, cell = anatomy.units[patch.unit], patch.cell
         key, typical, extremes, values = f"{unit.owner_of('membrane')}.membrane", cell, [cell], None
         stepper = Membrane(cell.varying_model or cell.model, scheme, unit.Cm, cell.changes, cell.initial)
+        start = np.array([stepper.rest, *stepper.resting_gates, stepper.threshold])[:, None]
         if cell.varying:
             values = together(comm, lambda key=key, patch=patch: _evaluated(key, patch, layout))  # type: ignore[misc]
             stepper, (typical, *extremes) = stepper.of_cells(values), _representatives(comm, cell, values)
-        start = stepper.starting_values().reshape(len(cell.model.gates) + 2, -1)
+            start = stepper.starting_values()
         found.append(PatchCells(key, patch.tags, stepper, typical, extremes, start[:-1], start[0], start[-1]))
         locals_.append(values)
     names = {tag: name for name, tag in anatomy.mesh.regions.items()}

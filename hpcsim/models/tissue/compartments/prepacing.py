@@ -15,7 +15,7 @@ from hpcsim.parallel.collective import Comm, allreduce_max, on_any_rank, togethe
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError
 
-# As a share of a state's value plus _FLOOR times its largest. The error that remains is about a third of it.
+# As a share of a state's value. The error that remains is about a third of it.
 _TOLERANCE, _FLOOR = 3e-3, 1e-2
 _FIRST_INTERVALS, _FINEST_INTERVALS = 16, 2**28
 # Cells are paced in batches, which the ranks share. Up to one batch is never interpolated.
@@ -57,10 +57,10 @@ def prepace_varying(comm: Comm, key: str, cell: Membrane, values: Floats, pacing
         at_corners = table.at(nodes).reshape(2, len(left), len(spans) + 1, found.shape[1])
         fine, coarse = (np.einsum("cv,cvs->cs", w, x) for (_, w), x in zip(grids, at_corners, strict=True))
         found[left] = fine
-        is_off = np.abs(fine - coarse) > _TOLERANCE * (np.abs(fine) + _FLOOR * table.largest)
-        left, intervals = left[is_off[:, :-1].any(axis=1)], 4 * intervals
+        is_off = np.abs(fine - coarse)[:, :-1] > _TOLERANCE * np.maximum(np.abs(fine[:, :-1]), table.floors)
+        left, intervals = left[is_off.any(axis=1)], 4 * intervals
     whole = found[set_of.ravel()].T
-    return Interpolated(Paced(whole[:-1], whole[-1]), len(table))
+    return Interpolated(Paced(whole[:-1], whole[-1], table.depths), len(table))
 
 
 def _rounded(values: Floats) -> Floats:
@@ -91,13 +91,15 @@ class _Table:
         self._comm, self._cell, self._pacing = comm, cell, pacing
         self._sets = np.empty((0, len(cell.model.varying)))
         self._rows = np.empty((0, len(cell.model.gates) + 2))
+        self.depths = np.zeros(len(cell.model.gates) + 1)
 
     def __len__(self) -> int:
         return len(self._sets)
 
     @property
-    def largest(self) -> Floats:
-        return np.abs(self._rows).max(axis=0)
+    def floors(self) -> Floats:
+        """For each state, the size below which its error counts as absolute."""
+        return np.maximum(self.depths, _FLOOR * np.abs(self._rows[:, :-1]).max(axis=0))
 
     def lacking(self, sets: Floats) -> Floats | None:
         """All ranks' sets that have not been paced, or None if they are too many. Collective."""
@@ -114,7 +116,8 @@ class _Table:
         paced = together(comm, lambda: [prepaced(self._cell.of_cells(own.T), self._pacing) for own in mine])
         for part in comm.allgather(list(zip(mine, paced, strict=True))):
             self._sets = np.vstack([self._sets, *(own for own, _ in part)])
-            self._rows = np.vstack([self._rows, *(np.vstack(found).T for _, found in part)])
+            self._rows = np.vstack([self._rows, *(np.vstack(found[:2]).T for _, found in part)])
+            self.depths = np.max([self.depths, *(found.depths for _, found in part)], axis=0)
 
     def at(self, sets: Floats) -> Floats:
         return self._rows[self._rows_of(sets)]

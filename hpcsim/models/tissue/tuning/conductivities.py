@@ -205,7 +205,12 @@ def tuning_warnings(facts: Facts) -> Iterator[str]:
     if regions := [region for own in facts if not own["regular"] for region in own["regions"]]:
         yield (
             f"{_KEY}: in {', '.join(regions)}, the cells differ from each other or lie askew to the fibres; "
-            "a strip of their mean size and shape was tuned, so the velocities may be several percent off"
+            "a strip of their mean size and shape was tuned, so a velocity across them may be 10% off"
+        )
+    for own in [own for own in facts if not own["regular"] and _leaks(own["directions"])][:1]:
+        yield (
+            f"{_KEY}: in {', '.join(own['regions'])}, the cells are so coarse that conduction along the fibres "
+            "carries most of the wave across them, which may be 20% or more too fast; refine the mesh"
         )
     across = [own["directions"].get("across", {}) for own in facts]
     uneven = [own for own in across if own.get("fastest_m_per_s", 0) > 1.05 * own.get("target_m_per_s", 0)]
@@ -219,3 +224,12 @@ def tuning_warnings(facts: Facts) -> Iterator[str]:
             f"{_KEY}: in {', '.join(regions)}, Am or a cell parameter is a field or a formula; "
             "its mean was tuned, so the velocities vary with it"
         )
+
+
+def _leaks(directions: dict[str, dict[str, float]]) -> bool:
+    """Whether a conductivity is under half of what its velocity would need, judged by the fastest wave."""
+    needs = {}
+    for found in directions.values():
+        inside, outside = found["sigma_i_mS_per_cm"], found.get("sigma_e_mS_per_cm", np.inf)
+        needs[found["target_m_per_s"]] = inside / (1 + inside / outside) / found["target_m_per_s"] ** 2
+    return min(needs.values()) < needs[max(needs)] / 2

@@ -41,8 +41,9 @@ def search(strip: Strip, targets: list[float], names: list[str], near: Found | N
     """
     spacing, wanted = np.array(strip.lattice.spacing), np.array(targets)
     # A wave feels little of a weaker conductivity, and cells that were sheared for it would hurry it.
-    # The half is a calibration on isotropic tissue in irregular tetrahedra.
-    slopes = np.array(strip.lattice.slopes) * np.minimum(1.0, (wanted / wanted[:, None]) ** 2 / 2)
+    # The fastest wave gets half of the shear, which is a calibration on irregular tetrahedra.
+    weights = np.minimum(1.0, (wanted / wanted[:, None]) ** 2) / (1 + (wanted[:, None] / wanted.max()) ** 4)
+    slopes = np.array(strip.lattice.slopes) * weights
     strip = replace(strip, lattice=strip.lattice._replace(slopes=tuple(map(tuple, slopes.tolist()))))
     # A wave whose foot is far shorter than a cell is blocked.
     guess = strip.capacitance * np.maximum(wanted**2 * _FOOT, (spacing / strip.degree / 10) ** 2 / _FOOT)

@@ -55,7 +55,8 @@ class Strip:
     def key(self) -> list[Any]:
         """All that its velocities depend on."""
         cell = self.cell.membrane("midpoint", self.job.tissue.Cm or 1.0)
-        return [self._methods(), identity(cell), self.Am, self.lattice[:3], self.ratios]
+        options = self.job.solver.petsc_options  # which PETSc gives the strip too
+        return [self._methods(), identity(cell), self.Am, self.lattice[:3], self.ratios, options]
 
     def conductivities(self, effective: Floats) -> dict[str, Floats]:
         """sigma_i and any sigma_e, such that a plane wave along each axis feels these values."""
@@ -68,7 +69,8 @@ class Strip:
 
     def velocity(self, effective: Floats, axis: int, expected: float) -> float:
         """The velocity along an axis, or 0 if no wave passes or it is far slower than the expected one."""
-        foot, spacing = effective[axis] / self.capacitance / expected, list(self.lattice.spacing)
+        foot = min(effective[axis] / self.capacitance / expected, _LONGEST_WAIT * expected)
+        spacing = list(self.lattice.spacing)
         edges = strip_edges(self.lattice, axis)
         # Cells much shorter than the foot have no error to speak of, and longer ones are quicker.
         spacing[axis] = max(edges[axis], _FEET * foot / _MOST_CELLS)
@@ -97,15 +99,13 @@ class Strip:
         return float(section / np.polyfit(np.arange(len(times)), times, 1)[0])
 
     def _methods(self) -> dict[str, Any]:
-        given = self.job.model_dump(
-            include={"model", "coupling", "space", "time", "solver"}, exclude_none=True
-        )
+        """The job's methods. [solver] is not among them, since a restart may change it."""
+        given = self.job.model_dump(include={"model", "coupling", "space", "time"}, exclude_none=True)
         return {
             "model": given["model"],
             "coupling": given["coupling"],
             "space": given["space"] | {"degree": self.degree, "mass": self.mass},
             "time": given["time"] | {"end": given["time"]["step"]},
-            "solver": {name: given["solver"][name] for name in ("method", "rtol")},
         }
 
     def _job(self, effective: Floats, axis: int, spacing: list[float], section: float) -> TissueJob:
