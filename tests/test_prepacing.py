@@ -17,6 +17,7 @@ from hpcsim.membrane.readers.myokit_setup import import_myokit
 from hpcsim.models.tissue.compartments import prepacing
 from hpcsim.verification import heart_cells
 
+LONG = pytest.mark.long
 PACING = {"beats": 3, "period": "40 ms", "stimulus": "80 A/F"}
 
 
@@ -72,7 +73,9 @@ def test_each_region_is_paced_with_its_own_parameters(run):
     ]
 
 
-@pytest.mark.parametrize("k", ["4", "4 + y", "4 + (x + y > 0.7)"])
+@pytest.mark.parametrize(
+    "k", ["4", pytest.param("4 + y / 20", marks=LONG), pytest.param("4 + (x + y > 0.7)", marks=LONG)]
+)
 def test_cells_in_a_gradient_are_interpolated(run, k):
     changes = {
         "tissue.membrane.parameters.epsilon": {"formula": "0.1 + x * (1 + y) / 50"},
@@ -110,6 +113,7 @@ def test_too_many_different_cells_are_refused(run, monkeypatch):
         run(paced_job(changes))
 
 
+@LONG
 def test_the_cache_is_used_and_mended_and_a_restart_needs_none(run, tmp_path, own_cache, monkeypatch):
     paced, pace = [], pacing.pace
     monkeypatch.setattr(pacing, "pace", lambda *given: paced.append(1) or pace(*given))
@@ -191,12 +195,12 @@ def test_the_command_refuses_bad_options(tmp_path, options, said):
         cell("hodgkin-huxley", tmp_path / "a.csv", **options | files)
 
 
-@pytest.mark.long
+@LONG
 def test_ten_tusscher_is_paced_as_lsoda_says(bench):
     assert [finding.passed for finding in heart_cells.prepacing(bench, beats=5)] == [True, True]
 
 
-@pytest.mark.long
+@LONG
 def test_a_files_model_is_paced_as_lsoda_says(run, data_file):
     path = data_file("cellml/luo_rudy_1991.cellml")
     model = import_myokit().formats.importer("cellml").model(str(path))

@@ -58,6 +58,7 @@ def test_a_run_has_the_velocity(run, changes):
     assert velocity_between_probes(run(nagumo_job(1, changes))) == pytest.approx(0.25, rel=0.02)
 
 
+@pytest.mark.long
 def test_regions_and_sheets_have_their_own_velocities(run):
     """The wave runs along z, normal to the sheets, into a layer with another cell and Am."""
     velocity = {"along": "0.6 m/s", "sheet": "0.4 m/s", "normal": {"muscle": "0.3 m/s", "top": "0.2 m/s"}}
@@ -74,9 +75,10 @@ def test_regions_and_sheets_have_their_own_velocities(run):
 @pytest.mark.parametrize(
     ("changes", "said"),
     [
-        (
+        pytest.param(
             {"tissue.conduction_velocity": "0.02 m/s", "space.mass": "lumped", "mesh.spacing": "1 mm"},
             r"conduction_velocity.along: cells of 1 mm with steps of 0.1 ms carry no wave of 0.02 m/s",
+            marks=pytest.mark.long,
         ),
         ({"tissue.membrane.parameters.a": 0.7}, "fitzhugh-nagumo carries no wave"),
         ({"tissue.conduction_velocity": "0.6 mS/cm"}, "expected a velocity"),

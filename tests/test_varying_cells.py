@@ -37,7 +37,7 @@ def by_scipy(k=4.0, epsilon=0.1, rest=-85.0):
     ("changes", "error"),
     [
         ({}, 0.05),
-        ({"space": {"family": "dg", "degree": 2}}, 0.05),
+        pytest.param({"space": {"family": "dg", "degree": 2}}, 0.05, marks=pytest.mark.long),
         ({"time.scheme": "quasi-implicit", "time.step": "0.01 ms"}, 0.7),
     ],
 )
@@ -91,7 +91,9 @@ ON_LINES = {
     "changes",
     [
         {},
-        {"space": {"family": "dg", "degree": 2}, "time.scheme": "semi-implicit"},
+        pytest.param(
+            {"space": {"family": "dg", "degree": 2}, "time.scheme": "semi-implicit"}, marks=pytest.mark.long
+        ),
         ON_LINES,
         ON_LINES | {"model": "bidomain", "tissue.sigma_e": "200 mS/cm"},
     ],
