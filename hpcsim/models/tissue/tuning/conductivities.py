@@ -210,7 +210,7 @@ def tuning_warnings(facts: Facts) -> Iterator[str]:
     for own in [own for own in facts if not own["regular"] and _leaks(own["directions"])][:1]:
         yield (
             f"{_KEY}: in {', '.join(own['regions'])}, the cells are so coarse that conduction along the "
-            "fibres carries most of the wave across them, which may be 20% too fast; refine the mesh"
+            "fibres carries most of the wave across them, which may be up to 20% too fast; refine them"
         )
     across = [own["directions"].get("across", {}) for own in facts]
     uneven = [own for own in across if own.get("fastest_m_per_s", 0) > 1.05 * own.get("target_m_per_s", 0)]

@@ -21,7 +21,7 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Crossings, Plan
 from hpcsim.models.meshing import build_mesh
 from hpcsim.models.tissue.tuning.spacing import Lattice, strip_edges
-from hpcsim.support.arrays import Floats
+from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.clock import Stopwatch
 
 Planner = Callable[[TissueJob, MeshSlice], Plan]
@@ -135,7 +135,8 @@ class Strip:
             "cells": self.lattice.cells,
         }
         probes = {
-            f"p{k}": lengths(np.where(along, k * section, size / 2)) for k in range(_EXCITED + 2, _LAST + 1)
+            f"p{k}": lengths(in_3d(np.where(along, k * section, size / 2)))
+            for k in range(_EXCITED + 2, _LAST + 1)
         }
         job = build_job(
             self._methods() | {"mesh": mesh, "tissue": tissue, "probes": probes, "output": {"fields": []}}
