@@ -63,9 +63,11 @@ def assert_paced(result, **parameters):
     assert result.field("w", 0) == pytest.approx(np.broadcast_to(w, len(result.points)), abs=1e-4)
 
 
-def test_each_region_is_paced_with_its_own_parameters(run):
+def test_each_region_is_paced_with_its_own_parameters(bench):
     changes = {"mesh.layers": [{"name": "top", "thickness": "2 mm"}], "tissue.regions": ["muscle", "top"]}
-    result = run(paced_job(changes | {"tissue.membrane.parameters.epsilon": {"muscle": 0.1, "top": 0.12}}))
+    result = bench.run(
+        paced_job(changes | {"tissue.membrane.parameters.epsilon": {"muscle": 0.1, "top": 0.12}})
+    )
     assert_paced(result, epsilon=np.where(result.points[:, 1] > 0.499, 0.12, 0.1))
     assert [(own["regions"], own["cells"]) for own in result.summary["prepacing"]] == [
         (["muscle"], 1),
@@ -76,12 +78,12 @@ def test_each_region_is_paced_with_its_own_parameters(run):
 @pytest.mark.parametrize(
     "k", ["4", pytest.param("4 + y / 20", marks=LONG), pytest.param("4 + (x + y > 0.7)", marks=LONG)]
 )
-def test_cells_in_a_gradient_are_interpolated(run, k):
+def test_cells_in_a_gradient_are_interpolated(bench, k):
     changes = {
         "tissue.membrane.parameters.epsilon": {"formula": "0.1 + x * (1 + y) / 50"},
         "mesh.spacing": "0.2 mm",
     }
-    result = run(paced_job(changes | {"tissue.membrane.parameters.k": {"formula": k}}))
+    result = bench.run(paced_job(changes | {"tissue.membrane.parameters.k": {"formula": k}}))
     x, y, _ = result.points.T
     assert_paced(result, epsilon=0.1 + x * (1 + y) / 50, k=eval(k))
     assert 1 < result.summary["prepacing"][0]["cells"] < len(x) / 2
@@ -103,14 +105,14 @@ def test_the_grid_is_refined_where_the_state_jumps():
     assert (np.abs(found.paced.states[0] - each.states[0]) > 0.2).sum() <= 1  # the one at the jump
 
 
-def test_too_many_different_cells_are_refused(run, monkeypatch):
+def test_too_many_different_cells_are_refused(bench, monkeypatch):
     monkeypatch.setattr(prepacing, "MOST_CELLS", 40)
     changes = {
         f"tissue.membrane.parameters.{name}": {"formula": f"2 + {x}"}
         for name, x in (("k", "x"), ("gamma", "y"))
     }
     with pytest.raises(hpcsim.InputError, match=r"tissue\.membrane\.prepace: the parameters vary so freely"):
-        run(paced_job(changes))
+        bench.run(paced_job(changes))
 
 
 @LONG
@@ -135,8 +137,8 @@ def test_the_cache_is_used_and_mended_and_a_restart_needs_none(run, tmp_path, ow
         )
 
 
-def test_cells_that_do_not_follow_are_warned_of(run):
-    warnings = " ".join(run(paced_job({"tissue.membrane.prepace.period": "4 ms"})).summary["warnings"])
+def test_cells_that_do_not_follow_are_warned_of(bench):
+    warnings = " ".join(bench.run(paced_job({"tissue.membrane.prepace.period": "4 ms"})).summary["warnings"])
     assert "2 of the 3 stimuli started no action potential" in warnings
     assert "have not repolarised" in warnings
 
@@ -201,14 +203,14 @@ def test_ten_tusscher_is_paced_as_lsoda_says(bench):
 
 
 @LONG
-def test_a_files_model_is_paced_as_lsoda_says(run, data_file):
+def test_a_files_model_is_paced_as_lsoda_says(bench, data_file):
     path = data_file("cellml/luo_rudy_1991.cellml")
     model = import_myokit().formats.importer("cellml").model(str(path))
     model.get("membrane.I_stim").set_rhs(0)
     gates = [state.name() for state in model.states() if state.name() != "V"]
     membrane = {"file": str(path), "prepace": {"beats": 10, "period": "500 ms"}}
     changes = {"tissue.membrane": membrane, "output.fields": ["Vm", *gates], "mesh.spacing": cm(0.5, 0.5)}
-    result = run(paced_job(changes))
+    result = bench.run(paced_job(changes))
     stimulus = result.summary["prepacing"][0]["stimulus_A_per_F"]
     for name, value in heart_cells.paced_by_scipy(model, "membrane.V", 10, 500, stimulus).items():
         assert result.field("Vm" if name == "V" else name, 0) == pytest.approx(value, rel=0.005)

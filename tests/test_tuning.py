@@ -54,12 +54,12 @@ def test_a_fine_mesh_gets_the_conductivities_of_the_closed_form(tmp_path, capsys
         pytest.param({"space": {"family": "dg"}, "mesh.cells": "tetrahedra"}, marks=pytest.mark.long),
     ],
 )
-def test_a_run_has_the_velocity(run, changes):
-    assert velocity_between_probes(run(nagumo_job(1, changes))) == pytest.approx(0.25, rel=0.02)
+def test_a_run_has_the_velocity(bench, changes):
+    assert velocity_between_probes(bench.run(nagumo_job(1, changes))) == pytest.approx(0.25, rel=0.02)
 
 
 @pytest.mark.long
-def test_regions_and_sheets_have_their_own_velocities(run):
+def test_regions_and_sheets_have_their_own_velocities(bench):
     """The wave runs along z, normal to the sheets, into a layer with another cell and Am."""
     velocity = {"along": "0.6 m/s", "sheet": "0.4 m/s", "normal": {"muscle": "0.3 m/s", "top": "0.2 m/s"}}
     changes = {"tissue.conduction_velocity": velocity, "tissue.sheets": [0, 1, 0], "time.end": "40 ms"}
@@ -68,7 +68,7 @@ def test_regions_and_sheets_have_their_own_velocities(run):
     changes |= {"mesh.layers": [{"name": "top", "thickness": "5 mm"}], "tissue.regions": ["muscle", "top"]}
     changes["probes"] = {name: cm(0, 0, z) for name, z in zip("abcd", (0.3, 0.4, 0.7, 0.8), strict=True)}
     job = nagumo_job(0, changes)
-    times = run(settings_of(hpcsim.build_job(job))).activation
+    times = bench.run(settings_of(hpcsim.build_job(job))).activation
     assert 1 / np.diff([times[name][0] for name in "abcd"])[::2] == pytest.approx([0.3, 0.2], rel=0.02)
 
 
@@ -91,9 +91,9 @@ def test_regions_and_sheets_have_their_own_velocities(run):
         ({"tissue.sigma_i": {"along": "1 mS/cm", "across": 0}}, "has to be constant and positive"),
     ],
 )
-def test_a_velocity_that_cannot_be_met_is_refused(run, changes, said):
+def test_a_velocity_that_cannot_be_met_is_refused(bench, changes, said):
     with pytest.raises(hpcsim.InputError, match=said):
-        run(nagumo_job(0, changes))
+        bench.run(nagumo_job(0, changes))
 
 
 def test_a_muscle_is_sent_to_its_pool():
@@ -101,13 +101,13 @@ def test_a_muscle_is_sent_to_its_pool():
         hpcsim.build_job(small_job({"tissue.conduction_velocity": "4 m/s"}))
 
 
-def test_fibres_askew_to_the_cells_are_tuned_on_a_sheared_strip(run):
+def test_fibres_askew_to_the_cells_are_tuned_on_a_sheared_strip(bench):
     """A strip of squares would leave this wave over 10% too fast."""
     front = "where(0.94 * (y - 0.4) - 0.342 * (x - 0.5) < -0.2, 0, -85)"
     changes = {"mesh": {"shape": "slab", "size": cm(1, 0.8), "spacing": "0.25 mm"}, "stimuli": None}
     changes |= {"tissue.fibres": [0.94, 0.342], "tissue.initial_Vm": {"formula": front, "unit": "mV"}}
     changes |= {"probes": {"near": cm(0.5, 0.375), "far": cm(0.45, 0.5125)}, "time.end": "15 ms"}
-    result = run(nagumo_job(1, changes))
+    result = bench.run(nagumo_job(1, changes))
     assert velocity_between_probes(result) == pytest.approx(0.25, rel=0.05)
     assert "lie askew to the fibres" in result.summary["warnings"][0]
 

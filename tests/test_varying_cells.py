@@ -41,39 +41,39 @@ def by_scipy(k=4.0, epsilon=0.1, rest=-85.0):
         ({"time.scheme": "quasi-implicit", "time.step": "0.01 ms"}, 0.7),
     ],
 )
-def test_each_cell_follows_its_own_parameters(run, changes, error):
+def test_each_cell_follows_its_own_parameters(bench, changes, error):
     parameters = {
         "tissue.membrane.parameters.k": {"formula": "3 + 2 * x"},
         "tissue.membrane.parameters.epsilon": {"formula": "5 + y", "unit": "%", "length_unit": "mm"},
         "tissue.membrane.parameters.rest": {"formula": "-0.085 - x * y / 100", "unit": "V"},
         "tissue.Am": {"formula": "300 + 400 * x", "unit": "/cm"},
     }
-    result = run(apart(parameters | changes))
+    result = bench.run(apart(parameters | changes))
     x, y, _ = result.points.T
     expected = by_scipy(3 + 2 * x, 1.2 * (5 + 10 * y) / 100, -85 - 10 * x * y)
     assert np.ptp(expected) > 9
     assert result.field("Vm") == pytest.approx(expected, abs=error)
 
 
-def test_tables_may_name_other_regions_and_percentages_only_some(run):
+def test_tables_may_name_other_regions_and_percentages_only_some(bench):
     tables = {
         "tissue.membrane.parameters.k": {"muscle": 4, "middle": 5, "top": "20 %"},
         "tissue.membrane.parameters.epsilon": {"middle": "10%"},
     }
-    result = run(apart(tables | LAYERS | {"time.step": "0.02 ms"}))
+    result = bench.run(apart(tables | LAYERS | {"time.step": "0.02 ms"}))
     region = np.digitize(result.points[:, 1], [0.4999, 0.6999])  # the higher tag has the shared nodes
     expected = by_scipy(np.array([4, 5, 3.9])[region], np.array([1.2, 0.12, 1.2])[region])
     assert result.field("Vm") == pytest.approx(expected, abs=0.05)
 
 
-def test_a_files_parameters_may_be_fields(run, tmp_path):
+def test_a_files_parameters_may_be_fields(bench, tmp_path):
     """The leak relaxes from -60 mV to E, with the time constant C / g."""
     source = box((1, 0.2), (0.1, 0.1))
     mesh = write_gmsh(tmp_path / "m.msh", source, point_data={"block": 100 - 80 * source.points[:, 0]})
     parameters = {"g": {"field": "block", "unit": "%"}, "E": {"formula": "-0.08 + y / 10"}}
     membrane = {"file": str(ROOT / "tests/files/leak.cellml"), "parameters": parameters}
     changes = {"mesh": mesh, "tissue.membrane": membrane, "tissue.initial_Vm": None}
-    result = run(apart(changes | {"output.fields": ["Vm", "i_leak"]}))
+    result = bench.run(apart(changes | {"output.fields": ["Vm", "i_leak"]}))
     g, E = 5 * (1 - 0.8 * result.points[:, 0]), -80 + 100 * result.points[:, 1]
     V = E + (-60 - E) * np.exp(-g * 4 / 20)
     assert result.field("Vm") == pytest.approx(V, abs=1e-3)
@@ -99,7 +99,7 @@ ON_LINES = {
     ],
     ids=["continuous", "unsplit", "nodal", "cables"],
 )
-def test_charge_spreads_over_a_varying_area(run, changes):
+def test_charge_spreads_over_a_varying_area(bench, changes):
     """Without a current, V ends at its mean weighted by Am, which for x and 1 + 3 x is 0.6."""
     passive = {"tissue.membrane.parameters": {"k": 0, "epsilon": 0}, "tissue.sigma_i": "60 mS/cm"}
     passive |= {
@@ -107,10 +107,10 @@ def test_charge_spreads_over_a_varying_area(run, changes):
         "mesh.spacing": cm(0.025, 0.25),
     }
     passive |= {"tissue.Am": {"formula": "10 + 30 * x", "unit": "%"}, "time.theta": 1}
-    assert run(apart(passive | changes)).field("Vm") == pytest.approx(-74, abs=0.005)
+    assert bench.run(apart(passive | changes)).field("Vm") == pytest.approx(-74, abs=0.005)
 
 
-def test_a_unit_whose_parameters_vary_is_never_skipped(run):
+def test_a_unit_whose_parameters_vary_is_never_skipped(bench):
     """It starts uniform, and only then drifts apart."""
     leak = {"name": "hodgkin-huxley", "parameters": {"EL": {"formula": "-70 + 5 * x", "unit": "mV"}}}
     changes = {
@@ -119,7 +119,7 @@ def test_a_unit_whose_parameters_vary_is_never_skipped(run):
         "motor_units.1.fires_at": [],
         "time.end": "1 ms",
     }
-    result = run(small_job(changes | {"output.fields": ["Vm_1"], "electrodes": None}))
+    result = bench.run(small_job(changes | {"output.fields": ["Vm_1"], "electrodes": None}))
     assert np.ptp(result.field("Vm_1")) > 1
 
 
@@ -148,10 +148,10 @@ def test_percentages_are_of_the_models_own_value():
         ({"temperature": {"formula": "37 + 10 * x", "unit": "°C"}}, "holds from 293.15 to 315.15 K"),
     ],
 )
-def test_a_bad_parameter_is_refused(run, parameters, said):
+def test_a_bad_parameter_is_refused(bench, parameters, said):
     membrane = {"name": "human-muscle", "parameters": parameters}
     with pytest.raises(hpcsim.InputError) as error:
-        run(apart({"tissue.membrane": membrane} | LAYERS))
+        bench.run(apart({"tissue.membrane": membrane} | LAYERS))
     assert said in str(error.value)
 
 

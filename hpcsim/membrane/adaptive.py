@@ -33,9 +33,9 @@ class AdaptiveCells:
         self.peaks = self.states[0].copy()  # of V, at the ends of the stretches
 
     @property
-    def depths(self) -> Floats:
-        """How far each state has been below zero. The relative error of such a state means nothing near 0."""
-        return -self._lowest.min(axis=1)
+    def swings(self) -> Floats:
+        """Each state's largest size if it has been negative, or else 0. Such a state may end near 0."""
+        return self._largest.max(axis=1) * (self._lowest.min(axis=1) < 0)
 
     def advance(self, end: float, stimulus: float = 0.0) -> None:
         """Steps on to the time `end`, under a stimulus in A/F. A state that runs away raises a RunError."""

@@ -45,7 +45,7 @@ class Paced(NamedTuple):
 
     states: Floats
     missed: Floats  # the number of stimuli that started no action potential
-    depths: Floats  # for each state, how far it has been below zero in any cell
+    swings: Floats  # see AdaptiveCells
 
 
 def pacing_stimulus(cell: Membrane, pacing: Pacing) -> float:
@@ -77,13 +77,13 @@ def pace(cell: Membrane, pacing: Pacing, longest: float = LONGEST_STEP) -> Paced
         cells.advance(began + START + DURATION, stimulus)
         cells.advance(began + pacing.period)
         missed += was_excited | (cells.peaks <= thresholds)
-    return Paced(cells.states, missed, cells.depths)
+    return Paced(cells.states, missed, cells.swings)
 
 
 def prepaced(cell: Membrane, pacing: Pacing) -> Paced:
     """What `pace` gives, from the cache if it is there."""
     found = cached(
-        "prepaced", [identity(cell), astuple(pacing)], lambda: [x.tolist() for x in pace(cell, pacing)]
+        "paced-cells", [identity(cell), astuple(pacing)], lambda: [x.tolist() for x in pace(cell, pacing)]
     )
     return Paced(*map(np.array, found))
 

@@ -58,9 +58,9 @@ def prepace_varying(comm: Comm, key: str, cell: Membrane, values: Floats, pacing
         fine, coarse = (np.einsum("cv,cvs->cs", w, x) for (_, w), x in zip(grids, at_corners, strict=True))
         found[left] = fine
         is_off = np.abs(fine - coarse)[:, :-1] > _TOLERANCE * np.maximum(np.abs(fine[:, :-1]), table.floors)
-        left, intervals = left[is_off.any(axis=1)], 4 * intervals
+        left, intervals = left[is_off.any(axis=1)], 2 * intervals
     whole = found[set_of.ravel()].T
-    return Interpolated(Paced(whole[:-1], whole[-1], table.depths), len(table))
+    return Interpolated(Paced(whole[:-1], whole[-1], table.swings), len(table))
 
 
 def _rounded(values: Floats) -> Floats:
@@ -91,7 +91,7 @@ class _Table:
         self._comm, self._cell, self._pacing = comm, cell, pacing
         self._sets = np.empty((0, len(cell.model.varying)))
         self._rows = np.empty((0, len(cell.model.gates) + 2))
-        self.depths = np.zeros(len(cell.model.gates) + 1)
+        self.swings = np.zeros(len(cell.model.gates) + 1)
 
     def __len__(self) -> int:
         return len(self._sets)
@@ -99,7 +99,7 @@ class _Table:
     @property
     def floors(self) -> Floats:
         """For each state, the size below which its error counts as absolute."""
-        return np.maximum(self.depths, _FLOOR * np.abs(self._rows[:, :-1]).max(axis=0))
+        return np.maximum(self.swings, _FLOOR * np.abs(self._rows[:, :-1]).max(axis=0))
 
     def lacking(self, sets: Floats) -> Floats | None:
         """All ranks' sets that have not been paced, or None if they are too many. Collective."""
@@ -117,7 +117,7 @@ class _Table:
         for part in comm.allgather(list(zip(mine, paced, strict=True))):
             self._sets = np.vstack([self._sets, *(own for own, _ in part)])
             self._rows = np.vstack([self._rows, *(np.vstack(found[:2]).T for _, found in part)])
-            self.depths = np.max([self.depths, *(found.depths for _, found in part)], axis=0)
+            self.swings = np.max([self.swings, *(found.swings for _, found in part)], axis=0)
 
     def at(self, sets: Floats) -> Floats:
         return self._rows[self._rows_of(sets)]
