@@ -11,12 +11,15 @@ from pydantic import Field, model_validator
 from hpcsim.job.parsing.quantities import Coordinate, Length, Quantity, Rule, UnitOf
 from hpcsim.job.parsing.section import READING, File, Name, Point, Section, at_most, content_digest
 from hpcsim.job.parsing.varying import check_keys, read_entry
+from hpcsim.job.regions import Axis
 from hpcsim.support.limits import REGIONS, SLAB_PATCHES, SLAB_REFINEMENTS
 
 _LENGTH = Quantity("cm")
 # Of the generated limb: its regions besides the layers, and its defaults in cm.
 LIMB_REGIONS = ("flexor", "extensor", "adductor", "tendon", "bone")
 _LIMB_SIZE, _LIMB_LAYERS = {"length": 26.0, "radius": 3.8}, {"fat": 0.4, "skin": 0.1}
+# The generated ventricle's defaults, in cm: an adult's, with a cavity of 97 ml.
+_VENTRICLE = {"length": 7.5, "radius": 2.35, "wall": 0.9, "truncation": 0.5, "axis": (0.0, 0.0, 1.0)}
 # The cells of a generated mesh by its dimension. The first is the default.
 _CELLS = {1: ("lines",), 2: ("quadrilaterals", "triangles"), 3: ("hexahedra", "prisms", "tetrahedra")}
 
@@ -98,11 +101,14 @@ class BoundaryPatch(Section):
 class MeshSection(Section):
     """The table [mesh]: a shape, or the files of a mesh, of surfaces or of an image. Lengths are in cm."""
 
-    shape: Literal["slab", "fusiform", "limb"] | None = None
+    shape: Literal["slab", "fusiform", "ventricle", "limb"] | None = None
     size: Annotated[list[Length], Field(min_length=1, max_length=3)] | None = None
     length: Length | None = None
     radius: Length | None = None
     end_radius: Length | None = None
+    wall: Length | None = None
+    truncation: Annotated[float, Field(ge=0, le=0.8)] | None = None
+    axis: Axis | None = None
     layers: list[Layer] = Field(default_factory=list)
     file: File | None = None
     surfaces: Annotated[dict[Name, File], Field(min_length=1), at_most(REGIONS)] | None = None
@@ -147,6 +153,8 @@ class MeshSection(Section):
             self._check_anatomy()
         else:
             self._check_cells()
+        if self.shape != "ventricle":
+            self.check_keys("a mesh that is no generated ventricle", refused=["wall", "truncation", "axis"])
         return self
 
     def _check_anatomy(self) -> None:
@@ -201,6 +209,13 @@ class MeshSection(Section):
                 f"not {radius:g} cm and {length:g} cm; check the units"
             )
 
+    def _check_ventricle(self, length: float, radius: float, wall: float) -> None:
+        if not (radius <= length <= 10 * radius and radius / 100 <= wall <= 3 * radius):
+            raise ValueError(
+                f"with a 'radius' of {radius:g} cm, a ventricle has a 'length' of 1 to 10 times that and a "
+                f"'wall' of 0.01 to 3 times that, not {length:g} cm and {wall:g} cm; check the units"
+            )
+
     def _check_cells(self) -> None:
         if self.shape or self.file:
             self.check_keys("a mesh that needs no mesher", refused=["labels", "crop", "size_factor"])
@@ -213,6 +228,11 @@ class MeshSection(Section):
         elif self.shape == "fusiform":
             self.check_keys("a fusiform muscle", ["length", "radius", "spacing"], ["size", *files])
             self.fill("end_radius", float(f"{0.4 * (self.radius or 0):.15g}"))
+        elif self.shape == "ventricle":
+            self.check_keys("a ventricle", ["spacing"], ["size", "end_radius", "layers", *files])
+            for key, default in _VENTRICLE.items():
+                self.fill(key, default)
+            self._check_ventricle(self.length or 0, self.radius or 0, self.wall or 0)
         elif self.file is None:
             raise ValueError("give one of 'shape', 'file', 'surfaces' and 'image'")
         elif self.is_fibre_file:

@@ -4,13 +4,15 @@ import math
 import re
 import shlex
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from hpcsim.job.mesh import MeshSection
 from hpcsim.job.parsing.quantities import Duration, WallTime
-from hpcsim.job.parsing.section import JobPath, Name, Section, paths_in
+from hpcsim.job.parsing.section import JobPath, Name, Section, at_most, paths_in
+from hpcsim.job.regions import RegionName, RegionSection, VentriclesSection
+from hpcsim.support.limits import REGIONS
 
 FORMAT = 1
 DEFAULT_FRAMES = 20
@@ -59,6 +61,8 @@ class Job(Section):
     model: str
     start_from: JobPath | None = None
     mesh: MeshSection
+    ventricles: VentriclesSection | None = None
+    regions: Annotated[dict[RegionName, RegionSection], at_most(REGIONS)] | None = None
     solver: SolverSection
     output: OutputSection
     checkpoint: CheckpointSection = CheckpointSection()
@@ -118,6 +122,12 @@ class Job(Section):
     def files(self) -> list[Path]:
         """The files and directories that its keys name."""
         return list(paths_in(self))
+
+    @model_validator(mode="after")
+    def _has_its_ventricle(self) -> Self:
+        if self.mesh.shape == "ventricle":
+            self.fill("ventricles", VentriclesSection())
+        return self
 
     @field_validator("name")
     @classmethod

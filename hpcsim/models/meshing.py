@@ -1,5 +1,6 @@
 """The mesh that a job's [mesh] table describes, in slices."""
 
+import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -13,9 +14,11 @@ from hpcsim.mesh.generate.fusiform import fusiform
 from hpcsim.mesh.generate.grading import Focus
 from hpcsim.mesh.generate.slab import slab
 from hpcsim.mesh.generate.sweep import build_slice
+from hpcsim.mesh.generate.ventricle import Ventricle, ventricle
 from hpcsim.mesh.io import native
 from hpcsim.mesh.io.foreign import hand_out, read_whole
 from hpcsim.mesh.io.opendihu import opendihu
+from hpcsim.mesh.io.tagging import tagged_by
 from hpcsim.mesh.sizes import refuse_large_subdivision
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.repairs import merged, without_duplicates
@@ -42,6 +45,9 @@ def build_mesh(
     spacing, layers = section.spacing, [(layer.name, layer.thickness) for layer in section.layers]
     if spacing is None:
         return _read(comm, section, scale, axial, check)
+    if section.shape == "ventricle":
+        shape = Ventricle(**{key.name: getattr(section, key.name) for key in dataclasses.fields(Ventricle)})
+        return ventricle(comm, shape, spacing.along, spacing.across, section.cells)
     if section.size is not None:
         dimension = len(section.size)
         along = 0 if fibres is None else int(np.argmax(np.abs(fibres[:dimension])))
@@ -96,6 +102,7 @@ def _read(comm: Comm, section: MeshSection, scale: float, axial: Collection[str]
     if is_native:
         source = native.read_native(comm, path)
         source.rescale(1.0 if has_unit else scale)
+        source = source if section.tags is None else tagged_by(source, section.tags)
         return check(_repaired(source, section))
 
     def read() -> MeshSlice:

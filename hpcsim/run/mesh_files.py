@@ -19,7 +19,7 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.findings import Findings
 from hpcsim.mesh.soundness.repairs import merged, without_duplicates
 from hpcsim.mesh.soundness.survey import Survey
-from hpcsim.models.catalogue import mesh_for
+from hpcsim.models.catalogue import mesh_for, offers_of_tags
 from hpcsim.models.meshing import build_mesh
 from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.support.errors import InputError
@@ -103,14 +103,19 @@ def mesh_info(
     """What a mesh file, or a job's mesh, holds. Lengths are in the file's unit. Collective."""
     source, in_cm, _ = _open(comm, path, tags, extra, [])
     source = _repaired(source, merge, 1.0 if in_cm else None)
+    offers = offers_of_tags(tags, source)
     findings = Findings(Survey(source), in_cm)
-    info: dict[str, Any] = describe(source) | {
-        "pieces": findings.survey.pieces,
-        "coincident_nodes": findings.survey.contacts.coincident_nodes,
-        "unit": "cm" if in_cm else None,
-        "unused_nodes": source.unused_nodes,
-        "warnings": _warnings(source, findings),
-    }
+    info: dict[str, Any] = (
+        describe(source)
+        | {
+            "pieces": findings.survey.pieces,
+            "coincident_nodes": findings.survey.contacts.coincident_nodes,
+            "unit": "cm" if in_cm else None,
+            "unused_nodes": source.unused_nodes,
+            "warnings": _warnings(source, findings),
+        }
+        | ({"hints": offers} if offers else {})
+    )
     info["nodes"] += source.unused_nodes
     as_it_lies = distribute(source, np.full(len(source.points), comm.rank))
     info["volumes_cm3"] = region_volumes(source) if in_cm else None

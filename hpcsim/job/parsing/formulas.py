@@ -1,13 +1,14 @@
-"""Formulas in x, y, z and t. They are walked as trees, and never run as code."""
+"""Formulas in x, y, z, t and the ventricles' coordinates. They are walked as trees, and never run as code."""
 
 import ast
 import functools
 import itertools
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import AfterValidator
 
 from hpcsim.support.errors import suggest
 from hpcsim.support.limits import FORMULA_DEPTH, FORMULA_LENGTH
@@ -16,7 +17,8 @@ _TYPOGRAPHY = str.maketrans(
     {"^": "**", "\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u03c0": "pi"}
     | {"\u00b2": "**2", "\u00b3": "**3", "\u2264": "<=", "\u2265": ">="}
 )
-_VARIABLES = ("x", "y", "z", "t")
+COORDINATES = ("transmural", "apicobasal", "transventricular")
+_VARIABLES = ("x", "y", "z", "t", *COORDINATES)
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _ONE_ARGUMENT = (
     "sin",
@@ -92,12 +94,22 @@ def _depth(tree: ast.expr) -> int:
 
 @functools.lru_cache(maxsize=256)
 def variables_of(text: str) -> frozenset[str]:
-    """Those of x, y, z and t that a formula uses. Raises ValueError unless it can be evaluated."""
+    """The variables that a formula uses. Raises ValueError unless it can be evaluated."""
     try:
         evaluate(text, dict.fromkeys(_VARIABLES, 0.0))
     except OverflowError:
         raise ValueError("the formula holds too large a number") from None
     return frozenset(_VARIABLES) & {node.id for node in ast.walk(_tree(text)) if isinstance(node, ast.Name)}
+
+
+def of_place(text: str) -> str:
+    """Returns a formula that does not depend on time, and raises ValueError for any other text."""
+    if "t" in variables_of(text):
+        raise ValueError("this value cannot depend on t")
+    return text
+
+
+FormulaOfPlace = Annotated[str, AfterValidator(of_place)]
 
 
 def evaluate(text: str, variables: Mapping[str, Any]) -> Any:

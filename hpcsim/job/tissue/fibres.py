@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hpcsim.job.parsing.formulas import of_place
 from hpcsim.job.parsing.quantities import Quantity, Rule, UnitOf
 from hpcsim.job.parsing.section import READING, content_digest, existing, located
-from hpcsim.job.parsing.units import is_number
+from hpcsim.job.parsing.units import conversion, is_number
 from hpcsim.job.parsing.varying import check_keys, read_entry
 
 _SURFACE_SUFFIXES = (".stl", ".obj", ".ply", ".vtp", ".vtk")
 _COMPONENTS = ["xx", "xy", "xz", "yy", "yz", "zz"]
 _SPELLINGS = (
     'a non-zero vector, "mesh", "long-axis", { pennation = ANGLE }, { tensors = FILE }, { tracts = FILE }, '
-    "{ field = NAME } or { from = BOUNDARY, to = BOUNDARY }"
+    "{ helix = [ENDO, EPI] }, { formula = [X, Y, Z] }, { field = NAME } or { from = BOUNDARY, to = BOUNDARY }"
 )
 
 
@@ -24,7 +25,7 @@ class Fibres:
 
     spelling: Any = "mesh"
     vector: tuple[float, ...] | None = None
-    field: str | None = None
+    field: str | None = None  # of the mesh file, or the name under which a computed one is kept
     between: tuple[str, str] | None = None
     pennation: float | None = None  # in degrees from the long axis
     aponeurosis: str | Path | None = None  # a region, or a surface's file
@@ -34,6 +35,10 @@ class Fibres:
     tracts: Path | None = None
     unit: str | None = None  # of the lengths in the file of an aponeurosis or of tracts
     smoothing: float | None = None
+    helix: tuple[float, float] | None = None  # in degrees, on the endocardium and on the epicardium
+    sheet_angles: tuple[float, float] | None = None  # likewise
+    formulas: tuple[str, ...] = ()  # of the components
+    length_scale: float = 1.0  # cm per unit of their x, y and z
 
     @property
     def follow_the_anatomy(self) -> bool:
@@ -59,6 +64,11 @@ class FibresRule(Rule):
             return Fibres(value, vector=tuple(x / math.hypot(*value) for x in [*value, 0][:3]))
         if not isinstance(value, dict):
             raise ValueError(f"expected {_SPELLINGS}")
+        folded = {str(key).lower(): entry for key, entry in value.items()}
+        if folded.keys() & {"helix", "angle"}:
+            return _by_rule(folded)
+        if "formula" in value:
+            return _by_formulas(value)
         if "field" in value:
             check_keys(value, ["field"])
             return Fibres(value, field=str(value["field"]))
@@ -66,11 +76,40 @@ class FibresRule(Rule):
             return _pennate(value)
         if value.keys() & {"tensors", "tracts"}:
             return _measured(value)
-        check_keys(value, ["from", "to"], ["field", "pennation", "tensors", "tracts"])
+        check_keys(
+            value, ["from", "to"], ["field", "pennation", "tensors", "tracts", "helix", "angle", "formula"]
+        )
         return Fibres(value, between=(str(value["from"]), str(value["to"])))
 
     def write(self, value: Fibres) -> Any:
         return value.spelling
+
+
+def _by_rule(table: dict[str, Any]) -> Fibres:
+    key = "helix" if "helix" in table else "angle"
+    check_keys(table, [key])
+    given = table[key] if isinstance(table[key], list) else [table[key]] * 2
+    if len(given) != 2:
+        raise ValueError(
+            f'{key}: expected the angles on the endocardium and the epicardium, such as ["60 deg", "-60 deg"]'
+        )
+    inner, outer = (read_entry(Quantity("deg", "any"), {key: angle}, key) for angle in given)
+    if max(abs(inner), abs(outer)) > 90 + 1e-9:
+        raise ValueError(f"{key}: the angles lie between -90 deg and 90 deg, not {inner:g} and {outer:g}")
+    name = f"{key}: {inner} to {outer}"
+    if key == "helix":
+        return Fibres(table, field=name, helix=(inner, outer))
+    return Fibres(table, field=name, sheet_angles=(inner, outer))
+
+
+def _by_formulas(table: dict[str, Any]) -> Fibres:
+    check_keys(table, ["formula"], ["length_unit"])
+    table, given = table | {"length_unit": table.get("length_unit", "cm")}, table["formula"]
+    if not isinstance(given, list) or len(given) not in (2, 3):
+        raise ValueError('formula: expected one for each component, such as ["-y", "x", "0"]')
+    formulas = tuple(of_place(str(text)) for text in given)
+    scale = conversion(read_entry(UnitOf("cm"), table, "length_unit"), "cm")
+    return Fibres(table, field=f"formula: {formulas} in {scale} cm", formulas=formulas, length_scale=scale)
 
 
 def _with_file(table: dict[str, Any], key: str) -> tuple[dict[str, Any], Path]:

@@ -16,6 +16,17 @@ from hpcsim.support.arrays import Floats, Ints, intervals
 _CORE = 0.5
 
 
+def square_with_rim(side: int, half: float) -> tuple[Ints, Floats, Ints]:
+    """A square of `side` x `side` cells about the origin: its nodes' numbers, their points, and its rim.
+
+    The rim runs anticlockwise from the corner (-half, -half).
+    """
+    core = np.arange((side + 1) ** 2).reshape(side + 1, side + 1)
+    ticks = np.linspace(-half, half, side + 1)
+    points = np.stack(np.meshgrid(ticks, ticks, indexing="ij"), axis=-1).reshape(-1, 2)
+    return core, points, np.concatenate([core[:-1, 0], core[-1, :-1], core[:0:-1, -1], core[0, :0:-1]])
+
+
 def fusiform(
     comm: Comm, length: float, radius: float, end_radius: float, layers: Layers, along: float, across: float
 ) -> Sweep:
@@ -33,10 +44,7 @@ def fusiform(
     profile = end_radius + (radius - end_radius) * np.sin(np.pi * x / length) ** 2
 
     side = 2 * intervals(np.pi * outer / 4, across)  # even, so that lines lie on the y and z axes
-    core = np.arange((side + 1) ** 2).reshape(side + 1, side + 1)
-    ticks = np.linspace(-_CORE, _CORE, side + 1)
-    core_points = np.stack(np.meshgrid(ticks, ticks, indexing="ij"), axis=-1).reshape(-1, 2)
-    rim = np.concatenate([core[:-1, 0], core[-1, :-1], core[:0:-1, -1], core[0, :0:-1]])
+    core, core_points, rim = square_with_rim(side, _CORE)
     angles = -0.75 * np.pi + np.linspace(0, 2 * np.pi, len(rim), endpoint=False)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
 

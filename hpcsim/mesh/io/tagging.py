@@ -5,7 +5,7 @@ into regions that do not.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,11 @@ from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.faces import keys_of
 from hpcsim.mesh.groups import Groups
 from hpcsim.mesh.io.raw import TAGS, RawBlock, RawMesh
+from hpcsim.mesh.slices import MeshSlice
+from hpcsim.parallel.collective import allgather_rows, on_any_rank
 from hpcsim.support.arrays import Bools, Floats, Ints, scrambled
-from hpcsim.support.errors import InputError
+from hpcsim.support.errors import InputError, suggest
+from hpcsim.support.limits import REGIONS
 
 
 @dataclass
@@ -80,6 +83,28 @@ def _joined(parts: list[RawBlock], name: str, keys: Any) -> Floats:
         order = np.lexsort((lacks, keys))
         values[lacks] = values[order[np.searchsorted(keys[order], keys[lacks])]]
     return values
+
+
+def tag_fields(mesh: MeshSlice) -> dict[str, list[int]]:
+    """The cell fields that could number regions, each with its few whole numbers. Collective."""
+    found = {}
+    for name, values in mesh.cells[0].fields.items():
+        if values.ndim > 1 or any(name not in block.fields for block in mesh.cells):
+            continue
+        own = np.unique(np.concatenate([block.fields[name] for block in mesh.cells]).astype(float))
+        are_tags = len(own) <= REGIONS.most and (own == own.round()).all() and (np.abs(own) < 2**31).all()
+        if not on_any_rank(mesh.comm, not are_tags):
+            found[name] = np.unique(allgather_rows(mesh.comm, own)).astype(int).tolist()
+    return {name: tags for name, tags in found.items() if len(tags) <= REGIONS.most}
+
+
+def tagged_by(mesh: MeshSlice, name: str) -> MeshSlice:
+    """The mesh with the numbers of one of its cell fields in place of its regions. Collective."""
+    choices = tag_fields(mesh)
+    if name not in choices:
+        raise InputError(f"mesh.tags: the mesh has no cell field '{name}' of tags; {suggest(name, choices)}")
+    cells = [replace(block, tags=block.fields[name].astype(np.int32)) for block in mesh.cells]
+    return replace(mesh, cells=cells, regions={str(tag): tag for tag in choices[name]}, groups={})
 
 
 def tag_names(mesh: RawMesh, blocks: Sequence[CellBlock]) -> dict[str, int]:

@@ -23,7 +23,8 @@ def write_mesh(path: Path, source: MeshSlice, plan: Plan, display: Display, job_
     """Writes a run's mesh, with all that ParaView and the report need besides the frames. Collective."""
     extra = {f"static/{name}": display.ordered(values) for name, values in plan.static_fields().items()}
     extra |= {f"{FIBRES}/{name}": rows for name, rows in plan.fibre_geometry().items()}
-    if not display.is_the_mesh:
+    # The job's own regions are shown, but the mesh is stored without them.
+    if not display.is_the_mesh or plan.mesh.regions != source.regions:
         extra |= {f"display/{name}": rows for name, rows in topology(display.cells()).items()}
         extra["display/points"] = display.points()
     elif len(source.cells) > 1:

@@ -17,9 +17,11 @@ from hpcsim.mesh.distributed import Mesh, distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.choices import Choice
+from hpcsim.models.derived.derivation import derive
 from hpcsim.models.tissue.anatomy.cables.units import CableUnits, cable_units
 from hpcsim.models.tissue.anatomy.contacts import PlacedContact, place_contacts
 from hpcsim.models.tissue.anatomy.electrodes import Electrodes, Seats, find_seats, place_electrodes
+from hpcsim.models.tissue.anatomy.fibres.computed import with_directions
 from hpcsim.models.tissue.anatomy.fibres.mapping import map_fibres
 from hpcsim.models.tissue.anatomy.grounds import Grounds, find_grounds
 from hpcsim.models.tissue.anatomy.muscles import (
@@ -66,6 +68,7 @@ class Anatomy:
     on_lines: bool = False  # whether the compartments lie on the mesh's lines
     has_whole_lines: bool = False  # whether the mesh has lines, and the partition cuts none
     outline: Floats | None = None  # of the muscle's mid-section, in cm
+    derived_facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # of a `Derivation`
 
     @property
     def muscle_tags(self) -> list[int]:
@@ -97,11 +100,17 @@ def lay_out(job: TissueJob, source: MeshSlice) -> Anatomy:
     """Finds the fibres and the territories, and partitions the mesh by their work. Collective."""
     choose_partitioner(job.solver.partitioner)
     _refuse_wrong_dimension(job, source.dimension)
-    muscles, shapes = find_muscles(job, source), Shapes(source, job.mesh.crop)
+    derived = derive(job, source)
+    muscles = find_muscles(job, derived.source, derived.origins)
+    for muscle in muscles:
+        derived.source = with_directions(derived, muscle.key, muscle.tissue, muscle.tags)
+    source, shapes = derived.source, Shapes(derived.source, job.mesh.crop)
     refuse_large_elements(job.space, source, [tag for muscle in muscles for tag in muscle.tags])
     source = with_fibre_fields(job, dataclasses.replace(source, warnings=[]), muscles, shapes)
     seats = find_seats(job, muscles, source, shapes)
-    return (_with_cables if job.has_cables else _with_fractions)(job, source, muscles, seats)
+    anatomy = (_with_cables if job.has_cables else _with_fractions)(job, source, muscles, seats)
+    anatomy.derived_facts = derived.facts
+    return anatomy
 
 
 def _with_cables(job: TissueJob, source: MeshSlice, muscles: list[Muscle], seats: Seats) -> CableAnatomy:

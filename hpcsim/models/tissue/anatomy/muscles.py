@@ -35,12 +35,17 @@ class Muscle:
     field: FibreField | None = None
 
 
-def find_muscles(job: TissueJob, source: MeshSlice) -> list[Muscle]:
-    """The job's muscles with their regions' tags. One without a table is named after its regions."""
-    found, tags_of = [], muscle_tags(job, source.regions, source.groups)
+def find_muscles(job: TissueJob, source: MeshSlice, origins: dict[str, str]) -> list[Muscle]:
+    """The job's muscles with their regions' tags. One without a table is named after its regions.
+
+    `origins` is that of a `Derivation`.
+    """
+    found, tags_of = [], muscle_tags(job, source.regions, source.groups, origins)
     refuse_unknown_names(job, source.regions, tags_of, source.groups)
     for name, tags in tags_of.items():
-        regions = " + ".join(region for region, tag in source.regions.items() if tag in tags)
+        regions = " + ".join(
+            dict.fromkeys(origins.get(n, n) for n, tag in source.regions.items() if tag in tags)
+        )
         found.append(
             Muscle(name or regions, f"muscles.{name}" if name else "tissue", job.tissues[name], tags)
         )

@@ -6,6 +6,7 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.job.tissue.sections import BodySection
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.groups import Groups, by_region
+from hpcsim.models.values import MissingRegionError
 from hpcsim.support.errors import InputError, suggest
 
 
@@ -20,10 +21,13 @@ def passive_regions(job: TissueJob, groups: Groups) -> dict[str, BodySection]:
     return {name: body for name, body in by_region(muscle | job.body, groups).items() if body is not None}
 
 
-def muscle_tags(job: TissueJob, regions: dict[str, int], groups: Groups) -> dict[str, list[int]]:
+def muscle_tags(
+    job: TissueJob, regions: dict[str, int], groups: Groups, origins: dict[str, str] | None = None
+) -> dict[str, list[int]]:
     """The tags of each muscle's regions, by the names of `TissueJob.tissues`.
 
-    Every region must be accounted for, lest a forgotten layer be muscle.
+    Every region must be accounted for, lest a forgotten layer be muscle. `origins` says from which
+    of the mesh's own regions the job's [regions] cut each.
     """
     known, body, listed = [*regions, *groups], passive_regions(job, groups), _excitable(job)
     problems = [
@@ -32,8 +36,9 @@ def muscle_tags(job: TissueJob, regions: dict[str, int], groups: Groups) -> dict
         + [(f"muscles.{muscle}" if muscle else "tissue.regions", name) for name, muscle in listed.items()]
         if name not in known
     ]
-    rest = [name for name in regions if name not in body]
-    is_plain = len(rest) == 1 or not job.has_potential
+    kind = MissingRegionError if problems else InputError
+    rest = {name: (origins or {}).get(name, name) for name in regions if name not in body}
+    is_plain = len(set(rest.values())) == 1 or not job.has_potential
     muscle = listed or dict.fromkeys(["muscle"] if "muscle" in known else rest if is_plain else [], "")
     problems += [f"body.{name}: this region is the muscle" for name in muscle if name in job.body]
     muscle = {name: owner for name, owner in by_region(muscle, groups).items() if name not in body}
@@ -43,13 +48,10 @@ def muscle_tags(job: TissueJob, regions: dict[str, int], groups: Groups) -> dict
             + (f"add [muscles.{name}]" if job.muscles else "list it in tissue.regions")
             if job.has_potential
             else f"tissue.regions: the mesh also has the region '{name}'; list those that are excitable"
-            for name in rest
-            if name not in muscle
+            for name in dict.fromkeys(origin for part, origin in rest.items() if part not in muscle)
         ]
     if problems or not muscle:
-        raise InputError(
-            "\n".join(problems) or "body: every region of the mesh is passive; one has to be muscle"
-        )
+        raise kind("\n".join(problems) or "body: every region of the mesh is passive; one has to be muscle")
     tags = {own: [regions[name] for name, owner in muscle.items() if owner == own] for own in job.tissues}
     for name in (name for name, own in tags.items() if not own):
         raise InputError(f"muscles.{name}: other tables take all of its regions")

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcsim.fem.assembly.forms import summed_at_nodes
-from hpcsim.fem.geometry import refuse_inverted_cells
 from hpcsim.job.tissue.fibres import Fibres
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.mesh.cells import CellBlock
-from hpcsim.mesh.distributed import Mesh, distribute
-from hpcsim.mesh.partition import choose_partitioner, partition
+from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.slices import MeshSlice
+from hpcsim.models.derived.laplace import evenly_distributed
 from hpcsim.models.tissue.anatomy.fibres import streamlines
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.values import check_boundary, missing_field
@@ -51,7 +50,7 @@ def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
     fields = _from_lines(source, fibres, inside)
     on_lines, outline = fields is not None, source.outline
     if fields is None:
-        mesh = _evenly_distributed(source, job)
+        mesh = evenly_distributed(source, job)
         muscle = tagged(mesh.cells, tags)
         fields = _from_directions(mesh, muscle, job)
         if job.pool is not None and outline is None:
@@ -72,19 +71,12 @@ def nodal_directions(
     inside = _nodes_in(source, tags)
     if (fields := _from_lines(source, fibres, inside)) is not None:
         return inside, fields[DIRECTION]
-    mesh = _evenly_distributed(source, job)
+    mesh = evenly_distributed(source, job)
     return inside, mesh.to_slice(_directions(mesh, tagged(mesh.cells, tags), fibres)[1])
 
 
 def _nodes_in(source: MeshSlice, tags: list[int]) -> Bools:
     return source.sum_around_nodes([np.isin(block.tags, tags) for block in source.cells]) > 0
-
-
-def _evenly_distributed(source: MeshSlice, job: TissueJob) -> Mesh:
-    cut = partition(source, np.ones(len(source.points)), choose_partitioner(job.solver.partitioner))
-    mesh = distribute(source, cut.owners)
-    refuse_inverted_cells(mesh)
-    return mesh
 
 
 def _needs_no_fibres(job: TissueJob) -> bool:
@@ -118,8 +110,8 @@ def given_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres) -> Floats:
 def _from_lines(source: MeshSlice, fibres: Fibres, inside: Bools) -> dict[str, Floats] | None:
     if source.nodes_per_line == 1 and fibres == Fibres():
         raise InputError(
-            'tissue.fibres: this mesh has no fibre lines; give a vector, "long-axis", { field = NAME } '
-            "or { from = BOUNDARY, to = BOUNDARY }"
+            'tissue.fibres: this mesh has no fibre lines; give a vector, "long-axis", { field = NAME }, '
+            "{ helix = [ENDO, EPI] }, { formula = [X, Y, Z] } or { from = BOUNDARY, to = BOUNDARY }"
         )
     if source.nodes_per_line == 1 or fibres.field or fibres.between or fibres.follow_the_anatomy:
         return None

@@ -14,6 +14,7 @@ from hpcsim.linalg.dirichlet import DirichletProblem
 from hpcsim.linalg.matrices import renumbered
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.distributed import Mesh
+from hpcsim.models.derived.laplace import diffusion_problem
 from hpcsim.parallel.collective import allgather_rows, on_any_rank
 from hpcsim.support.arrays import Bools, Floats, unit_vectors
 from hpcsim.support.errors import InputError
@@ -28,20 +29,9 @@ def _outside(mesh: Mesh, muscle: list[CellBlock]) -> Bools:
     return ~mesh.touched_by(muscle)[: mesh.owned]
 
 
-def _problem(
-    mesh: Mesh, muscle: list[CellBlock], sigmas: list[Conductivity], fixed: Bools
-) -> DirichletProblem:
-    K = stiffness(
-        Space(mesh), [(Integrand(cells), sigma) for cells, sigma in zip(muscle, sigmas, strict=True)]
-    )
-    return DirichletProblem(
-        mesh.comm, "fibres", renumbered(K, mesh.rows, mesh.node_count), fixed | _outside(mesh, muscle)
-    )
-
-
 def laplace_directions(mesh: Mesh, muscle: list[CellBlock], start: Bools, end: Bools) -> list[Floats]:
     """In each cell, the direction of grad u, where u is harmonic, 0 at the start and 1 at the end."""
-    problem = _problem(mesh, muscle, [Conductivity(1.0, 1.0)] * len(muscle), start | end)
+    problem = diffusion_problem("fibres", mesh, muscle, start | end)
     u = mesh.with_ghosts(problem.solve(0.0, end.astype(float)))
     return [
         unit_vectors(np.einsum("cv,cvx->cx", u[cells.nodes], centre_gradients(mesh, cells)))
@@ -78,7 +68,8 @@ class Transport:
     """Solves a . grad s = source by least squares, with s given where the fibres start. Collective."""
 
     def __init__(self, mesh: Mesh, muscle: list[CellBlock], directions: list[Floats], start: Bools) -> None:
-        self._problem = _problem(mesh, muscle, [Conductivity(1.0, _SMOOTHING, a) for a in directions], start)
+        sigmas = [Conductivity(1.0, _SMOOTHING, a) for a in directions]
+        self._problem = diffusion_problem("fibres", mesh, muscle, start, sigmas)
         self._unit_source = np.zeros(mesh.owned)
         for cells, a in zip(muscle, directions, strict=True):
             along = np.einsum("cvx,cx->cv", _weighted_gradients(mesh, cells), a)

@@ -1,0 +1,1 @@
+"""What is derived from a job and its mesh before any model: coordinates in ventricles, and regions."""
