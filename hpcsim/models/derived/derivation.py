@@ -27,6 +27,7 @@ class Derivation:
 
     source: MeshSlice
     walls: Walls | None = None
+    myocardium: list[int] = field(default_factory=list)  # the tags of the cells that have coordinates
     origins: dict[str, str] = field(default_factory=dict)  # of which of the mesh's regions each is part
     facts: dict[str, Any] = field(default_factory=dict)  # for summary.json
 
@@ -35,7 +36,7 @@ def derive(job: Job, source: MeshSlice) -> Derivation:
     """Carries out the job's [ventricles] and [regions]. Collective."""
     found = Derivation(source)
     if job.ventricles is not None:
-        tags = _myocardium(job, source, job.ventricles.regions)
+        found.myocardium = tags = _myocardium(job, source, job.ventricles.regions)
         found.walls = walls = find_walls(job.ventricles, evenly_distributed(source, job), tags)
         fields = {COORDINATE_FIELDS[name]: values for name, values in walls.coordinates.items()}
         found.source = dataclasses.replace(source, node_fields=source.node_fields | fields)
@@ -44,8 +45,12 @@ def derive(job: Job, source: MeshSlice) -> Derivation:
             "length_cm": round(walls.length, 6),
         }
     if job.regions:
-        myocardium = found.walls.tags if found.walls else []
-        found.source, found.origins = with_regions(found.source, job.regions, myocardium)
+        found.source, found.origins = with_regions(found.source, job.regions, found.myocardium)
+        found.myocardium = [
+            tag
+            for name, tag in found.source.regions.items()
+            if source.regions[found.origins[name]] in found.myocardium
+        ]
         found.facts["regions"] = {name: _described(found.source, name) for name in job.regions}
     return found
 

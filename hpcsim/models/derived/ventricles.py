@@ -28,7 +28,6 @@ class Walls:
     order. Each is 1 on its own surface and 0 on the others, so their sum is 1.
     """
 
-    tags: list[int]  # of the myocardium's regions
     axis: Floats  # the unit vector from the apex to the base
     length: float  # along it, in cm
     potentials: Floats  # (nodes, surfaces)
@@ -66,7 +65,7 @@ def find_walls(section: VentriclesSection, mesh: Mesh, tags: list[int]) -> Walls
         problem = diffusion_problem("ventricles", mesh, cells, on[:, 0] | on[:, 2])
         coordinates["transventricular"] = problem.solve(0.0, on[:, 2].astype(float)).clip(0, 1)
     coordinates = {name: mesh.to_slice(np.where(inside, own, np.nan)) for name, own in coordinates.items()}
-    return Walls(tags, axis, length, mesh.to_slice(potentials), mesh.to_slice(gradients), coordinates)
+    return Walls(axis, length, mesh.to_slice(potentials), mesh.to_slice(gradients), coordinates)
 
 
 def _surface(mesh: Mesh, cells: list[CellBlock], key: str, names: tuple[str, ...]) -> _Surface:

@@ -28,7 +28,7 @@ def with_directions(derived: Derivation, key: str, tissue: TissueSection, tags: 
     found = _by_rule(derived, key, given["fibres"], given["sheets"])
     if not found and not any(own.formulas for own in given.values()):
         return source
-    centres = cell_centres(source, derived.walls.tags if derived.walls else [])
+    centres = cell_centres(source, derived.myocardium)
     nodes = Places(source.points, coordinates_in(source.node_fields))
     is_own = np.isin(np.concatenate([block.tags for block in source.cells]), tags)
     ends = np.cumsum([len(block) for block in source.cells])[:-1]
@@ -72,7 +72,7 @@ def _by_rule(derived: Derivation, key: str, fibres: Fibres, sheets: Fibres) -> d
     if walls is None:
         raise InputError(f"{key}.fibres: a 'helix' {NO_VENTRICLES}")
     rule = walls.axis, fibres.helix, sheets.sheet_angles or (0.0, 0.0)
-    is_wall = np.isin(np.concatenate([block.tags for block in source.cells]), walls.tags)
+    is_wall = np.isin(np.concatenate([block.tags for block in source.cells]), derived.myocardium)
     on_nodes = fibres_and_sheets(walls.potentials, walls.gradients, *rule)
     on_cells = fibres_and_sheets(
         at_centres(source, walls.potentials),
