@@ -111,6 +111,13 @@ def test_a_cell_field_of_whole_numbers_is_offered_as_the_regions(bench, tagged_f
     assert found.field("Vm") == pytest.approx(expected.field("Vm"), abs=1e-5)
 
 
+def test_a_mesh_that_was_converted_by_its_tags_still_takes_that_key(bench, tagged_file):
+    path = tagged_file.with_suffix(".h5")
+    convert_mesh(MPI.COMM_SELF, tagged_file, path, "cm", "elemTag", [], [], False)
+    result = bench.run(job({"mesh": {"file": str(path), "tags": "elemTag"}, "stimuli.1.regions": ["3"]}))
+    assert any("the converted mesh keeps its regions" in line for line in result.summary["warnings"])
+
+
 def test_regions_leave_a_bidomain_with_one_unnamed_region_as_plain_as_it_was(tagged_file):
     mesh = {"file": str(tagged_file), "unit": "cm"}
     anatomy = laid_out(job({"model": "bidomain", "mesh": mesh}))[1]

@@ -166,13 +166,14 @@ def test_the_helix_angles_on_both_walls_of_two_real_ventricles_are_within_5_degr
         assert np.median(errors) < 1
         assert np.mean(errors < 5) > 0.94
         # A wall has no circumferential direction where it faces along the axis, and no normal at a crease.
-        means = np.zeros_like(points)
+        means, bends = np.zeros_like(points), np.ones(len(points))
         np.add.at(means, faces, normals[:, None])
-        is_smooth = (unit_vectors(means)[faces] * normals[:, None]).sum(axis=2) > np.cos(np.radians(10))
-        is_defined = is_smooth & (np.abs(normals[:, :1]) < np.cos(np.radians(45)))
-        print(tag, is_defined.mean(), errors[is_defined].max(), np.mean(errors < 5), np.median(errors))
-        bad = is_defined & (errors > 5); print(bad.sum(), np.column_stack([points[faces[bad]], errors[bad], (unit_vectors(means)[faces] * normals[:, None]).sum(axis=2)[bad]])[:8].round(3))
-        assert errors[is_defined].max() < 150
+        means = unit_vectors(means)
+        np.minimum.at(bends, faces, (means[faces] * normals[:, None]).sum(axis=2))
+        nodes = np.unique(faces)
+        defined = nodes[(bends[nodes] > np.cos(np.pi / 6)) & (np.abs(means[nodes, 0]) < np.cos(np.pi / 6))]
+        assert len(defined) > 0.85 * len(nodes)
+        assert np.abs(helix_angles(fibres[defined], means[defined], [-1, 0, 0]) - wanted).max() < 5
         assert coordinates["transmural"][faces] == pytest.approx(depth, abs=1e-12)
     # Half way through the septum, the fibres run around the left ventricle, whose axis is the x axis.
     middle = (np.abs(coordinates["transventricular"] - 0.5) < 0.05) & (np.abs(points[:, 1]) < 1.5)

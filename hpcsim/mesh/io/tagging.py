@@ -99,10 +99,14 @@ def tag_fields(mesh: MeshSlice) -> dict[str, list[int]]:
 
 
 def tagged_by(mesh: MeshSlice, name: str) -> MeshSlice:
-    """The mesh with the numbers of one of its cell fields in place of its regions. Collective."""
+    """The mesh with the numbers of one of its cell fields in place of its regions. Collective.
+
+    A field that is missing only gives a warning, for converting a mesh by its tags uses their field up.
+    """
     choices = tag_fields(mesh)
     if name not in choices:
-        raise InputError(f"mesh.tags: the mesh has no cell field '{name}' of tags; {suggest(name, choices)}")
+        doubt = f"mesh.tags: the converted mesh keeps its regions, for it has no cell field '{name}' of tags"
+        return replace(mesh, warnings=[*mesh.warnings, doubt + f"; {suggest(name, choices)}" * bool(choices)])
     cells = [replace(block, tags=block.fields[name].astype(np.int32)) for block in mesh.cells]
     return replace(mesh, cells=cells, regions={str(tag): tag for tag in choices[name]}, groups={})
 

@@ -18,7 +18,7 @@ from hpcsim.models.derived.laplace import evenly_distributed
 from hpcsim.models.derived.regions import with_regions
 from hpcsim.models.derived.ventricles import Walls, find_walls
 from hpcsim.models.values import COORDINATE_FIELDS, check_regions
-from hpcsim.parallel.collective import allreduce
+from hpcsim.parallel.collective import allreduce, on_any_rank
 
 
 @dataclass
@@ -36,7 +36,12 @@ def derive(job: Job, source: MeshSlice) -> Derivation:
     """Carries out the job's [ventricles] and [regions]. Collective."""
     found = Derivation(source)
     if job.ventricles is not None:
-        found.myocardium = tags = _myocardium(job, source, job.ventricles.regions)
+        solid = [block.tags for block in source.cells if block.kind.dimension == 3]
+        found.myocardium = tags = [
+            tag
+            for tag in _myocardium(job, source, job.ventricles.regions)
+            if on_any_rank(source.comm, any(tag in own for own in solid))
+        ]
         found.walls = walls = find_walls(job.ventricles, evenly_distributed(source, job), tags)
         fields = {COORDINATE_FIELDS[name]: values for name, values in walls.coordinates.items()}
         found.source = dataclasses.replace(source, node_fields=source.node_fields | fields)

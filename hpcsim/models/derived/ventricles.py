@@ -47,7 +47,7 @@ def find_walls(section: VentriclesSection, mesh: Mesh, tags: list[int]) -> Walls
     """Solves for the coordinates in the regions with these tags. Collective."""
     if mesh.dimension < 3:
         raise InputError("ventricles: a wall needs a 3D mesh, and this one has no volume cells")
-    cells = [block.subset(np.isin(block.tags, tags)) for block in mesh.cells]
+    cells = [block.subset(np.isin(block.tags, tags)) for block in mesh.cells if block.kind.dimension == 3]
     surfaces = {key: _surface(mesh, cells, key, names) for key, names in section.walls.items()}
     base = _surface(mesh, cells, "base", section.base)
     _refuse_contact(mesh, surfaces)

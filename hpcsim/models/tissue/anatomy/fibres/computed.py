@@ -30,7 +30,10 @@ def with_directions(derived: Derivation, key: str, tissue: TissueSection, tags: 
         return source
     centres = cell_centres(source, derived.myocardium)
     nodes = Places(source.points, coordinates_in(source.node_fields))
-    is_own = np.isin(np.concatenate([block.tags for block in source.cells]), tags)
+    # A line cell conducts along itself, and needs no direction.
+    is_own = np.concatenate(
+        [np.isin(block.tags, tags) & (block.kind.dimension > 1) for block in source.cells]
+    )
     ends = np.cumsum([len(block) for block in source.cells])[:-1]
     for name, own in given.items():
         if own.formulas:
