@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcsim.job.parsing.varying import CONDUCTIVITY, Tensor, Varying
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.job.tissue.sections import TissueSection
 from hpcsim.mesh.groups import by_region
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.anatomy.conductivities import area_per_volume
@@ -101,11 +102,7 @@ def _groups(
     Am = anatomy.units[0].varying_Am
     for names, own in alike.values():
         tag, lattice = regions[names[0]], lattice_of(job, anatomy, [regions[name] for name in names])
-        ratios = None
-        if tissue.sigma_e is not None:
-            ratios = tuple(
-                (_by_axis(tissue.sigma_e) / _by_axis(tissue.sigma_i)).tolist()[: len(lattice.spacing)]
-            )
+        ratios = None if tissue.sigma_e is None else _ratios(tissue)[: len(lattice.spacing)]
         strip = Strip(
             job, own.typical, areas[tag], lattice, anatomy.spaces.inner.degrees[tag], mass, ratios, planner
         )
@@ -136,27 +133,43 @@ def _of_regions(key: str, value: Varying, anatomy: Anatomy, regions: list[str]) 
     return table
 
 
-def _by_axis(sigma: Tensor) -> np.ndarray:
-    return np.array([part.constant for part in (sigma.along, sigma.sheet or sigma.across, sigma.across)])
+def _ratios(tissue: TissueSection) -> tuple[float, ...]:
+    """sigma_e over sigma_i along the fibres, the sheets and their normal."""
+    assert tissue.sigma_e is not None and tissue.conduction_velocity is not None
+    has_sheets = tissue.conduction_velocity.sheet is not None
+    outside, inside = (
+        np.array(
+            [part.constant for part in (own.along, (has_sheets and own.sheet) or own.across, own.across)]
+        )
+        for own in (tissue.sigma_e, tissue.sigma_i)
+    )
+    return tuple((outside / inside).tolist())
 
 
 def _described(
     regions: list[str], strip: Strip, directions: list[str], targets: dict[str, float], found: Found
 ) -> dict[str, Any]:
-    sigmas = strip.conductivities(found.effective)
-    return {
-        "regions": regions,
-        "cells": strip.lattice.cells,
-        "regular": bool(strip.lattice.is_regular),
-        "directions": {
-            direction: {
+    sigmas, described = strip.conductivities(found.effective), dict[str, dict[str, float]]()
+    # Of the two axes across the fibres, the slower has the target.
+    for axis in sorted(
+        range(len(directions)), key=lambda k: (directions.index(directions[k]), found.velocities[k])
+    ):
+        direction, velocity = directions[axis], float(f"{10 * found.velocities[axis]:.4g}")
+        if direction not in described:
+            described[direction] = {
                 "target_m_per_s": targets[direction],
-                "velocity_m_per_s": float(f"{10 * found.velocities[axis]:.4g}"),
+                "velocity_m_per_s": velocity,
                 "spacing_mm": float(f"{10 * strip.lattice.spacing[axis]:.4g}"),
                 **{f"{name}_mS_per_cm": float(f"{sigma[axis]:.6g}") for name, sigma in sigmas.items()},
             }
-            for axis, direction in enumerate(directions)
-        },
+        elif velocity != described[direction]["velocity_m_per_s"]:
+            described[direction]["fastest_m_per_s"] = velocity
+    lattice = strip.lattice
+    return {
+        "regions": regions,
+        "cells": lattice.cells,
+        "regular": bool(lattice.is_regular),
+        "directions": described,
     }
 
 
@@ -192,7 +205,14 @@ def tuning_warnings(facts: Facts) -> Iterator[str]:
     if regions := [region for own in facts if not own["regular"] for region in own["regions"]]:
         yield (
             f"{_KEY}: in {', '.join(regions)}, the cells differ from each other or lie askew to the fibres; "
-            "regular cells of their mean size were tuned, so the velocities may be several percent off"
+            "a strip of their mean size and shape was tuned, so the velocities may be several percent off"
+        )
+    across = [own["directions"].get("across", {}) for own in facts]
+    uneven = [own for own in across if own.get("fastest_m_per_s", 0) > 1.05 * own.get("target_m_per_s", 0)]
+    for own in sorted(uneven, key=lambda own: own["fastest_m_per_s"])[-1:]:
+        yield (
+            f"{_KEY}.across: the cells differ in the two directions across the fibres, so the wave has "
+            f"{own['target_m_per_s']:g} m/s in one, and about {own['fastest_m_per_s']:.2g} m/s in the other"
         )
     if regions := [region for own in facts if own["from_means"] for region in own["regions"]]:
         yield (
