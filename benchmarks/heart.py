@@ -71,7 +71,10 @@ def helix_angles() -> None:
 
 
 def features(result: hpcsim.Result) -> list[float]:
-    """The values of RANGES. A wave lasts while the leads' root mean square is over 5% of the T wave's peak."""
+    """The values of RANGES, from the root mean square over the leads.
+
+    The QRS complex lasts while that of their slopes is over 5% of its peak, and the T wave likewise by size.
+    """
     times, *leads = result.ecg.values()
     activation, repolarisation = result.field("activation"), result.field("repolarisation")
     size, is_late = np.sqrt(np.mean(np.square(leads), axis=0)), times > 150

@@ -22,7 +22,9 @@ def _rates_of(model: Any) -> Callable[[list[float]], list[float]]:
     """A myokit model's derivatives, as myokit writes them in Python. No code of hpcsim has a part in them."""
     myokit = import_myokit()
     writer = myokit.formats.python.PythonExpressionWriter()
-    writer.set_lhs_function(lambda lhs: f"{'dv'[not lhs.is_derivative()]}_{lhs.var().qname().replace('.', '__')}")
+    writer.set_lhs_function(
+        lambda lhs: f"{'dv'[not lhs.is_derivative()]}_{lhs.var().qname().replace('.', '__')}"
+    )
     states = [writer.ex(myokit.Name(state)) for state in model.states()]
     lines = [writer.eq(equation) for group in model.solvable_order().values() for equation in group]
     body = [f"{', '.join(states)}, = y", *lines, f"return [{', '.join('d' + state[1:] for state in states)}]"]
@@ -31,7 +33,9 @@ def _rates_of(model: Any) -> Callable[[list[float]], list[float]]:
     return scope["rates"]
 
 
-def paced_by_scipy(model: Any, potential: str, beats: int, period: float, stimulus: float) -> dict[str, float]:
+def paced_by_scipy(
+    model: Any, potential: str, beats: int, period: float, stimulus: float
+) -> dict[str, float]:
     """The states of a myokit model in ms and mV after these beats, with a stimulus in A/F from 1 to 1.5 ms."""
     from scipy.integrate import odeint
 
@@ -56,7 +60,9 @@ def _worst_error(bench: Bench, result: Result, node: int, changes: dict[str, flo
         model = import_myokit().load_model(str(load_cell_model(_MODEL).files[0]))
         for name, value in changes.items():
             model.get(name).set_rhs(value)
-        return paced_by_scipy(model, "membrane.V", facts["beats"], facts["period_ms"], facts["stimulus_A_per_F"])
+        return paced_by_scipy(
+            model, "membrane.V", facts["beats"], facts["period_ms"], facts["stimulus_A_per_F"]
+        )
 
     states = on_root(bench.comm, reference).items()
     return 100 * max(abs(result.field("Vm" if name == "V" else name, 0)[node] / x - 1) for name, x in states)
@@ -82,7 +88,9 @@ def prepacing(bench: Bench, beats: int = 100) -> Iterator[Finding]:
     node = int(np.abs(result.points[:, 0] - 0.284).argmin())
     x = float(result.points[node, 0])
     changes = {"rectifiers.gKs": 0.392 * (0.25 + 0.75 * x), "l_type.gCaL": 3.98e-5 * (1 - 0.4 * x**2)}
-    yield below("the same in a gradient (%)", _worst_error(bench, result, node, changes), 0.5, ", against LSODA")
+    yield below(
+        "the same in a gradient (%)", _worst_error(bench, result, node, changes), 0.5, ", against LSODA"
+    )
 
 
 def bar_job(spacing: float, axis: int, cells: str = "hexahedra") -> Settings:
@@ -100,7 +108,11 @@ def bar_job(spacing: float, axis: int, cells: str = "hexahedra") -> Settings:
             "Am": "1400 /cm",
         },
         "stimuli": [
-            {"box": [cm(0, 0, 0), cm(*np.where(along, 0.1, size))], "current": "80 mA/cm^3", "duration": "2 ms"}
+            {
+                "box": [cm(0, 0, 0), cm(*np.where(along, 0.1, size))],
+                "current": "80 mA/cm^3",
+                "duration": "2 ms",
+            }
         ],
         "time": {"end": f"{9 * length / VELOCITIES[axis] + 2} ms", "step": "0.05 ms"},
         "probes": {"near": cm(*size / 2), "far": cm(*np.where(along, 0.75, 0.5) * size)},
@@ -111,7 +123,9 @@ def bar_job(spacing: float, axis: int, cells: str = "hexahedra") -> Settings:
 def velocity_between_probes(result: Result) -> float:
     """The velocity in m/s from the probe "near" to the probe "far", or NaN if no wave passed them."""
     first, second = (np.append(result.activation[probe], np.nan)[0] for probe in ("near", "far"))
-    near_cm, far_cm = ([float(x.split()[0]) for x in result.job["probes"][probe]] for probe in ("near", "far"))
+    near_cm, far_cm = (
+        [float(x.split()[0]) for x in result.job["probes"][probe]] for probe in ("near", "far")
+    )
     return float(10 * math.dist(near_cm, far_cm) / (second - first))
 
 
