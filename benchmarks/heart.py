@@ -79,7 +79,7 @@ def features(result: hpcsim.Result) -> list[float]:
     activation, repolarisation = result.field("activation"), result.field("repolarisation")
     size, is_late = np.sqrt(np.mean(np.square(leads), axis=0)), times > 150
     slopes = np.sqrt(np.mean(np.gradient(leads, times, axis=1) ** 2, axis=0))
-    onset, offset = times[slopes > 0.05 * slopes.max()][[0, -1]]
+    onset, offset = times[(slopes > 0.05 * slopes.max()) & ~is_late][[0, -1]]
     end = times[size > 0.05 * size[is_late].max()][-1]
     spread, duration = (
         np.nanmax(activation) - np.nanmin(activation),
