@@ -18,7 +18,7 @@ _LENGTH = Quantity("cm")
 # Of the generated limb: its regions besides the layers, and its defaults in cm.
 LIMB_REGIONS = ("flexor", "extensor", "adductor", "tendon", "bone")
 _LIMB_SIZE, _LIMB_LAYERS = {"length": 26.0, "radius": 3.8}, {"fat": 0.4, "skin": 0.1}
-# The generated ventricle's defaults, in cm: an adult's, with a cavity of 97 ml.
+# The generated ventricle's defaults, in cm: an adult's, with a cavity of 98 ml.
 _VENTRICLE = {"length": 7.5, "radius": 2.35, "wall": 0.9, "truncation": 0.5, "axis": (0.0, 0.0, 1.0)}
 # The cells of a generated mesh by its dimension. The first is the default.
 _CELLS = {1: ("lines",), 2: ("quadrilaterals", "triangles"), 3: ("hexahedra", "prisms", "tetrahedra")}
