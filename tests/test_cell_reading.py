@@ -146,20 +146,6 @@ def test_loose_cellml(tmp_path, name, version):
     assert read_cell({"file": str(path)}).model.files == (path,)
 
 
-@pytest.mark.parametrize(
-    "value",
-    [
-        {"formula": "120 * x", "unit": "mS/cm^2"},
-        {"field": "g", "unit": "mS/cm^2"},
-        "120*x mS/cm^2",
-        "exp(-x)",
-    ],
-)
-def test_a_parameter_takes_no_formula(value):
-    with pytest.raises(ValueError, match=r"gNa cannot be a f\w+; a parameter takes a constant, or a table"):
-        read_cell({"name": "hodgkin-huxley", "parameters": {"gNa": value}})
-
-
 def test_a_chain_of_variables_is_not_written_out(fault, tmp_path):
     def rate(_, V):
         a = V / 100

@@ -17,6 +17,7 @@ def _comparable(job: Job) -> dict[str, Any]:
         key: "a file" for key in filter(_ANATOMY_FILES.fullmatch, settings) if settings[key] in files
     }
     settings["mesh.(order)"] = job.mesh.region_names
+    settings["regions.(order)"] = list(job.regions or ())
     settings |= {f"{table}.(order)": names for table, names in job.orders.items()}
     if job.start_from is not None:
         settings["start_from"] = job.start_from.name  # runs may move

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from hpcsim.job.lines import LinesSection
 from hpcsim.job.parsing.quantities import Coordinate, Length, Quantity, Rule, UnitOf
 from hpcsim.job.parsing.section import READING, File, Name, Point, Section, at_most, content_digest
 from hpcsim.job.parsing.varying import check_keys, read_entry
@@ -127,6 +128,7 @@ class MeshSection(Section):
     cells: Literal["hexahedra", "prisms", "tetrahedra", "quadrilaterals", "triangles", "lines"] | None = None
     refine: list[Refinement] | None = None
     patches: dict[str, BoundaryPatch] | None = None
+    lines: LinesSection | None = None
     axisymmetric: bool | None = None
 
     @property

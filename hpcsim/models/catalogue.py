@@ -4,6 +4,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from hpcsim.models.line_cells import with_lines
 from hpcsim.job.ions.job import IonsJob
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
@@ -35,7 +36,7 @@ def mesh_for(comm: Comm, job: Job, stored: Path | None = None) -> MeshSlice:
         return hand_out(
             comm, lambda: limb_mesh(job) if stored is None else read_native(MPI.COMM_SELF, stored)
         )
-    return build_mesh(comm, job.mesh, job.line_direction, job.axial_fields, lambda mesh: checked(job, mesh))
+    return with_lines(job, build_mesh(comm, job.mesh, job.line_direction, job.axial_fields, lambda mesh: checked(job, mesh)))
 
 
 def refuse_unknown_regions(job: Job) -> None:

@@ -106,7 +106,8 @@ def _read(comm: Comm, section: MeshSection, scale: float, axial: Collection[str]
         return check(_repaired(source, section))
 
     def read() -> MeshSlice:
-        return read_whole(path, scale, section.tags, section.extra or ())
+        lines = section.lines.regions or () if section.lines else ()
+        return read_whole(path, scale, section.tags, section.extra or (), lines)
 
     parts = section.subdivide or 1
     if parts == 1:

@@ -75,7 +75,7 @@ def _refuse_floating_pieces(job: Job, source: MeshSlice, findings: Findings, gap
     if not isinstance(job, TissueJob | IonsJob) or not job.has_potential:
         return
     if isinstance(job, TissueJob):
-        anchors = [name for name, side in job.boundaries.items() if side.type == "ground"]
+        anchors = [name for name, side in job.boundaries.items() if side.holds_phi]
         anchor, through_nodes = "a ground", job.space.potential != "dg"
     else:
         anchors = [

@@ -5,6 +5,7 @@ from pathlib import Path
 from hpcsim.job.schema import Job
 from hpcsim.linalg.options import parse_options, users_options
 from hpcsim.models.choices import as_lines
+from hpcsim.models.derived.derivation import derived_in_words
 from hpcsim.parallel.collective import Comm
 from hpcsim.run import restart
 from hpcsim.run.outputs.checkpoints import load_state
@@ -21,6 +22,7 @@ def check_job(comm: Comm, job: Job) -> tuple[list[str], list[str]]:
         checked = preflight(comm, job, origin, Path("runs", job.name).absolute(), Stopwatch())
         lines = [*checked.plan.check_values(), f"output: about {checked.output_bytes / 1e6:,.0f} MB on disk"]
         lines += ["partition: {partitioner}, because {reason}".format(**checked.plan.facts["partition"])]
+        lines += derived_in_words(checked.plan.facts)
         lines += as_lines(checked.plan.facts["strategy"])
         # Only PETSc knows its options, and only a built model the state that it needs.
         if petsc_options or origin:

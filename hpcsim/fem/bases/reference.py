@@ -72,6 +72,7 @@ def table_at(kind: CellKind, points: Floats, weights: Floats) -> Table:
 
 @functools.cache
 def tabulate(kind: CellKind, quadrature: Quadrature) -> Table:
+    """The linear shape functions at the points of a rule."""
     table = table_at(kind, *rule(kind, quadrature))
     return table._replace(active=np.array([np.flatnonzero(row.any(axis=1)) for row in table.gradients]))
 

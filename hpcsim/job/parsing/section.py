@@ -120,6 +120,6 @@ def paths_in(value: Any) -> Iterator[Path]:
 
 JobPath = Annotated[Path, PlainValidator(located), PlainSerializer(str)]
 File = Annotated[JobPath, AfterValidator(existing)]
-Point = Annotated[list[Coordinate], Field(min_length=2, max_length=3)]
+Point = Annotated[list[Coordinate], Field(min_length=1, max_length=3)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Name = Annotated[str, Field(min_length=1)]

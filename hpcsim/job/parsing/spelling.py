@@ -20,6 +20,7 @@ _TYPOGRAPHY = str.maketrans(
 _INNER_KEYS = {
     *("along", "across", "sheet", "normal", "field", "unit", "formula", "length_unit", "time_unit"),
     *("from", "to", "name", "file", "parameters", "initial", "voltage", "stimulus", "capacitance"),
+    *("prepace", "beats"),
     *("polarity", "offset", "range", "points", "steps", "sweep", "rate", "cycles", "pulse", "width"),
     *("gap", "ratio", "start", "period", "count", "baseline"),
     *("pennation", "aponeurosis", "tensors", "tracts", "order", "flip", "smoothing"),

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from hpcsim.job.tissue.source_conflicts import with_the_sources
 from hpcsim.job.parsing.section import READING
 from hpcsim.job.parsing.varying import Varying
 from hpcsim.job.tissue.cable_conflicts import with_muscles_and_cables
@@ -12,11 +13,14 @@ from hpcsim.job.tissue.stimulation_conflicts import with_stimulation
 from hpcsim.support.errors import suggest
 from hpcsim.support.limits import DISCHARGES, MOTOR_UNITS, STEPS
 
+_SHEETS = "a vector, { field = NAME }, { formula = [X, Y, Z] } or { angle = [ENDO, EPI] }"
+
 
 def conflicts(job: TissueJob) -> Iterator[str]:
     yield from _with_the_model(job)
     yield from with_muscles_and_cables(job)
     yield from with_stimulation(job)
+    yield from with_the_sources(job)
     yield from _of_what_varies(job)
     yield from _with_the_velocities(job)
     if not READING.get().needs_files:  # it was checked when it ran
@@ -56,7 +60,7 @@ def _with_the_model(job: TissueJob) -> Iterator[str]:
         return
     needs = "the monodomain has no extracellular potential; model = 'bidomain' has"
     yield from (
-        f"boundaries.{name}.type: {needs}" for name, b in job.boundaries.items() if b.type == "ground"
+        f"boundaries.{name}.type: {needs}" for name, b in job.boundaries.items() if b.holds_phi
     )
     yield from (
         f"stimuli.{k}.type: {needs}" for k, s in enumerate(job.stimuli, 1) if s.type == "extracellular"
@@ -90,7 +94,7 @@ def _with_the_velocities(job: TissueJob) -> Iterator[str]:
     if any(part.field or part.formula for part in tissue.conduction_velocity.parts.values()):
         yield f"{key}: each velocity is a constant, or a table of constants by region"
     if tissue.conduction_velocity.sheet is not None and tissue.sheets is None:
-        yield f"tissue.sheets: {key} has a 'sheet' part; give a vector or {{ field = NAME }}"
+        yield f"tissue.sheets: {key} has a 'sheet' part; give {_SHEETS}"
     for name, sigma in (("sigma_i", tissue.sigma_i), ("sigma_e", tissue.sigma_e)):
         if sigma is not None and not all(part.constant for part in sigma.parts.values()):
             yield (
@@ -132,7 +136,7 @@ def _within_the_tissue(job: TissueJob) -> Iterator[str]:
             if any(tensor is not None and tensor.sheet is not None for tensor in tensors):
                 yield f"{key}.sheets: a conductivity has a 'sheet' part; give a vector or {{ field = NAME }}"
         elif own.sheets.vector is None and own.sheets.field is None:
-            yield f"{key}.sheets: expected a vector or {{ field = NAME }}"
+            yield f"{key}.sheets: expected {_SHEETS}"
     states = dict.fromkeys(gate for cell in job.cells for gate in cell.model.gates)
     for key, table in {
         "tissue": tissue,
@@ -161,7 +165,7 @@ def _with_the_scheme(job: TissueJob) -> Iterator[str]:
 
 
 def _with_the_output(job: TissueJob) -> Iterator[str]:
-    known = ["phi"] * job.has_potential + ["Vm", "activation", "repolarisation"]
+    known = ["phi"] * job.has_potential + ["Vm", "activation", "repolarisation", "apd"]
     variables = dict.fromkeys(name for cell in job.cells for name in cell.model.variables)
     for name in job.output.fields:
         unit = re.fullmatch(r"Vm_([1-9]\d*)", name)

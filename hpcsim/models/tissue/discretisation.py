@@ -44,6 +44,7 @@ def can_share_lines(job: TissueJob) -> bool:
     is_plain = job.tissue.sigma_i.along.constant is not None and all(
         u.sigma_i is None for u in job.motor_units
     )
+    is_plain &= all(cell.is_uniform for cell in job.cells)
     has_lead_fields = choose_emg(job, "solved").value == "lead fields"
     is_independent = (job.coupling, job.time.scheme) == ("one-way", "strang")
     is_plain &= (

@@ -11,6 +11,7 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.meshing import partition_facts
 from hpcsim.models.tissue.advice import advice
 from hpcsim.models.tissue.anatomy.anatomy import COMPARTMENT_WORK, CableAnatomy, lay_out
+from hpcsim.models.tissue.anatomy.fibres.computed import shown_fields
 from hpcsim.models.tissue.anatomy.fibres.mapping import DIRECTION, INSIDE
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
 from hpcsim.models.tissue.compartments.membranes import Membranes
@@ -138,6 +139,7 @@ class TissuePlan:
         fibres = layout.space.interpolated(fields[DIRECTION] * fields[INSIDE][:, None])
         return {
             "fibres": fibres[: layout.space.owned],
+            **shown_fields(self._job.tissue, layout.space),
             "fraction": np.maximum(layout.summed(np.ones(layout.size)), 0.0),
         } | ({"current_density": self.stimulation.response.current_density()} if self.stimulation else {})
 

@@ -157,6 +157,6 @@ def _skip_rest(job: TissueJob, anatomy: Anatomy, independent_cables: bool) -> Ch
         return Choice(False, "that is the value of solver.skip_rest")
     if not independent_cables:
         return Choice(False, "that needs independent cables")
-    if any(len(unit.membrane.by_region) > 1 for unit in anatomy.units):
-        return Choice(False, "a unit with cell models by region is never uniform")
+    if not all(unit.membrane.is_uniform for unit in anatomy.units):
+        return Choice(False, "a unit whose cells differ from place to place is never uniform")
     return Choice(True, "one cell can stand for a unit that is uniform and unstimulated")

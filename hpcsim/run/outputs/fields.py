@@ -10,7 +10,7 @@ from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Model, Plan
 from hpcsim.parallel.collective import on_root
 from hpcsim.parallel.hdf5 import write_file
-from hpcsim.run.outputs.xdmf import FIBRES, Index, topology
+from hpcsim.run.outputs.xdmf import BEATS, FIBRES, Index, topology
 from hpcsim.run.storage import names
 from hpcsim.run.storage.directory import RunDirectory
 from hpcsim.support.files import by_step, write_whole
@@ -33,7 +33,7 @@ def write_mesh(path: Path, source: MeshSlice, plan: Plan, display: Display, job_
 
 
 class FieldWriter:
-    """Writes the frames in fields/ and their indices, fields.xdmf and fibres.xdmf. Collective."""
+    """Writes the frames in fields/ and their indices, fields.xdmf, fibres.xdmf and beats.xdmf. Collective."""
 
     def __init__(self, directory: RunDirectory, model: Model, job_text: str) -> None:
         self._run, self._directory = directory, directory.path
@@ -54,6 +54,7 @@ class FieldWriter:
                     try:
                         with h5py.File(self._directory / _file_name(step), "r") as file:
                             fields = [*file, *(f"{FIBRES}/{name}" for name in file.get(FIBRES, []))]
+                            fields += [f"{BEATS}/{k}/{name}" for k, own in file.get(BEATS, {}).items() for name in own]
                             self._add_to_index(step, float(file.attrs["time_ms"]), fields)
                     except (
                         OSError,
@@ -67,14 +68,15 @@ class FieldWriter:
 
         on_root(self._comm, cut_back)
 
-    def write(self, done: int) -> None:
-        """Writes the frame after `done` steps, unless the job asks for no fields."""
+    def write(self, done: int, is_last: bool = False) -> None:
+        """Writes the frame after `done` steps, if the job has fields. The last has the maps of each beat."""
         model = self._model
         if not model.field_units:
             return
+        beats = {f"{BEATS}/{name}": model.display.ordered(own) for name, own in model.beat_fields()} if is_last else {}
         rows = {name: model.display.ordered(model.field(name, done)) for name in model.field_units}
         along = {f"{FIBRES}/{name}": values for name, values in model.fibre_fields().items()}
-        rows, units = rows | along, model.field_units | dict.fromkeys(along, "mV")
+        rows, units = rows | along | beats, model.field_units | dict.fromkeys(along, "mV") | dict.fromkeys(beats, "ms")
         attributes = {"format": FORMAT, "version": VERSION, "job": self._job_text}
         attributes |= {"step": done, "time_ms": model.progress.time(done)}
         path = on_root(self._comm, lambda: self._run.manifest.claim(_file_name(done)))
@@ -88,7 +90,7 @@ class FieldWriter:
 
     def _add_to_index(self, step: int, time: float, fields: list[str]) -> None:
         along = [name for name in fields if name.startswith(f"{FIBRES}/")]
-        on_mesh = [name for name in fields if name != FIBRES and name not in along]
+        on_mesh = [name for name in fields if name.partition("/")[0] not in (FIBRES, BEATS)]
         for index, own, kind in (
             (names.FIELD_INDEX, on_mesh, Index.of_mesh),
             (names.FIBRE_INDEX, along, Index.of_fibres),
@@ -96,9 +98,16 @@ class FieldWriter:
             if own:
                 self._indices[index] = self._indices.get(index) or kind(self._directory)
                 self._indices[index].add(_file_name(step), time, own)
+        beats: dict[int, list[str]] = {}
+        for name in (name for name in fields if name.startswith(f"{BEATS}/")):
+            beats.setdefault(int(name.split("/")[1]), []).append(name)
+        if beats:  # these replace the maps of an earlier end
+            self._indices[names.BEAT_INDEX] = Index.of_mesh(self._directory)
+            for beat, own in sorted(beats.items()):
+                self._indices[names.BEAT_INDEX].add(_file_name(step), beat, own)
 
     def _write_index(self) -> None:
-        for name in (names.FIELD_INDEX, names.FIBRE_INDEX):
+        for name in (names.FIELD_INDEX, names.FIBRE_INDEX, names.BEAT_INDEX):
             if name in self._indices:
                 write_whole(self._run.manifest.claim(name), self._indices[name].text())
             else:

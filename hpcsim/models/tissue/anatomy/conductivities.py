@@ -10,7 +10,7 @@ from hpcsim.job.parsing.varying import Tensor
 from hpcsim.job.tissue.fibres import Fibres
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.job.tissue.sections import BodySection, TissueSection
-from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.cells import LINE, CellBlock
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, CableAnatomy
 from hpcsim.models.tissue.anatomy.fibres.mapping import (
@@ -102,7 +102,7 @@ def _conductivity(
         if is_traced
         else cell_directions(mesh, cells, tissue.fibres, anatomy.on_lines)
     )
-    if sheets is None or sigma.sheet is None:
+    if sheets is None or sigma.sheet is None or cells.kind is LINE:
         return Conductivity(along, across, fibres, sheet=across)
     axes = cells.fields[DIRECTION] if is_traced else given_directions(mesh, cells, tissue.fibres)
     directions = sheet_directions(mesh, cells, sheets, axes)

@@ -26,7 +26,7 @@ from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.sources.nodes import delays_at_nodes, loads_by_node
 from hpcsim.models.tissue.sources.pulses import Train
 from hpcsim.models.tissue.sources.timing import Simultaneous, Staggered, Timed
-from hpcsim.models.values import at_points, check_regions, on_cells
+from hpcsim.models.values import at_points, at_samples, check_regions, on_cells
 from hpcsim.parallel.collective import allreduce, on_any_rank, together
 from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.errors import InputError, RunError
@@ -227,7 +227,7 @@ def _at(key: str, current: Varying, part: Samples, time: float) -> Floats:
     """A current at quadrature points, or as one column if it is constant in each cell."""
     if current.formula is None:
         return np.reshape(on_cells(key, current, part.space.mesh, part.cells), (-1, 1))
-    return at_points(key, current, part.places.reshape(-1, 3), time).reshape(part.weights.shape)
+    return at_samples(key, current, part, time)
 
 
 def _on_cables(

@@ -8,7 +8,7 @@ import numpy as np
 from hpcsim.fem.assembly.forms import summed_at_nodes
 from hpcsim.job.tissue.fibres import Fibres
 from hpcsim.job.tissue.job import TissueJob
-from hpcsim.mesh.cells import CellBlock
+from hpcsim.mesh.cells import LINE, CellBlock
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.derived.laplace import evenly_distributed
@@ -42,7 +42,7 @@ def map_fibres(source: MeshSlice, job: TissueJob, tags: list[int]) -> FibreMap:
     Collective.
     """
     fibres, inside = job.tissue.fibres, _nodes_in(source, tags)
-    if source.nodes_per_line == 1 and fibres == Fibres() and _needs_no_fibres(job):
+    if source.nodes_per_line == 1 and fibres == Fibres() and (_needs_no_fibres(job) or source.dimension == 1):
         anyway = {DIRECTION: np.tile([1.0, 0.0, 0.0], (len(inside), 1)), INSIDE: inside}
         return FibreMap(
             dataclasses.replace(source, node_fields=source.node_fields | anyway), False, True, tags
@@ -100,6 +100,8 @@ def cell_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres, on_lines: bool
 
 
 def given_directions(mesh: Mesh, cells: CellBlock, fibres: Fibres) -> Floats:
+    if cells.kind is LINE:
+        return _along_lines(mesh, cells)
     if fibres.field in cells.fields:
         return unit_vectors(in_3d(cells.fields[str(fibres.field)]))
     if fibres.follow_the_anatomy:
@@ -193,6 +195,8 @@ def _end_nodes(mesh: Mesh, names: tuple[str, str], inside: Bools) -> tuple[Bools
 
 def field_directions(key: str, mesh: Mesh, cells: CellBlock, name: str) -> Floats:
     """Each cell's unit vector, from the mesh's field `name`. Errors are local to a rank."""
+    if cells.kind is LINE:
+        return _along_lines(mesh, cells)
     if name not in cells.fields and name not in mesh.node_fields:
         raise missing_field(key, name, mesh.node_fields, cells)
     given = cells.fields[name] if name in cells.fields else mesh.node_fields[name]
@@ -202,6 +206,10 @@ def field_directions(key: str, mesh: Mesh, cells: CellBlock, name: str) -> Float
     for centre in cells.subset(~(np.linalg.norm(vectors, axis=1) > 0)).mean(mesh.points)[:1]:
         raise InputError(f"{key}: the field '{name}' has no direction at {format_point(centre)}")
     return unit_vectors(in_3d(vectors))
+
+
+def _along_lines(mesh: Mesh, lines: CellBlock) -> Floats:
+    return unit_vectors(mesh.points[lines.nodes[:, 1]] - mesh.points[lines.nodes[:, 0]])
 
 
 def _mean_axis(cells: CellBlock, on_nodes: Floats) -> Floats:
