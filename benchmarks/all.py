@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 SCRIPTS = "speed peers cells contraction two_ranks bandwidth tenfold iterations degrees ions memory scaling"
-SCRIPTS += " limb recording m_wave accuracy shortcuts spectral niederer"
+SCRIPTS += " limb recording m_wave heart pacing tuning accuracy shortcuts spectral niederer"
 
 commands = {"verify": ["-m", "hpcsim", "verify"]}
 commands |= {name: [str(Path(__file__).with_name(f"{name}.py"))] for name in SCRIPTS.split()}

@@ -58,6 +58,11 @@ def test_a_file_of_nodes_counts_the_mesh_files_points(run, tmp_path, name, text)
         run(changed(settings, {"stimuli.1.nodes": [0]}))
 
 
+def test_a_current_per_capacitance_follows_an_area_that_varies(run):
+    result = run(inert_job(pulse() | {"tissue.Am": {"formula": "500 + 900 * x^2", "unit": "/cm"}}))
+    assert result.field("Vm") == pytest.approx(4.0, abs=1e-5)
+
+
 def test_activation_times_delay_each_nodes_pulses(run):
     times = {"formula": "where(x < 0.75, 2 * x, -1)", "unit": "ms"}
     result = run(inert_job(pulse(activation_times=times, period="2 ms") | {"space.mass": "consistent"}))

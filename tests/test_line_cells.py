@@ -39,12 +39,13 @@ def delay(result):
 
 def write_vtp(path, points, lines=(), polygons=(), cell_data=None, point_data=None):
     def array(values, kind, name, width=1):
-        text = " ".join(map(str, np.ravel(values)))
-        return f'<DataArray type="{kind}" Name="{name}" NumberOfComponents="{width}" format="ascii">{text}</DataArray>'
+        head = f'type="{kind}" Name="{name}" NumberOfComponents="{width}" format="ascii"'
+        return f"<DataArray {head}>{' '.join(map(str, np.ravel(values)))}</DataArray>"
 
     def cells(tag, rows):
         nodes = array([n for row in rows for n in row], "Int64", "connectivity")
-        return f"<{tag}>{nodes}{array(np.cumsum([len(row) for row in rows], dtype=int), 'Int64', 'offsets')}</{tag}>"
+        ends = array(np.cumsum([len(row) for row in rows], dtype=int), "Int64", "offsets")
+        return f"<{tag}>{nodes}{ends}</{tag}>"
 
     def data(tag, fields):
         return f"<{tag}>{''.join(array(v, 'Float64', name) for name, v in (fields or {}).items())}</{tag}>"
@@ -53,8 +54,8 @@ def write_vtp(path, points, lines=(), polygons=(), cell_data=None, point_data=No
         f'<VTKFile type="PolyData" version="0.1"><PolyData><Piece NumberOfPoints="{len(points)}" '
         f'NumberOfLines="{len(lines)}" NumberOfPolys="{len(polygons)}">'
         f"{data('PointData', point_data)}{data('CellData', cell_data)}"
-        f"<Points>{array(points, 'Float64', 'p', 3)}</Points>{cells('Lines', lines)}{cells('Polys', polygons)}"
-        "</Piece></PolyData></VTKFile>"
+        f"<Points>{array(points, 'Float64', 'p', 3)}</Points>"
+        f"{cells('Lines', lines)}{cells('Polys', polygons)}</Piece></PolyData></VTKFile>"
     )
     return str(path)
 
@@ -138,7 +139,6 @@ def tree_job(folder, changes=None):
     settings = {
         "mesh": {"shape": "slab", "size": cm(0.6, 0.1, 0.05), "spacing": "0.25 mm"},
         "mesh.lines": {"file": str(file), "unit": "mm", "diameter": "0.5 mm", "junction_radius": "0.6 mm"},
-        "tissue.regions": ["muscle", "purkinje"],
         "tissue.sigma_i": {"muscle": "2 mS/cm", "purkinje": "10 mS/cm"},
         "stimuli.1": {"sphere": {"centre": cm(0.3, 0.05, 0.5), "radius": "1 mm"}, "current": "100 A/F"},
         "stimuli.1.duration": "0.5 ms",
@@ -155,6 +155,41 @@ def test_a_tree_activates_the_muscle_from_its_ends(run, tmp_path):
     assert 0.45 / front_velocity(10.0) < left < middle - 0.15 / front_velocity(2.0)
     with meshio.xdmf.TimeSeriesReader(result.directory / "fields.xdmf"):
         assert len(result.points) == 25 * 5 * 3 + 121
+
+
+@pytest.mark.long
+def test_a_tree_in_a_ventricle_with_rule_based_fibres_and_tuned_velocities(run, tmp_path):
+    points = np.linspace([0, 0, 0.4], [0.3, 0, 0], 21)  # from the middle of the cavity to its wall
+    changes = {
+        "mesh": {
+            "shape": "ventricle",
+            "length": "9 mm",
+            "radius": "3 mm",
+            "wall": "1 mm",
+            "spacing": "0.5 mm",
+        },
+        "mesh.lines": {
+            "file": write_vtp(tmp_path / "t.vtp", points, [range(21)]),
+            "unit": "cm",
+            "diameter": "1 mm",
+        },
+        "tissue": {
+            "fibres": {"helix": ["60 deg", "-60 deg"]},
+            "membrane": "ten-tusscher-2006",
+            "Am": "1400 /cm",
+        },
+        "tissue.conduction_velocity": {"muscle": "0.5 m/s", "purkinje": "2 m/s"},
+        "stimuli.1": {
+            "sphere": {"centre": cm(0, 0, 0.4), "radius": "1 mm"},
+            "current": "300 A/F",
+            "duration": "1 ms",
+        },
+        "time": {"end": "14 ms", "step": "0.02 ms"},
+        "probes": {"a": cm(*points[8]), "b": cm(*points[12]), "wall": cm(0.38, 0, 0)},
+    }
+    result = run(cable_job(changes))
+    assert 1 / delay(result) == pytest.approx(2.0, rel=0.15)  # near both of its ends
+    assert result.activation["wall"][0] > result.activation["b"][0]
 
 
 @pytest.mark.parametrize(

@@ -198,10 +198,6 @@ def test_the_command_refuses_bad_options(tmp_path, options, said):
 
 
 @LONG
-def test_ten_tusscher_is_paced_as_lsoda_says(bench):
-    assert [finding.passed for finding in heart_cells.prepacing(bench, beats=5)] == [True, True]
-
-
 @LONG
 def test_a_files_model_is_paced_as_lsoda_says(bench, data_file):
     path = data_file("cellml/luo_rudy_1991.cellml")

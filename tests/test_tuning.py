@@ -9,7 +9,6 @@ from hpcsim.cli.check import check
 from hpcsim.job.loading import settings_of
 from hpcsim.membrane import cache
 from hpcsim.models.tissue.tuning.strip import Strip
-from hpcsim.verification import heart_cells
 from hpcsim.verification.heart_cells import bar_job, velocity_between_probes
 
 # Without recovery, the front has the velocity (1 - 2 a) sqrt(k D / 2).
@@ -110,9 +109,3 @@ def test_fibres_askew_to_the_cells_are_tuned_on_a_sheared_strip(bench):
     result = bench.run(nagumo_job(1, changes))
     assert velocity_between_probes(result) == pytest.approx(0.25, rel=0.05)
     assert "lie askew to the fibres" in result.summary["warnings"][0]
-
-
-@pytest.mark.long
-def test_ten_tusschers_waves_at_each_spacing(bench):
-    findings = heart_cells.tuned_velocities(bench)
-    assert [next(findings).passed for _ in range(6)] == [True] * 6

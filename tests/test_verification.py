@@ -6,7 +6,7 @@ from itertools import islice
 import pytest
 from helpers import cm
 
-from hpcsim.verification import muscle, niederer, orders, pathmanathan_gray
+from hpcsim.verification import heart_cells, muscle, niederer, orders, pathmanathan_gray
 from hpcsim.verification.cases import CASES
 from hpcsim.verification.findings import below
 from hpcsim.verification.limbs import cases as limbs
@@ -16,7 +16,8 @@ from hpcsim.verification.limbs import single_fibre
 CORNER = {"mesh.size": cm(0.5, 0.3, 0.3), "time.end": "10 ms"}
 CORNER["probes"] = {"P1": cm(0, 0, 0), "P5": cm(0, 0, 0.3)}
 SHORT = replace(limbs.CYLINDER, units=limbs.CYLINDER.units[:1], end=6.0)
-LONG = ("slab-cables", "limb-surfaces", "limb-image", "contact-impedance", "nerve-threshold")
+LONG = ("prepacing", "tuned-velocities")
+LONG += ("slab-cables", "limb-surfaces", "limb-image", "contact-impedance", "nerve-threshold")
 
 
 def three_units(bench, changes, limit):
@@ -39,6 +40,8 @@ def first(case, count):
 # At twice the spacing and step, a scheme of second order has four times the error.
 CHEAP = {
     "plane-wave": first("plane-wave", 2),
+    "prepacing": lambda bench: heart_cells.prepacing(bench, beats=5),
+    "tuned-velocities": first("tuned-velocities", 6),
     "human-fibre": first("human-fibre", 5),
     "three-units": lambda bench: three_units(bench, {"mesh.spacing": cm(0.04, 0.2, 0.2)}, 0.08),
     "three-units-dg": lambda bench: three_units(

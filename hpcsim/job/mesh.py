@@ -171,6 +171,7 @@ class MeshSection(Section):
             "cells",
             "refine",
             "patches",
+            "lines",
         ]
         if self.shape == "limb":
             self.check_keys("the generated limb", refused=[*others, "unit", "labels"])

@@ -4,7 +4,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from hpcsim.models.line_cells import with_lines
 from hpcsim.job.ions.job import IonsJob
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
@@ -16,6 +15,7 @@ from hpcsim.models.derived.derivation import derive
 from hpcsim.models.interface import Plan
 from hpcsim.models.ions.plan import IonsPlan
 from hpcsim.models.limb_mesh import limb_mesh
+from hpcsim.models.line_cells import with_lines
 from hpcsim.models.meshing import build_mesh
 from hpcsim.models.soundness import checked, sheet_of_muscle
 from hpcsim.models.tissue.anatomy.regions import muscle_tags, refuse_unknown_names
@@ -36,7 +36,9 @@ def mesh_for(comm: Comm, job: Job, stored: Path | None = None) -> MeshSlice:
         return hand_out(
             comm, lambda: limb_mesh(job) if stored is None else read_native(MPI.COMM_SELF, stored)
         )
-    return with_lines(job, build_mesh(comm, job.mesh, job.line_direction, job.axial_fields, lambda mesh: checked(job, mesh)))
+    return with_lines(
+        job, build_mesh(comm, job.mesh, job.line_direction, job.axial_fields, lambda mesh: checked(job, mesh))
+    )
 
 
 def refuse_unknown_regions(job: Job) -> None:

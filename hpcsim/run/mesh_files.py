@@ -20,6 +20,7 @@ from hpcsim.mesh.soundness.findings import Findings
 from hpcsim.mesh.soundness.repairs import merged, without_duplicates
 from hpcsim.mesh.soundness.survey import Survey
 from hpcsim.models.catalogue import mesh_for, offers_of_tags
+from hpcsim.models.line_cells import with_lines
 from hpcsim.models.meshing import build_mesh
 from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.support.errors import InputError
@@ -39,7 +40,11 @@ def _open(
         job = on_root(comm, lambda: load_job(path, parse_changes(changes)))
         if job.mesh.needs_mesher:
             return mesh_for(comm, job), True, job_text(job)
-        return build_mesh(comm, job.mesh, job.line_direction, job.axial_fields), True, job_text(job)
+        return (
+            with_lines(job, build_mesh(comm, job.mesh, job.line_direction, job.axial_fields)),
+            True,
+            job_text(job),
+        )
     if changes:
         raise InputError(f"--set changes a job file, and {path} is a mesh")
     if path.suffix.lower() == ".bin":

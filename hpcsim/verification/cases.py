@@ -10,6 +10,7 @@ from hpcsim.support.errors import InputError, RunError, suggest
 from hpcsim.verification import (
     endurance,
     fibre,
+    heart_cells,
     ions,
     muscle,
     niederer,
@@ -61,6 +62,8 @@ CASES = {
     "niederer": Case("monodomain", niederer.as_shipped),
     "niederer-dg": Case("monodomain", niederer.discontinuous),
     "niederer-fenicsx-beat": Case("monodomain", niederer.like_fenicsx_beat),
+    "prepacing": Case("monodomain", heart_cells.prepacing),
+    "tuned-velocities": Case("monodomain", heart_cells.tuned_velocities),
     "gouy-chapman": Case("ions", ions.gouy_chapman),
     "binary-cell": Case("ions", ions.binary_cell),
     "cottrell": Case("ions", ions.cottrell),

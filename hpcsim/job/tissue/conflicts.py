@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from hpcsim.job.tissue.source_conflicts import with_the_sources
 from hpcsim.job.parsing.section import READING
 from hpcsim.job.parsing.varying import Varying
 from hpcsim.job.tissue.cable_conflicts import with_muscles_and_cables
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.job.tissue.source_conflicts import with_the_sources
 from hpcsim.job.tissue.stimulation_conflicts import with_stimulation
 from hpcsim.support.errors import suggest
 from hpcsim.support.limits import DISCHARGES, MOTOR_UNITS, STEPS
@@ -59,9 +59,7 @@ def _with_the_model(job: TissueJob) -> Iterator[str]:
             yield "tissue.sigma_e: this key is missing"
         return
     needs = "the monodomain has no extracellular potential; model = 'bidomain' has"
-    yield from (
-        f"boundaries.{name}.type: {needs}" for name, b in job.boundaries.items() if b.holds_phi
-    )
+    yield from (f"boundaries.{name}.type: {needs}" for name, b in job.boundaries.items() if b.holds_phi)
     yield from (
         f"stimuli.{k}.type: {needs}" for k, s in enumerate(job.stimuli, 1) if s.type == "extracellular"
     )

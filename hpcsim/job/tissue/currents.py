@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcsim.job.parsing.quantities import Duration, Instant, Length, Quantity, Rule
+from hpcsim.job.parsing.quantities import Duration, Instant, Quantity, Rule
 from hpcsim.job.parsing.section import Count, Name, Point, Section, at_most
 from hpcsim.job.parsing.varying import AppliedCurrent, Varying, VaryingRule
+from hpcsim.job.regions import Sphere
 from hpcsim.job.tissue.node_lists import NodeFile, NodesRule
 from hpcsim.support.arrays import Ints
 from hpcsim.support.limits import WAVEFORM_REPEATS
@@ -86,13 +87,6 @@ class BoundarySection(Pulses):
                 raise ValueError("'potential' is a constant or a formula")
         self.check_train()
         return self
-
-
-class Sphere(Section):
-    """The ball in which a stimulus acts, in cm."""
-
-    centre: Point
-    radius: Length
 
 
 class StimulusSection(Pulses):

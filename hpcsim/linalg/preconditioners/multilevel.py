@@ -44,11 +44,11 @@ def incomplete(matrix: PETSc.Mat, is_nonsymmetric: bool, may_fill: bool = False)
         return Preconditioner(prepare=in_python(BlockIlu(matrix)))
     is_plain = not is_nonsymmetric and "baij" not in matrix.getType()
     fill = {"sub_pc_factor_levels": 1} if is_plain and may_fill and _breaks_down(matrix) else {}
-    return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu"} | fill)
+    return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu", **fill})
 
 
 def _breaks_down(matrix: PETSc.Mat) -> bool:
-    """Whether the incomplete Cholesky factorisation of this rank's block meets a pivot that is not positive."""
+    """Whether the incomplete Cholesky factorisation of this rank's block meets a bad pivot."""
     if not matrix.getLocalSize()[0]:
         return False
     trial = PETSc.PC().create(PETSc.COMM_SELF)

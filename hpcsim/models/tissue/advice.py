@@ -44,7 +44,7 @@ def advice(job: TissueJob, anatomy: Anatomy, strategy: Strategy, currents: Curre
         found.append(f"time.step: {job.time.step:g} ms is too long for the upstroke; try 0.025 ms")
     if (job.time.theta or 0) < 0.5:
         found.append("time.theta: below 0.5 the scheme is stable only for short steps")
-    is_driven = currents.start_before(job.time.end) or job.start_from is not None or job.stimulators
+    is_driven = currents.start_before(job.time.end) or job.start_from is not None or bool(job.stimulators)
     is_driven = is_driven or any(side.type == "potential" for side in job.boundaries.values())
     if not is_driven and not any(
         u.initial_Vm or u.initial_states or min(u.fires_at, default=np.inf) < job.time.end for u in units

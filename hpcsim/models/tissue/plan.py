@@ -25,11 +25,14 @@ from hpcsim.models.tissue.discretisation import choose_discretisation
 from hpcsim.models.tissue.equations import Equations
 from hpcsim.models.tissue.facts import describe_muscles, describe_units, units_in_words
 from hpcsim.models.tissue.model import TissueModel
+from hpcsim.models.tissue.observers.ecg import Leads
+from hpcsim.models.tissue.observers.errors import Errors
 from hpcsim.models.tissue.observers.fibres import FibreDisplay
-from hpcsim.models.tissue.observers.sensors import Leads, MembraneProbes, Sensors
+from hpcsim.models.tissue.observers.sensors import MembraneProbes, Sensors
 from hpcsim.models.tissue.plausibility import implausible
 from hpcsim.models.tissue.schemes import scheme_for
 from hpcsim.models.tissue.sources.currents import Currents
+from hpcsim.models.tissue.sources.potentials import BoundaryPotentials
 from hpcsim.models.tissue.stimulation.stimulation import Stimulation
 from hpcsim.models.tissue.strategy import choose_strategy
 from hpcsim.models.tissue.tuning.conductivities import tune_conductivities, tuning_in_words, tuning_warnings
@@ -56,12 +59,15 @@ class TissuePlan:
         self._currents = Currents(job, anatomy, equations)
         self.stimulation = Stimulation(job, anatomy, equations) if job.stimulators else None
         probes, clock = MembraneProbes(job, anatomy, equations), clock or Stopwatch()
+        errors = Errors(job, anatomy) if job.output.exact else None
         with clock("cells"):
             self._cells = patch_cells(job, anatomy, equations.layout)
             self._tuned = tune_conductivities(job, anatomy, self._cells, discretisation.mass, TissuePlan)
-        self._sensors = Sensors(probes, Leads(job, anatomy, equations) if job.ecg else None)
+        self._sensors = Sensors(probes, Leads(job, anatomy, equations) if job.ecg else None, errors)
         with clock("assembly"):
             self._system = equations.assemble()
+        has_potentials = any(side.type == "potential" for side in job.boundaries.values())
+        self._potentials = BoundaryPotentials(job, anatomy, self._system) if has_potentials else None
         self.strategy = choose_strategy(job, anatomy, discretisation, self._system.conditioning)
         channels = job.electrodes.channel_count * (self.strategy.emg == "lead fields")
         self._lead_field_bytes = size = 8.0 * anatomy.spaces.outer.count * channels
@@ -125,6 +131,9 @@ class TissuePlan:
             job, anatomy, equations, self._system, strategy, self._currents, self._cells, clock
         )
         self.facts["solver"]["cell_substeps"] = max(scheme.membranes.substeps)
+        if self._potentials is not None:
+            self._potentials.connect(scheme.diffusion.static)
+            scheme.drive(anatomy.units, self._potentials)
         if self.stimulation is not None:
             with clock("stimulation"):
                 self.facts["stimulation"] = self.stimulation.solve(scheme)

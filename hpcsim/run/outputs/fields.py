@@ -54,7 +54,11 @@ class FieldWriter:
                     try:
                         with h5py.File(self._directory / _file_name(step), "r") as file:
                             fields = [*file, *(f"{FIBRES}/{name}" for name in file.get(FIBRES, []))]
-                            fields += [f"{BEATS}/{k}/{name}" for k, own in file.get(BEATS, {}).items() for name in own]
+                            fields += [
+                                f"{BEATS}/{k}/{name}"
+                                for k, own in file.get(BEATS, {}).items()
+                                for name in own
+                            ]
                             self._add_to_index(step, float(file.attrs["time_ms"]), fields)
                     except (
                         OSError,
@@ -73,10 +77,17 @@ class FieldWriter:
         model = self._model
         if not model.field_units:
             return
-        beats = {f"{BEATS}/{name}": model.display.ordered(own) for name, own in model.beat_fields()} if is_last else {}
+        beats = (
+            {f"{BEATS}/{name}": model.display.ordered(own) for name, own in model.beat_fields()}
+            if is_last
+            else {}
+        )
         rows = {name: model.display.ordered(model.field(name, done)) for name in model.field_units}
         along = {f"{FIBRES}/{name}": values for name, values in model.fibre_fields().items()}
-        rows, units = rows | along | beats, model.field_units | dict.fromkeys(along, "mV") | dict.fromkeys(beats, "ms")
+        rows, units = (
+            rows | along | beats,
+            model.field_units | dict.fromkeys(along, "mV") | dict.fromkeys(beats, "ms"),
+        )
         attributes = {"format": FORMAT, "version": VERSION, "job": self._job_text}
         attributes |= {"step": done, "time_ms": model.progress.time(done)}
         path = on_root(self._comm, lambda: self._run.manifest.claim(_file_name(done)))

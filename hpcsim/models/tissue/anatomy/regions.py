@@ -39,7 +39,8 @@ def muscle_tags(
     kind = MissingRegionError if problems else InputError
     rest = {name: (origins or {}).get(name, name) for name in regions if name not in body}
     is_plain = len(set(rest.values())) == 1 or not job.has_potential
-    muscle = listed or dict.fromkeys(["muscle"] if "muscle" in known else rest if is_plain else [], "")
+    tree = [name for name in known if job.mesh.lines and name == job.mesh.lines.name and name not in job.body]
+    muscle = listed or dict.fromkeys(["muscle", *tree] if "muscle" in known else rest if is_plain else [], "")
     problems += [f"body.{name}: this region is the muscle" for name in muscle if name in job.body]
     muscle = {name: owner for name, owner in by_region(muscle, groups).items() if name not in body}
     if not problems and (job.has_potential or job.tissue.regions is None):

@@ -42,10 +42,3 @@ class Sensors(NamedTuple):
     probes: MembraneProbes
     leads: Leads | None
     errors: Errors | None
-
-
-def place_sensors(job: TissueJob, anatomy: Anatomy, equations: Equations) -> Sensors:
-    """The job's sensors on its mesh. Collective."""
-    leads = Leads(job, anatomy, equations) if job.ecg else None
-    errors = Errors(job, anatomy) if job.output.exact else None
-    return Sensors(MembraneProbes(job, anatomy, equations), leads, errors)

@@ -20,6 +20,7 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.mesh.groups import regions_in
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
+from hpcsim.models.tissue.anatomy.conductivities import area_per_volume
 from hpcsim.models.tissue.anatomy.regions import tagged
 from hpcsim.models.tissue.compartments.cable_layout import CableLayout
 from hpcsim.models.tissue.equations import Equations
@@ -166,7 +167,7 @@ class Currents:
         )
         loads = together(
             self._comm,
-            lambda: loads_by_node(space, ((part, _at(key, current, part, 0.0)) for part in samples)),
+            lambda: loads_by_node(space, ((part, self._at(key, current, part, 0.0)) for part in samples)),
         )[:, nodes]
         if not on_any_rank(self._comm, loads.nnz):
             raise InputError(
@@ -176,7 +177,7 @@ class Currents:
         return Staggered(self._comm, train, loads, delays[nodes])
 
     def _capacitances(self) -> Floats:
-        """Am Cm at each compartment unknown, in uF/cm^3."""
+        """Am Cm at each compartment unknown, in uF/cm^3. `_at` adds how Am varies in space."""
         return np.repeat([unit.Am * unit.Cm for unit in self._anatomy.units], np.diff(self._layout.starts))
 
     def _domain(self, target: str) -> tuple[Space, list[CellBlock]]:
@@ -192,10 +193,19 @@ class Currents:
         def integrate(time: float) -> tuple[Floats, float]:
             load, size = np.zeros(space.owned), 0.0
             for part in samples:
-                load, size = load + part.load(_at(key, current, part, time)), size + part.weights.sum()
+                load, size = load + part.load(self._at(key, current, part, time)), size + part.weights.sum()
             return (load if target == "extracellular" else load[self._transfer.site_of]), size
 
         return integrate
+
+    def _at(self, key: str, current: Varying, part: Samples, time: float) -> Floats:
+        """A current at quadrature points, or as one column if it is constant in each cell."""
+        anatomy, values = self._anatomy, np.ones((1, 1))
+        if current.quantity.unit == "A/F":
+            values = np.reshape(area_per_volume(anatomy, 0, part.cells) / anatomy.units[0].Am, (-1, 1))
+        if current.formula is None:
+            return values * np.reshape(on_cells(key, current, anatomy.mesh, part.cells), (-1, 1))
+        return values * at_samples(key, current, part, time)
 
     def _at_once(self, current: Varying, train: Train, integrate: _Integral, if_empty: str) -> Timed:
         def at(time: float) -> Floats:
@@ -221,13 +231,6 @@ class Currents:
 
 def _within(space: Space, cells: list[CellBlock], shape: clipping.Shape | None) -> Iterator[Samples]:
     return in_cells(space, cells) if shape is None else clipping.within(space, cells, shape)
-
-
-def _at(key: str, current: Varying, part: Samples, time: float) -> Floats:
-    """A current at quadrature points, or as one column if it is constant in each cell."""
-    if current.formula is None:
-        return np.reshape(on_cells(key, current, part.space.mesh, part.cells), (-1, 1))
-    return at_samples(key, current, part, time)
 
 
 def _on_cables(
