@@ -68,7 +68,7 @@ def test_a_stimulus_does_not_turn_off_the_skipping_of_rest(run):
 
 def test_inner_iterations_are_counted_and_go_through_a_restart(run, tmp_path):
     def job(end):
-        return sheet_job({"model": "bidomain", "space.potential": "dg", "time.end": end})
+        return sheet_job({"model": "bidomain", "space": {"degree": 2}, "time.end": end})
 
     whole = run(job("1 ms")).summary["iterations"]
     assert whole["inner_mean"] > whole["mean"] > 0

@@ -90,6 +90,27 @@ class Krylov:
         return self._b.array_r - self._residual.array_r
 
 
+def preconditioner_of(
+    name: str,
+    operator: PETSc.Mat,
+    approximation: PETSc.Mat,
+    defaults: Mapping[str, object],
+    prepare: Callable[[PETSc.PC], None] | None,
+) -> PETSc.PC:
+    """A preconditioner without a Krylov method, from the same arguments as `Krylov`. Collective."""
+    set_defaults(f"{name}_", defaults)
+    preconditioner = PETSc.PC().create(operator.comm)
+    preconditioner.setOptionsPrefix(f"{name}_")
+    preconditioner.setOperators(operator, approximation)
+    with blaming_options(name):
+        if prepare is not None:
+            prepare(preconditioner)
+        preconditioner.setUseAmat(True)
+        preconditioner.setFromOptions()
+        preconditioner.setUp()
+    return preconditioner
+
+
 @contextlib.contextmanager
 def blaming_options(name: str) -> Iterator[None]:
     try:

@@ -63,7 +63,8 @@ def set_defaults(prefix: str, defaults: Mapping[str, object]) -> None:
     database = PETSc.Options()
     given = database.getAll()
     for name, value in defaults.items():
-        if prefix + name not in given:
+        # An option for all levels of multigrid wins over a default for one.
+        if given.keys().isdisjoint([prefix + name, prefix + re.sub(r"(?<=levels_)\d+_", "", name)]):
             database.setValue(prefix + name, value)
 
 

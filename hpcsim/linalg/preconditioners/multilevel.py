@@ -1,10 +1,13 @@
 """Preconditioners whose iterations do not grow as the mesh is refined.
 
-Linear continuous elements get algebraic multigrid. Any other space is smoothed by an incomplete
-factorisation, and corrected in the linear continuous space, where algebraic multigrid takes over.
+Linear continuous elements get algebraic multigrid. Any other space gets a V-cycle of PETSc's PCMG down
+to them: from DG to CG of the same degree, and from there to degree 1. Each level is smoothed by an incomplete
+factorisation. DG's penalty hides continuous functions from its smoother, so the middle level keeps the
+iterations from growing with the degree and with the ranks.
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -22,6 +25,15 @@ from hpcsim.parallel.petsc import PETSc
 _CANCELLED = 1e-11
 # One sweep, damped by an estimate of the largest eigenvalue.
 _DAMPED = {"ksp_type": "chebyshev", "ksp_max_it": 1, "ksp_chebyshev_esteig": "0,0.2,0,1.1"}
+# For blocks that are only parts of cells, whose incomplete factorisation can be indefinite.
+_GAUSS_SEIDEL = Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "sor"})
+
+
+class Interpolation(NamedTuple):
+    """This rank's rows of the map from one level to the next finer one, with global columns."""
+
+    rows: csr_array
+    coarse_owned: int
 
 
 @dataclass
@@ -29,8 +41,8 @@ class Levels:
     """What a preconditioner has to know of a space."""
 
     block_sizes: list[int] = field(default_factory=list)
-    interpolation: csr_array | None = None  # from the linear space, unless this is that space
-    linear_owned: int = 0
+    interpolations: list[Interpolation] = field(default_factory=list)  # upwards from the linear space
+    cell_size: int = 0  # the most unknowns that a cell has
     line_length: int = 1  # if each rank's unknowns are whole lines of this many
 
 
@@ -49,23 +61,31 @@ def multilevel(
     comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float, is_nonsymmetric: bool
 ) -> Preconditioner:
     """The multigrid preconditioner that suits the space. Collective."""
-    if levels.interpolation is None:
+    if not levels.interpolations:
         return Preconditioner(multigrid(threshold))
-    interpolation = to_petsc(comm, levels.interpolation, levels.linear_owned)
-    smoother = incomplete(matrix, is_nonsymmetric)
-    plain = matrix.convert("aij", PETSc.Mat()) if "baij" in matrix.getType() else matrix
-    coarse = _pruned(comm, plain.ptap(interpolation))
+    interpolations = [to_petsc(comm, *interpolation) for interpolation in levels.interpolations]
+    matrices = [matrix]
+    for interpolation in interpolations[::-1]:
+        finer = matrices[0]
+        plain = finer.convert("aij", PETSc.Mat()) if "baij" in finer.getType() else finer
+        matrices.insert(0, _pruned(comm, plain.ptap(interpolation)))
+    smoothers = [incomplete(own, is_nonsymmetric) for own in matrices[1:]]
+    if "baij" in matrix.getType() and matrix.getBlockSize() != levels.cell_size:
+        smoothers[-1] = _GAUSS_SEIDEL
 
     def prepare(preconditioner: PETSc.PC) -> None:
         preconditioner.setType("mg")
         preconditioner.setUseAmat(False)
-        preconditioner.setMGLevels(2)
-        preconditioner.setMGInterpolation(1, interpolation)
-        preconditioner.getMGCoarseSolve().setOperators(coarse)
-        if smoother.prepare is not None:
-            smoother.prepare(preconditioner.getMGSmoother(1).getPC())
+        preconditioner.setMGLevels(len(matrices))
+        for level, (interpolation, smoother) in enumerate(zip(interpolations, smoothers, strict=True), 1):
+            preconditioner.setMGInterpolation(level, interpolation)
+            preconditioner.getMGSmoother(level - 1).setOperators(matrices[level - 1])
+            if smoother.prepare is not None:
+                smoother.prepare(preconditioner.getMGSmoother(level).getPC())
 
-    defaults = {f"mg_levels_{name}": value for name, value in (_DAMPED | smoother.defaults).items()}
+    defaults = {f"mg_levels_{name}": value for name, value in _DAMPED.items()}
+    for level, smoother in enumerate(smoothers, 1):
+        defaults |= {f"mg_levels_{level}_{name}": value for name, value in smoother.defaults.items()}
     defaults |= {f"mg_coarse_{name}": value for name, value in multigrid(threshold).items()}
     return Preconditioner(defaults, prepare)
 

@@ -27,6 +27,7 @@ class Strategy(Discretisation):
 
     scheme: str
     linear_solver: Literal["schur", "monolithic", "one-way", "monodomain"]
+    block_cycles: bool
     compartment_solver: Literal["tridiagonal", "incomplete factorisation", "multilevel"]
     potential_preconditioner: Literal["lines", "multilevel", "none"]
     strength_threshold: float
@@ -57,13 +58,15 @@ def choose_strategy(
     """Completes the discretisation to a strategy. It needs no messages, and is the same on all ranks."""
     solver, output_potential = _linear_solver(job), _output_potential(job, discretisation)
     independent_cables = _independent_cables(job, discretisation)
+    block_cycles = _block_cycles(job, anatomy, solver.value)
     preconditioner = _potential_preconditioner(solver.value, output_potential.value, conditioning)
     choices = discretisation.choices | {
         "scheme": Choice(
             job.time.scheme, f"that is the value of time.scheme, with theta = {job.time.theta:g}"
         ),
         "linear_solver": solver,
-        "compartment_solver": _compartment_solver(discretisation, conditioning),
+        "block_cycles": block_cycles,
+        "compartment_solver": _compartment_solver(discretisation, block_cycles.value, conditioning),
         "potential_preconditioner": preconditioner,
         "strength_threshold": _strength_threshold(anatomy, discretisation, preconditioner.value),
         "rtol": Choice(job.solver.rtol, "that is the value of solver.rtol"),
@@ -85,9 +88,22 @@ def _linear_solver(job: TissueJob) -> Choice:
     return Choice(job.solver.method, "the coupling is two-way, and that is the value of solver.method")
 
 
-def _compartment_solver(discretisation: Discretisation, conditioning: Conditioning) -> Choice:
+def _block_cycles(job: TissueJob, anatomy: Anatomy, solver: str) -> Choice:
+    """Whether one multigrid cycle takes the place of each of the Schur solver's inner solves."""
+    if solver != "schur" or job.space.family != "dg" or job.has_cables:
+        return Choice(False, "that needs the Schur solver, and compartments in DG")
+    if not all(unit.conducts_across for unit in anatomy.units):
+        return Choice(False, "multigrid's coarse levels do not suit fibres that exchange no current")
+    return Choice(True, "DG's penalty would make inner solves long, and longer on finer meshes")
+
+
+def _compartment_solver(
+    discretisation: Discretisation, block_cycles: bool, conditioning: Conditioning
+) -> Choice:
     if discretisation.compartments == "cables":
         return Choice("tridiagonal", "each cable is a tridiagonal system on one rank")
+    if block_cycles:
+        return Choice("multilevel", "the compartments get one cycle in each iteration")
     measured = f"the stiffness across the fibres has {conditioning.stiffness:.2g} times the mass's diagonal"
     if conditioning.stiffness > _STIFF:
         return Choice("multilevel", f"{measured}, which is above {_STIFF:g}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -11,7 +12,7 @@ from hpcsim.fem.bases.elements import element
 from hpcsim.fem.spaces import BrokenSpace, Space, continuous_space, embedding
 from hpcsim.job.space import SpaceSection
 from hpcsim.linalg.matrices import renumbered
-from hpcsim.linalg.preconditioners.multilevel import Levels
+from hpcsim.linalg.preconditioners.multilevel import Interpolation, Levels
 from hpcsim.mesh.distributed import Mesh
 from hpcsim.mesh.groups import by_region
 from hpcsim.mesh.slices import MeshSlice
@@ -89,9 +90,30 @@ def levels_of(space: Space, subsets: Sequence[Ints], nodes: Sequence[Ints]) -> L
     """
     if space.is_linear:
         return Levels()
-    linear = Space(space.mesh)
-    whole, parts = embedding(linear, space), []
-    for subset, (rows, width) in zip(subsets, numbered_in_turn(linear, nodes), strict=True):
+    ladder: list[tuple[Space, Sequence[Ints]]] = [(Space(space.mesh), nodes), (space, subsets)]
+    if not space.is_continuous and (degree := min(space.degrees.values())) > 1:
+        middle = continuous_space(space.mesh, degree)
+        ladder.insert(1, (middle, [_within(middle, space, subset) for subset in subsets]))
+    interpolations = [_interpolation(*coarse, *fine) for coarse, fine in pairwise(ladder)]
+    cell_size = max(element(cells.kind, max(space.degrees.values())).size for cells in space.mesh.cells)
+    return Levels(space.block_sizes, interpolations, cell_size)
+
+
+def _within(continuous: Space, broken: Space, subset: Ints) -> Ints:
+    """The owned unknowns of a continuous space in the cells that have these of a broken one. Collective."""
+    is_kept = np.zeros(broken.owned)
+    is_kept[subset] = 1.0
+    is_kept = broken.with_ghosts(is_kept)
+    parts = broken.parts(broken.mesh.cells)
+    return continuous.support([part.cells.subset(is_kept[part.dofs[:, 0]] > 0) for part in parts])
+
+
+def _interpolation(
+    coarse: Space, columns: Sequence[Ints], fine: Space, subsets: Sequence[Ints]
+) -> Interpolation:
+    """Interpolates from each set of `columns` to the finer space's set of unknowns. Collective."""
+    whole, parts = embedding(coarse, fine), []
+    for subset, (rows, width) in zip(subsets, numbered_in_turn(coarse, columns), strict=True):
         kept = np.flatnonzero(rows >= 0)
         parts.append(renumbered(csr_array(whole[subset][:, kept]), rows[kept], width))
-    return Levels(space.block_sizes, vstack(parts, format="csr"), sum(map(len, nodes)))
+    return Interpolation(vstack(parts, format="csr"), sum(map(len, columns)))

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hpcsim.linalg.guess import Projection
+from hpcsim.models.tissue.solvers.block_cycles import BlockCycleSolver
 from hpcsim.models.tissue.solvers.iterative import IterativeSolver
 from hpcsim.models.tissue.solvers.monolithic import MonolithicSolver
 from hpcsim.models.tissue.solvers.potential import PotentialBlock, StaticSolver
@@ -29,7 +30,7 @@ class Diffusion(ABC):
     def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:
         return_free_memory()
         self.compartments = system.compartments.solver(strategy, varying)
-        self._potential_size = len(system.grounded)
+        self._potential_size, self._varying = len(system.grounded), varying
 
     @abstractmethod
     def change(
@@ -58,6 +59,14 @@ class Diffusion(ABC):
             whole -= explicit * self.compartments.stiffness_times(before)
         return whole if r is None else whole + r
 
+    def _residual(self, before: Floats, explicit: float, r: Floats | None) -> Floats:
+        """The right-hand side of the compartments' equations for the change u - before."""
+        b = self.compartments.stiffness_times(before)
+        b *= -1 - explicit
+        if self._varying is not None:
+            b -= self._varying(before)
+        return b if r is None else b + r
+
     def _compile(self) -> None:
         """Calls each kernel once, so that compiling counts as set-up."""
         phi = np.zeros(self._potential_size)
@@ -73,7 +82,7 @@ class MonodomainDiffusion(Diffusion):
     def __init__(self, system: BlockSystem, strategy: Strategy, varying: Term | None) -> None:
         super().__init__(system, strategy, varying)
         assert isinstance(self.compartments, IterativeSolver)
-        self._krylov, self._varying = self.compartments.krylov, varying
+        self._krylov = self.compartments.krylov
         size = len(system.compartments.transfer.site_of)
         self._guesses = Projection(system.comm, size, strategy.guess_depth, not system.is_nonsymmetric)
         system.release()
@@ -81,11 +90,7 @@ class MonodomainDiffusion(Diffusion):
     def change(
         self, before: Floats, explicit: float, r: Floats | None, g: Floats | None, done: int
     ) -> Floats:
-        b = self.compartments.stiffness_times(before)
-        b *= -1 - explicit
-        if self._varying is not None:
-            b -= self._varying(before)
-        b, change = b if r is None else b + r, np.zeros_like(b)
+        b, change = self._residual(before, explicit, r), np.zeros_like(before)
         is_projected = self._guesses.guess(b, change)
         if self._krylov.solve(b, change, from_zero=not is_projected):
             self._guesses.remember(change, self._krylov.image)
@@ -140,8 +145,8 @@ class CoupledDiffusion(Diffusion):
         self._solver: BlockSolver
         if strategy.linear_solver == "schur":
             system.release()  # before multigrid takes its memory
-            self._solver = SchurSolver(system, block, self.compartments, strategy)
-            lender = self._solver.preconditioner
+            self._solver = solver = self._schur_solver(system, block, strategy)
+            lender = solver.preconditioner
         else:
             self._solver = MonolithicSolver(system, block, strategy)
             system.release()
@@ -150,15 +155,24 @@ class CoupledDiffusion(Diffusion):
         self._recent, self._outer = np.zeros((RECENT, self._potential_size)), 0
         self._compile()
 
+    def _schur_solver(
+        self, system: BlockSystem, block: PotentialBlock, strategy: Strategy
+    ) -> SchurSolver | BlockCycleSolver:
+        return SchurSolver(system, block, self.compartments, strategy)
+
     def change(
         self, before: Floats, explicit: float, r: Floats | None, g: Floats | None, done: int
     ) -> Floats:
-        phi = self._recent[done % RECENT]
-        phi[:] = self._recent[(done - 1) % RECENT]
-        change, iterations = self._solver.solve(self._right_hand_side(before, explicit, r), g, phi)
-        self._outer += iterations
+        change = self._solve(self._right_hand_side(before, explicit, r), g, done)
         change -= before
         return change
+
+    def _solve(self, r: Floats, g: Floats | None, done: int) -> Floats:
+        phi = self._recent[done % RECENT]
+        phi[:] = self._recent[(done - 1) % RECENT]
+        u, iterations = self._solver.solve(r, g, phi)
+        self._outer += iterations
+        return u
 
     def extrapolated(self, done: int, ahead: float) -> Floats:
         weights, x = np.zeros(RECENT), ahead
@@ -174,6 +188,26 @@ class CoupledDiffusion(Diffusion):
         return history
 
 
+class BlockCycleDiffusion(CoupledDiffusion):
+    """Two-way coupling without inner solves.
+
+    It solves for the change, so that the tolerance measures activity and not level.
+    """
+
+    def _schur_solver(
+        self, system: BlockSystem, block: PotentialBlock, strategy: Strategy
+    ) -> BlockCycleSolver:
+        assert isinstance(self.compartments, IterativeSolver)
+        return BlockCycleSolver(system, block, self.compartments, strategy)
+
+    def change(
+        self, before: Floats, explicit: float, r: Floats | None, g: Floats | None, done: int
+    ) -> Floats:
+        sources = np.zeros(self._potential_size) if g is None else g.copy()
+        self.compartments.add_coupling(before, sources, -1.0)
+        return self._solve(self._residual(before, explicit, r), sources, done)
+
+
 _BY_SOLVER: dict[str, type[Diffusion]] = {
     "monodomain": MonodomainDiffusion,
     "one-way": OneWayDiffusion,
@@ -184,4 +218,5 @@ _BY_SOLVER: dict[str, type[Diffusion]] = {
 
 def diffusion_for(system: BlockSystem, strategy: Strategy, varying: Term | None) -> Diffusion:
     """Builds the strategy's solvers, and frees the system's matrices. Collective."""
-    return _BY_SOLVER[strategy.linear_solver](system, strategy, varying)
+    kind = BlockCycleDiffusion if strategy.block_cycles else _BY_SOLVER[strategy.linear_solver]
+    return kind(system, strategy, varying)

@@ -47,9 +47,12 @@ class IterativeSolver:
         is_plain = varying is None and isinstance(self._block_times, PetscMatrix)
         operator = block if is_plain else matrix_free(block, self._mult)
         defaults = {"ksp_type": "gmres" if is_nonsymmetric else "cg"} | _tolerances(strategy, block)
+        if is_stiff and varying is None:
+            defaults["pc_use_amat"] = True  # the cycle's residuals then take the compiled product
         self.krylov = Krylov(
             "compartments", operator, block, defaults | preconditioner.defaults, preconditioner.prepare
         )
+        self._vectors = list(block.createVecs()) if strategy.block_cycles else []
         if varying is None and not is_stiff:
             self.krylov.stop_iterating_if_exact()
 
@@ -70,6 +73,19 @@ class IterativeSolver:
 
     def add_coupling(self, u: Floats, target: Floats, factor: float = 1.0) -> None:
         target += factor * self._transfer.transposed(self._coupling(u))
+
+    def row_times(self, u: Floats, phi: Floats) -> Floats:
+        """Returns A u + K_own R phi."""
+        product = self.stiffness_times(u + self._transfer.times(phi))
+        product += self.mass_times(u)
+        return product if self._varying is None else product + self._varying(u)
+
+    def cycle(self, r: Floats) -> Floats:
+        """Applies the preconditioner once, for a strategy with block cycles. The next call overwrites it."""
+        given, found = self._vectors
+        given.array_w[:] = r
+        self.krylov.ksp.getPC().apply(given, found)
+        return found.array_r
 
     def solve(self, r: Floats | None, phi: Floats | None) -> Floats:
         u = np.zeros(len(self._transfer.site_of))

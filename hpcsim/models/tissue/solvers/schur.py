@@ -18,7 +18,7 @@ from hpcsim.support.arrays import Floats
 
 # A projected guess inherits the smooth errors of earlier solutions, which a residual hardly shows. So a
 # solve from one goes this much further: residuals of 3e-4 and 1e-3 leave errors of up to 2e-4 and 1e-3.
-_PROJECTED_MARGIN = 0.15
+PROJECTED_MARGIN = 0.15
 
 
 class SchurSolver:
@@ -33,7 +33,7 @@ class SchurSolver:
     ) -> None:
         self._block, self._compartments = block, compartments
         # The compartments themselves feel only phi's curvature, and so no smooth error.
-        self._margin = _PROJECTED_MARGIN if strategy.output_potential == "extrapolated" else 1.0
+        self._margin = PROJECTED_MARGIN if strategy.output_potential == "extrapolated" else 1.0
         operator = block.declare_null_space(matrix_free(block.matrix, self._mult))
         cycle = block.preconditioner()
         defaults = block.krylov_defaults(strategy.rtol) | cycle.defaults
