@@ -1,10 +1,11 @@
 """Niederer's slab in fenicsx-beat, with gotranx's C kernel and Jacobi-CG. peers.py runs it.
 
-It takes a `Case` of that script as JSON, and prints P8 and the seconds that the steps took.
+It takes a `Case` of that script as JSON, and prints the nine activation times and the seconds of the steps.
 """
 
 import ctypes
 import json
+import math
 import subprocess
 import sys
 import time
@@ -18,12 +19,15 @@ from mpi4py import MPI
 
 SIZE, AM, CM = np.array([20.0, 7, 3]), 140.0, 0.01
 SIGMA = np.diag([0.17 * 0.62 / 0.79, *[0.019 * 0.24 / 0.259] * 2])
+PROBES = np.array([*([x, y, z] for z in (0, 1) for x in (0, 1) for y in (0, 1)), [0.5] * 3]) * SIZE
+GATES = ["Xr1", "Xr2", "Xs", "m", "h", "j", "d", "f", "f2", "fCass", "s", "r", "R_prime"]
+FLAGS = ["-O3", "-march=native", "-ffast-math"]
 ALL_POINTS = """
 void step_all(double *states, double t, double dt, const double *parameters, long points) {
     double old[NUM], new[NUM];
     for (long i = 0; i < points; i++) {
         for (int k = 0; k < NUM; k++) old[k] = states[k * points + i];
-        generalized_rush_larsen(old, t, dt, parameters, new);
+        hybrid_rush_larsen(old, t, dt, parameters, new);
         for (int k = 0; k < NUM; k++) states[k * points + i] = new[k];
     }
 }
@@ -31,7 +35,7 @@ void step_all(double *states, double t, double dt, const double *parameters, lon
 
 
 def cell_library() -> ctypes.CDLL:
-    built = Path(sys.prefix, "ten_tusscher.so")
+    built = Path(sys.prefix, "ten_tusscher_hybrid.so")
     if not built.exists():
         import gotranx
         from gotranx.cli import gotran2c
@@ -39,9 +43,11 @@ def cell_library() -> ctypes.CDLL:
         ode = gotranx.load_ode(
             next(Path(beat.__file__).parent.glob("cli/templates/niederer_benchmark/*.ode"))
         )
-        scheme = gotranx.schemes.Scheme.generalized_rush_larsen
-        source = gotran2c.get_code(ode, [scheme], gotran2c.Format.none) + ALL_POINTS.replace("NUM", "19")
-        flags = ["-O3", "-march=native", "-fno-math-errno", "-shared", "-fPIC", "-x", "c", "-", "-lm"]
+        # The generalised scheme of its demo costs more, and slows the wave twice as much.
+        schemes = [gotranx.schemes.Scheme.hybrid_rush_larsen]
+        source = gotran2c.get_code(ode, schemes, gotran2c.Format.none, stiff_states=GATES)
+        source += ALL_POINTS.replace("NUM", "19")
+        flags = [*FLAGS, "-shared", "-fPIC", "-x", "c", "-", "-lm"]
         subprocess.run(
             [Path(sys.prefix, "bin/gcc"), *flags, "-o", built], input=source, text=True, check=True
         )
@@ -65,26 +71,40 @@ library.init_parameter_values(pointer(parameters))
 parameters[library.parameter_index(b"stim_amplitude")] = 0.0
 
 kind = {"tetrahedra": "tetrahedron", "hexahedra": "hexahedron"}[case["cells"]]
-counts = np.ceil(SIZE / case["spacing"] - 1e-9).astype(int).tolist()
-mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [np.zeros(3), SIZE], counts, dolfinx.mesh.CellType[kind])
-inside = dolfinx.mesh.locate_entities(mesh, 3, lambda x: (x <= 1.5 + 1e-9).all(axis=0))
+counts = np.ceil(SIZE / case["spacing"] - 1e-9).astype(int)
+cell_type = dolfinx.mesh.CellType[kind]
+mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [np.zeros(3), SIZE], counts.tolist(), cell_type)
+# As in hpcsim, a cell that the box cuts gets its share of the current.
+share = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+share.interpolate(
+    lambda x: np.clip(case["box"] * counts / SIZE - (x.T * counts / SIZE) // 1, 0, 1).prod(axis=1)
+)
+inside = np.flatnonzero(share.x.array > 1e-9).astype(np.int32)
 box = ufl.Measure("dx", mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 3, inside, np.ones_like(inside)))
-clock = dolfinx.fem.Constant(mesh, 0.0)
-stimulus = beat.stimulation.Stimulus(ufl.conditional(ufl.le(clock, 2.0), 50 / AM, 0.0), box, 1)
-options = {"theta": 0.5, "degree": case["degree"], "petsc_options": {"ksp_type": "cg", "pc_type": "jacobi"}}
+clock, dt = dolfinx.fem.Constant(mesh, 0.0), case["step"]
+# The clock stands in the middle of a step. The pulse is averaged over the step, as in hpcsim.
+step_length = dolfinx.fem.Constant(mesh, dt)
+pulse = ufl.max_value(0.0, ufl.min_value(1.0, (2.0 - clock) / step_length + 0.5))
+stimulus = beat.stimulation.Stimulus(50 / AM * pulse * share, box, 1)
+petsc = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_initial_guess_nonzero": True, "ksp_rtol": case["rtol"]}
+options = {"theta": case["theta"], "degree": case["degree"], "petsc_options": petsc}
+# The right-hand side is assembled in every step, so it gets the fewest Gauss points that are exact.
+options["form_compiler_options"] = {"quadrature_degree": 2 * case["degree"]}
+options["jit_options"] = {"cffi_extra_compile_args": FLAGS}
 pde = beat.MonodomainModel(clock, mesh, ufl.as_tensor(SIGMA / AM), stimulus, options, C_m=CM)
 potential = library.state_index(b"V")
 ode = beat.odesolver.DolfinODESolver(
     dolfinx.fem.Function(pde.V), pde.state, states, parameters, step_cells, 19, potential
 )
 solver = beat.MonodomainSplittingSolver(pde, ode, theta={"godunov": 1.0, "strang": 0.5}[case["scheme"]])
-corner = np.linalg.norm(pde.V.tabulate_dof_coordinates() - SIZE, axis=1).argmin()
+near = dolfinx.geometry.compute_collisions_points(dolfinx.geometry.bb_tree(mesh, 3, padding=1e-6), PROBES)
+holders = dolfinx.geometry.compute_colliding_cells(mesh, near, PROBES)
+cells = holders.array[holders.offsets[:-1]]
 
-dt, ready, P8 = case["step"], time.monotonic(), None
-steps = round(case["end"] / dt)
-for step in range(steps):
-    before = pde.state.x.array[corner]
+ready, times, after = time.process_time(), np.full(9, np.nan), np.full(9, states[potential])
+for step in range(math.ceil(case["end"] / dt - 1e-9)):
     solver.step((step * dt, (step + 1) * dt))
-    if P8 is None and before < 0 <= (after := pde.state.x.array[corner]):
-        P8 = dt * (step + before / (before - after))
-print(json.dumps({"P8": P8, "stepping": time.monotonic() - ready}))
+    before, after = after, pde.state.eval(PROBES, cells)[:, 0]
+    crossed = np.isnan(times) & (before < 0) & (after >= 0)
+    times[crossed] = dt * (step + before[crossed] / (before - after)[crossed])
+print(json.dumps({"times": times.tolist(), "stepping": time.process_time() - ready}))
