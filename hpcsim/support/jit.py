@@ -16,6 +16,7 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+from numba.core.runtime import rtsys
 
 from hpcsim.support.locks import lock
 
@@ -67,6 +68,16 @@ def _one_process_at_a_time(compile_for: Callable[[Any], Any], name: str) -> Call
     return compile_in_turn
 
 
+def _without_the_compiler(load: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Reads a cached kernel as numba does, but without first importing all that it would need to compile."""
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        return load(signature, context)
+
+    return load_overload
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiles a function on first use, and caches it. Kernels live in files named *kernels.py."""
     users_directory = numba.config.CACHE_DIR
@@ -75,6 +86,7 @@ def kernel(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = users_directory
+    dispatcher._cache.load_overload = _without_the_compiler(dispatcher._cache._load_overload)
     name = f"{function.__module__}.{function.__name__}"
     dispatcher.compile = _one_process_at_a_time(dispatcher.compile, name)
     return dispatcher

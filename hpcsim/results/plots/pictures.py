@@ -30,7 +30,8 @@ class _Panel(NamedTuple):
 
 def draw_main_result(directory: RunDirectory, summary: dict[str, Any]) -> Path | None:
     """Saves a finished run's figures in its directory, and returns the path of the last, if there is one."""
-    figures = main_figures(Result(directory.path, summary), everything=False)
+    result = Result(directory.path, summary)
+    figures = main_figures(result, everything=False) if result.job["output"].get("picture", True) else {}
     drawn = [save_figure(figure, directory.manifest.claim(f"{name}.png")) for name, figure in figures.items()]
     return drawn[-1] if drawn else None
 
