@@ -71,7 +71,7 @@ library.init_parameter_values(pointer(parameters))
 parameters[library.parameter_index(b"stim_amplitude")] = 0.0
 
 kind = {"tetrahedra": "tetrahedron", "hexahedra": "hexahedron"}[case["cells"]]
-counts = np.ceil(SIZE / case["spacing"] - 1e-9).astype(int)
+counts = np.array(case["counts"])
 cell_type = dolfinx.mesh.CellType[kind]
 mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [np.zeros(3), SIZE], counts.tolist(), cell_type)
 # As in hpcsim, a cell that the box cuts gets its share of the current.
@@ -87,7 +87,7 @@ step_length = dolfinx.fem.Constant(mesh, dt)
 pulse = ufl.max_value(0.0, ufl.min_value(1.0, (2.0 - clock) / step_length + 0.5))
 stimulus = beat.stimulation.Stimulus(50 / AM * pulse * share, box, 1)
 petsc = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_initial_guess_nonzero": True, "ksp_rtol": case["rtol"]}
-options = {"theta": case["theta"], "degree": case["degree"], "petsc_options": petsc}
+options = {"theta": 0.5, "degree": case["degree"], "petsc_options": petsc}
 # The right-hand side is assembled in every step, so it gets the fewest Gauss points that are exact.
 options["form_compiler_options"] = {"quadrature_degree": 2 * case["degree"]}
 options["jit_options"] = {"cffi_extra_compile_args": FLAGS}
@@ -101,10 +101,10 @@ near = dolfinx.geometry.compute_collisions_points(dolfinx.geometry.bb_tree(mesh,
 holders = dolfinx.geometry.compute_colliding_cells(mesh, near, PROBES)
 cells = holders.array[holders.offsets[:-1]]
 
-ready, times, after = time.process_time(), np.full(9, np.nan), np.full(9, states[potential])
+ready, times, after = time.monotonic(), np.full(9, np.nan), np.full(9, states[potential])
 for step in range(math.ceil(case["end"] / dt - 1e-9)):
     solver.step((step * dt, (step + 1) * dt))
     before, after = after, pde.state.eval(PROBES, cells)[:, 0]
     crossed = np.isnan(times) & (before < 0) & (after >= 0)
     times[crossed] = dt * (step + before[crossed] / (before - after)[crossed])
-print(json.dumps({"times": times.tolist(), "stepping": time.process_time() - ready}))
+print(json.dumps({"times": times.tolist(), "stepping": time.monotonic() - ready}))

@@ -1,56 +1,66 @@
-"""Niederer's slab against fenicsx-beat, on one core. About 2 minutes.
+"""Niederer's slab against fenicsx-beat, on one core. About 3 minutes.
 
-`peers.py search` finds each code's fastest settings anew, which takes 20 minutes.
+`peers.py near` shows instead that the settings next to each code's fastest, with less work, miss the accuracy.
 It builds fenicsx-beat's environment in .env/beat, with micromamba, mamba or conda.
 """
 
-import itertools
 import json
-import math
 import os
+import resource
 import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from common import JOBS, NO_FIELDS, header, row, run
 
 from hpcsim.verification.niederer import CONVERGED
 
 PREFIX = JOBS.parent / ".env/beat"
-CONVERGED_P8, TOLERANCE = CONVERGED[7], 0.02
-SIZE_MM = (20, 7, 3)
+SIZE_MM, TOLERANCE_MS, ROUNDS = (20, 7, 3), 2.0, 3
 
 
 class Case(NamedTuple):
     cells: str
-    degree: int
-    spacing: float
+    counts: tuple[int, ...]
     step: float
     scheme: str
-    mass: str = "consistent"  # fenicsx-beat has no other
-    end: float = 43.4  # just beyond the tolerance
-
-    @property
-    def work(self) -> float:
-        points = math.prod(self.degree * math.ceil(edge / self.spacing - 1e-9) + 1 for edge in SIZE_MM)
-        return points / self.step * (2 if self.scheme == "strang" else 1)
+    rtol: float  # of V in fenicsx-beat, and of its change in hpcsim
+    cell_step: str = "rush-larsen"  # fenicsx-beat's kernels are all of first order
+    degree: int = 1
+    box: float = 1.5
+    end: float = 44.4  # just beyond the tolerance
 
     def __str__(self) -> str:
-        space = f"{self.cells}, degree {self.degree}, {self.spacing:.2f} mm, {self.mass}"
-        return f"{space}, {self.step} ms, {self.scheme}"
+        mesh = f"{' x '.join(map(str, self.counts))} {self.cells}"
+        return f"{mesh}, {self.scheme}, {self.cell_step}, {self.step:.3g} ms"
+
+    def cheaper(self) -> Iterator["Case"]:
+        """The settings with about a twentieth less work: fewer cells along one axis, or a longer step."""
+        for axis, count in enumerate(self.counts):
+            counts = list(self.counts)
+            counts[axis] -= max(1, round(count / 20))
+            yield self._replace(counts=tuple(counts))
+        yield self._replace(step=round(1.06 * self.step, 3))
 
 
 class Timing(NamedTuple):
-    P8: float
+    times: np.ndarray  # of the nine probes' activation, in ms
     stepping: float  # seconds
-    whole: float  # from the start of the process to its end
+    whole: float = 0.0  # from the start of the process to its end
+    processor: float = 0.0  # the same in processor time, which other load disturbs less
+
+    @property
+    def error(self) -> float:
+        return float(np.abs(self.times - CONVERGED).max())
 
 
-FASTEST = Case("tetrahedra", 1, 0.25, 0.2, "strang"), Case("tetrahedra", 1, 0.25, 0.15, "godunov")
+THEIR_FASTEST = Case("hexahedra", (46, 42, 11), 0.15, "strang", 1e-4)
+OUR_FASTEST = Case("hexahedra", (43, 37, 11), 0.25, "godunov", 1e-2, "midpoint")
 
 
 def install_beat() -> None:
@@ -69,84 +79,77 @@ def install_beat() -> None:
 def beat(case: Case) -> Timing:
     command = [PREFIX / "bin/python", Path(__file__).with_name("beat_driver.py"), json.dumps(case._asdict())]
     environment = os.environ | {"PATH": f"{PREFIX}/bin:{os.environ['PATH']}", "CONDA_PREFIX": str(PREFIX)}
-    began = time.monotonic()
+    environment |= {"UCX_MEM_EVENTS": "no", "PYTHONWARNINGS": "ignore"}  # the first as hpcsim sets it
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     found = json.loads(done.stdout.splitlines()[-1])
-    return Timing(found["P8"] or math.nan, found["stepping"], time.monotonic() - began)
+    return Timing(np.array(found["times"]), found["stepping"])
 
 
-def ours(case: Case, *changes: str) -> Timing:
-    began = time.monotonic()
+def ours(case: Case, picture: bool = False) -> Timing:
+    spacings = [f"{1.0001 * size / count} mm" for size, count in zip(SIZE_MM, case.counts, strict=True)]
+    steps = f"end='{case.end} ms',step='{case.step} ms',scheme='{case.scheme}',cell_step='{case.cell_step}'"
     result = run(
         "niederer",
         f"mesh.cells={case.cells}",
-        f"mesh.spacing={case.spacing}mm",
-        f"space.degree={case.degree}",
-        f"time={{end='{case.end} ms',step='{case.step} ms',scheme='{case.scheme}',cell_step='rush-larsen'}}",
-        *[f"space.mass={case.mass}"] * (case.degree == 1),
+        f"mesh.spacing={spacings}",
+        f"space={{degree={case.degree},mass='consistent'}}",
+        f"time={{{steps}}}",
+        f"stimuli.1.box.2={[f'{case.box} mm'] * 3}",
+        f"solver.rtol={case.rtol}",
+        f"output.picture={str(picture).lower()}",
         NO_FIELDS,
-        *changes,
     )
-    whole, seconds = time.monotonic() - began, result.summary["seconds"]
-    return Timing(
-        float([*result.activation["P8"], math.nan][0]), seconds["stepping"] + seconds["traces"], whole
-    )
+    seconds = result.summary["seconds"]
+    times = [np.append(beats, np.nan)[0] for beats in result.activation.values()]
+    return Timing(np.array(times), seconds["stepping"] + seconds["traces"])
 
 
-def warm(code: Callable[..., Timing], case: Case, *changes: str) -> Timing:
-    """Both codes cache what they compile."""
-    code(case._replace(spacing=1.0, end=2 * case.step), *changes)
-    return code(case, *changes)
+def timed(code: Callable[[Case], Timing], case: Case) -> Timing:
+    def clocks() -> np.ndarray:
+        return np.array([time.monotonic(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])])
+
+    began, timing = clocks(), code(case)
+    return Timing(timing.times, timing.stepping, *(clocks() - began))
 
 
-def tuned(case: Case) -> Timing:
-    """This tolerance moves P8 by less than 0.001 ms."""
-    return ours(case, "solver.rtol=1e-3")
+def compare_steps() -> None:
+    same = Case("tetrahedra", (100, 35, 15), 0.05, "godunov", 1e-5, box=1.4, end=10)
+    beat(same._replace(counts=SIZE_MM, end=0.1))  # compiles
+    theirs, mine = beat(same), ours(same._replace(rtol=1e-4))
+    header(str(same), "P5 (ms)", "ms a step", "speed-up")
+    for name, timing in (("fenicsx-beat", theirs), ("hpcsim", mine)):
+        milliseconds = 1e3 * timing.stepping * same.step / same.end
+        row(name, f"{timing.times[4]:.2f}", f"{milliseconds:.1f}", f"{theirs.stepping / timing.stepping:.1f}")
 
 
-def fastest(code: Callable[[Case], Timing], *masses: str) -> Case:
-    """Tries the settings in the order of their work, until that is a fifth above the first hit's."""
-    spaces = [(degree, degree / count) for count in (3, 4, 5) for degree in (1, 2, 3) if count % degree == 0]
-    steps, schemes = (0.2, 0.15, 0.1, 0.05), ("godunov", "strang")
-    grid = itertools.product(("tetrahedra", "hexahedra"), spaces, steps, schemes, masses)
-    hits: list[tuple[Case, Timing]] = []
-    for case in sorted((Case(cells, *space, *rest) for cells, space, *rest in grid), key=lambda c: c.work):
-        if hits and case.work > 1.2 * hits[0][0].work:
-            break
-        try:
-            timing = code(case)
-        except (SystemExit, subprocess.CalledProcessError):  # too long a step
-            timing = Timing(math.nan, math.nan, math.nan)
-        row(code.__name__, case, f"{timing.P8:.2f}", f"{timing.stepping:.1f}")
-        hits += [(case, timing)] * (abs(timing.P8 / CONVERGED_P8 - 1) <= TOLERANCE)
-    return min(hits, key=lambda hit: hit[1].stepping)[0]
+def compare_processes() -> None:
+    """Other load only ever adds time, so each figure is the least of some interleaved rounds."""
+    entries = {
+        "fenicsx-beat": (beat, THEIR_FASTEST),
+        "hpcsim": (ours, OUR_FASTEST),
+        "hpcsim, with its picture": (lambda case: ours(case, picture=True), OUR_FASTEST),
+    }
+    for code, case in entries.values():
+        code(case._replace(counts=SIZE_MM, end=1.0))  # both codes cache what they compile
+    rounds = [[timed(*entry) for entry in entries.values()] for _ in range(ROUNDS)]
+    least = np.min([[timing[1:] for timing in timings] for timings in rounds], axis=0)
+    header("code", "settings", "largest error (ms)", "stepping (s)", "whole (s)", "processor (s)")
+    for (name, (_, case)), timing, seconds in zip(entries.items(), rounds[0], least, strict=True):
+        if not timing.error <= TOLERANCE_MS:
+            raise SystemExit(f"{name} misses the reference by {(timing.times - CONVERGED).round(2)} ms")
+        figures = (f"{own:.2f} ({theirs / own:.1f} x)" for own, theirs in zip(seconds, least[0], strict=True))
+        row(name, case, f"{timing.error:.2f}", *figures)
 
 
 if __name__ == "__main__":
     install_beat()
-    same = Case("tetrahedra", 1, 0.2, 0.05, "godunov", end=42)
-    theirs = warm(beat, same)
-    # fenicsx-beat stimulates the cells that lie wholly in the box.
-    mine = warm(ours, same, 'stimuli.1.box.2=["1.4 mm","1.4 mm","1.4 mm"]')
-    header(str(same), "P8 (ms)", "ms a step", "speed-up")
-    for name, timing in (("fenicsx-beat", theirs), ("hpcsim", mine)):
-        milliseconds = 1e3 * timing.stepping * same.step / same.end
-        row(name, f"{timing.P8:.2f}", f"{milliseconds:.1f}", f"{theirs.stepping / timing.stepping:.1f}")
-
-    cases = FASTEST
-    if "search" in sys.argv:
-        header("code", "tried", "P8 (ms)", "stepping (s)")
-        cases = fastest(beat, "consistent"), fastest(tuned, "consistent", "blended")
-    best = {"fenicsx-beat": (cases[0], warm(beat, cases[0])), "hpcsim": (cases[1], warm(tuned, cases[1]))}
-    theirs = best["fenicsx-beat"][1]
-    header("code", "fastest within 2%", "P8 (ms)", "stepping (s)", "speed-up", "whole (s)", "speed-up")
-    for name, (case, timing) in best.items():
-        stepping = f"{timing.stepping:.1f}", f"{theirs.stepping / timing.stepping:.1f}"
-        row(
-            name,
-            case,
-            f"{timing.P8:.2f}",
-            *stepping,
-            f"{timing.whole:.1f}",
-            f"{theirs.whole / timing.whole:.1f}",
-        )
+    # An installed package has its bytecode, as fenicsx-beat does.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    if "near" in sys.argv:
+        header("code", "settings", "largest error (ms)")
+        for code, fastest in ((beat, THEIR_FASTEST), (ours, OUR_FASTEST)):
+            for case in fastest.cheaper():
+                row(code.__name__, case, f"{code(case._replace(end=46)).error:.2f}")
+    else:
+        compare_steps()
+        compare_processes()
