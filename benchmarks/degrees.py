@@ -1,7 +1,7 @@
 """The bidomain's iterations on finer meshes and at higher degrees, on one core. About 6 minutes.
 
-    degrees.py [SPACE]...    only these spaces, such as "all DG"
-    degrees.py TREE          a step of degree 3 in 3D, here and in another tree of hpcsim
+degrees.py [SPACE]...    only these spaces, such as "all DG"
+degrees.py TREE          a step of degree 3 in 3D, here and in another tree of hpcsim
 """
 
 import os
@@ -51,7 +51,10 @@ def count_iterations(spaces: list[str]) -> None:
         for name in spaces:
             for solver in SOLVERS if name == "all DG" else ["to 1e-6"]:
                 settings = (*changes, *SOLVERS[solver])
-                row(f"{name}, {solver}", *(refined(SPACES[name].format(p), settings, spacings) for p in DEGREES))
+                row(
+                    f"{name}, {solver}",
+                    *(refined(SPACES[name].format(p), settings, spacings) for p in DEGREES),
+                )
 
 
 def compare_with(other: Path) -> None:

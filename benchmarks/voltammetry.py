@@ -43,7 +43,13 @@ runs = {
 header("", "seconds", "speed-up", "of the steps alone", "error of the peak")
 before = runs["the other tree, 2D"]
 for name, (whole, stepping, peak) in runs.items():
-    row(name, f"{whole:.2f}", f"{before[0] / whole:.1f}", f"{before[1] / stepping:.1f}", f"{peak / PEAK - 1:.2%}")
+    row(
+        name,
+        f"{whole:.2f}",
+        f"{before[0] / whole:.1f}",
+        f"{before[1] / stepping:.1f}",
+        f"{peak / PEAK - 1:.2%}",
+    )
 
 script = (ours / "docs/electrochemistry.md").read_text().partition("```python\n")[2].partition("```")[0]
 began = time.monotonic()

@@ -29,7 +29,9 @@ def current(result):
 def test_the_reported_faults(fault):
     oxygen = hpcsim.run_job(fault("oxygen-four-protons") / "job.toml", store=False)
     assert current(oxygen) == pytest.approx([-1.93], abs=0.005)
-    job = hpcsim.load_job(fault("fast-chemistry") / "job.toml", {"mesh": {"shape": "slab", "size": ["800 um"]}})
+    job = hpcsim.load_job(
+        fault("fast-chemistry") / "job.toml", {"mesh": {"shape": "slab", "size": ["800 um"]}}
+    )
     table = hpcsim.run_job(job, store=False).currents
     assert table["xmin_V"][table["xmin_A_per_m2"].argmin()] == pytest.approx(0.1991, abs=0.002)
 
@@ -41,18 +43,45 @@ def all_the_terms(charge):
         "H": {"z": 1, "D": dependent, "bulk": "10 mM"},
         "H_ads": {"z": 0, "coverage": 0.2, "interaction": {"H_ads": 1.5, "Cl_ads": -0.7}},
         "Cl-": species(-1, 10, mobility={"formula": "5e-8 + x / 100", "unit": "m^2/V/s"}),
-        "Cl_ads": {"z": -1, "adsorption": {"of": "Cl-", "K": "20 /M", "k_desorption": "1e7 /s"}, "interaction": 2},
+        "Cl_ads": {
+            "z": -1,
+            "adsorption": {"of": "Cl-", "K": "20 /M", "k_desorption": "1e7 /s"},
+            "interaction": 2,
+        },
         "X": species(0, 3),
     }
     volmer = {"reduced": {"H_ads": 1}, "oxidised": {"H": 1}, "electrons": 1, "k0": "1e8 /s", "alpha": 0.4}
-    tafel = {"reduced": {"H_ads": 2}, "oxidised": {"X": 1}, "electrons": 0, "k_ox": "1e7 /s", "k_red": "1e9 /M/s"}
-    direct = {"reduced": {"X": "1/2"}, "oxidised": {"H": 1}, "electrons": 1, "k0": "0.1 m/s", "orders_ox": {"H": -0.3}}
-    electrode = {"potential": "0 V", "resistance": "1e-7 ohm m^2", "capacitance": "0.2 F/m^2", "sites": "1e-6 mol/m^2"}
+    tafel = {
+        "reduced": {"H_ads": 2},
+        "oxidised": {"X": 1},
+        "electrons": 0,
+        "k_ox": "1e7 /s",
+        "k_red": "1e9 /M/s",
+    }
+    direct = {
+        "reduced": {"X": "1/2"},
+        "oxidised": {"H": 1},
+        "electrons": 1,
+        "k0": "0.1 m/s",
+        "orders_ox": {"H": -0.3},
+    }
+    electrode = {
+        "potential": "0 V",
+        "resistance": "1e-7 ohm m^2",
+        "capacitance": "0.2 F/m^2",
+        "sites": "1e-6 mol/m^2",
+    }
     reaction = {"reactants": {"H": 2, "Cl-": 2}, "products": {"X": 1}, "orders_forward": {"H": 0.3, "Cl-": 1}}
     return cell(
         "30 nm",
         electrode | {"reactions": [volmer, tafel, direct]},
-        mesh={"shape": "slab", "size": ["30 nm"], "spacing": "10 nm", "geometry": "spherical", "radius": "20 nm"},
+        mesh={
+            "shape": "slab",
+            "size": ["30 nm"],
+            "spacing": "10 nm",
+            "geometry": "spherical",
+            "radius": "20 nm",
+        },
         electrolyte={"charge": charge},
         species=present,
         reactions=[reaction | {"k_forward": "1e7 M^-0.3/s"}],
@@ -95,29 +124,43 @@ def test_the_banded_solver_agrees_with_petsc_and_a_run_restarts(run):
     direct = solve(changed(settings, {"solver.method": "direct"}))
     assert current(direct)[-1] == pytest.approx(current(whole)[-1], rel=1e-4)
     part = run(changed(settings, {"time.end": "0.05 us"}))
-    assert current(run(settings, part.directory, restart=True))[-1] == pytest.approx(current(whole)[-1], rel=2e-3)
+    assert current(run(settings, part.directory, restart=True))[-1] == pytest.approx(
+        current(whole)[-1], rel=2e-3
+    )
     assert current(run(whole.job)) == pytest.approx(current(whole), rel=1e-12)
 
 
 def test_a_diffusivity_that_grows_with_the_concentration():
     """With D = D0 (1 + c / c0), the limiting flux is D0 (c + c^2 / 2 c0) / L."""
     D = {"formula": "1e-9 * (1 + c / 0.0005)", "unit": "m^2/s", "concentration_unit": "M"}
-    settings = changed(cell("100 um", {"potential": "-0.6 V", "reactions": FAST}, time=STEADY), {"species.Ox.D": D})
+    settings = changed(
+        cell("100 um", {"potential": "-0.6 V", "reactions": FAST}, time=STEADY), {"species.Ox.D": D}
+    )
     assert current(solve(settings)) == pytest.approx([-F * 1e-9 * 2 / 1e-4], rel=1e-5)
 
 
 def test_a_reaction_of_half_order_leaves_a_dead_zone():
     """For D c'' = k sqrt(c), the flux into the layer is sqrt(4 D k c^1.5 / 3)."""
-    decay = {"reactants": {"Red": 1}, "products": {}, "orders_forward": {"Red": 0.5}, "k_forward": "10 mM^0.5/s"}
+    decay = {
+        "reactants": {"Red": 1},
+        "products": {},
+        "orders_forward": {"Red": 0.5},
+        "k_forward": "10 mM^0.5/s",
+    }
     flux = np.sqrt(4 / 3 * 1e-9 * 10)
     source = {"type": "flux", "fluxes": {"Red": f"{flux} mol/m^2/s"}}
-    settings = changed(cell("200 um", {}, reactions=[decay], time=STEADY, probes={"wall": [0]}), {"boundaries.xmin": source})
+    settings = changed(
+        cell("200 um", {}, reactions=[decay], time=STEADY, probes={"wall": [0]}), {"boundaries.xmin": source}
+    )
     assert solve(settings).probes["wall_Red_mol_per_m3"] == pytest.approx([1.0], rel=0.003)
 
 
 def test_a_flux_and_a_velocity_follow_their_formulas():
     flux = {"formula": "1e-6 * t", "unit": "mol/m^2/s", "time_unit": "s"}
-    closed = changed(cell("100 um", {}, time={"end": "2 s"}), {"boundaries": {"xmin": {"type": "flux", "fluxes": {"Red": flux}}}})
+    closed = changed(
+        cell("100 um", {}, time={"end": "2 s"}),
+        {"boundaries": {"xmin": {"type": "flux", "fluxes": {"Red": flux}}}},
+    )
     assert solve(closed).totals["Red_mol_per_m2"][-1] == pytest.approx(2e-6, rel=1e-3)
     # A front that is carried along by v = a t moves by a t^2 / 2.
     changes = {
@@ -128,7 +171,9 @@ def test_a_flux_and_a_velocity_follow_their_formulas():
         "output.fields": ["Ox"],
     }
     result = solve(changed(cell("1 mm", {}, time={"end": "1 s", "tolerance": 1e-3}), changes))
-    assert result.field("Ox") == pytest.approx(erfc((5e-4 - result.points[:, 0] / 100) / np.sqrt(4e-9)) / 2, abs=0.01)
+    assert result.field("Ox") == pytest.approx(
+        erfc((5e-4 - result.points[:, 0] / 100) / np.sqrt(4e-9)) / 2, abs=0.01
+    )
 
 
 @pytest.mark.parametrize("g", [0.0, -2.0, 3.0])
@@ -143,12 +188,19 @@ def test_coverage_follows_the_isotherm(g):
 
 
 def test_an_adsorbed_couple_has_the_impedance_of_a_capacitance_behind_two_resistances():
-    electrode = {"potential": "0 V", "sites": "1e-5 mol/m^2", "resistance": "1e-4 ohm m^2", "reactions": [COUPLE | {"k0": "100 /s"}]}
+    electrode = {
+        "potential": "0 V",
+        "sites": "1e-5 mol/m^2",
+        "resistance": "1e-4 ohm m^2",
+        "reactions": [COUPLE | {"k0": "100 /s"}],
+    }
     present = {"Ox": {"z": 1, "coverage": 1}, "Red": {"z": 0, "coverage": 0}}
     spectrum = {"electrode": "xmin", "frequencies": ["1 Hz", "100 Hz"]}
     table = solve(cell("1 um", electrode, species=present, time=STEADY, impedance=spectrum)).impedance
     assert table["real_ohm_m2"] == pytest.approx(1e-4 + 2 * THERMAL / (F * 1e-5 * 100), rel=1e-4)
-    assert -1 / (2 * np.pi * table["frequency_Hz"] * table["imaginary_ohm_m2"]) == pytest.approx(F * 1e-5 / (4 * THERMAL), rel=1e-4)
+    assert -1 / (2 * np.pi * table["frequency_Hz"] * table["imaginary_ohm_m2"]) == pytest.approx(
+        F * 1e-5 / (4 * THERMAL), rel=1e-4
+    )
 
 
 def circuit(potential, **tables):
@@ -161,7 +213,9 @@ def test_a_formula_with_a_sine_and_a_jump():
     formula = {"formula": "10 * sin(2 * t) + where(t > 7.3, 50, 0)", "unit": "mV"}
     result = solve(circuit(formula, time={"end": "12 ms"}))
     t = 1e3 * result.currents["time_s"]
-    exact = 2 * (np.cos(2 * t) + 2 * np.sin(2 * t) - np.exp(-t)) / 5 + 5 * np.exp(-(t - 7.3).clip(0)) * (t > 7.3)
+    exact = 2 * (np.cos(2 * t) + 2 * np.sin(2 * t) - np.exp(-t)) / 5 + 5 * np.exp(-(t - 7.3).clip(0)) * (
+        t > 7.3
+    )
     assert current(result) == pytest.approx(exact, abs=0.01)
 
 
@@ -196,11 +250,15 @@ def test_a_waveform_from_a_file(run, tmp_path, text, keys):
     ],
 )
 def test_pulse_voltammetry_is_a_sum_of_cottrell_transients(scan, first_part, levels):
-    table = solve(cell("1 mm", {"potential": scan | {"step": "50 mV", "amplitude": "25 mV"}, "reactions": FAST})).voltammogram
+    table = solve(
+        cell("1 mm", {"potential": scan | {"step": "50 mV", "amplitude": "25 mV"}, "reactions": FAST})
+    ).voltammogram
     treads = np.linspace(0.1, -0.1, 5)
     edges = np.append(np.add.outer(0.1 * np.arange(5), [0, first_part]), 0.5)
     jumps = np.diff(1 / (1 + np.exp(np.add.outer(treads, levels).ravel() / THERMAL)), prepend=0)
-    ends = [-F * np.sqrt(1e-9 / np.pi) * (jumps[:k] / np.sqrt(edges[k] - edges[:k])).sum() for k in range(1, 11)]
+    ends = [
+        -F * np.sqrt(1e-9 / np.pi) * (jumps[:k] / np.sqrt(edges[k] - edges[:k])).sum() for k in range(1, 11)
+    ]
     pulse, other = np.reshape(ends, (5, 2)).T[:: 1 if levels[0] else -1]
     assert table["potential_V"] == pytest.approx(treads)
     assert table["forward_A_per_m2"] == pytest.approx(pulse, abs=0.02)
@@ -208,9 +266,21 @@ def test_pulse_voltammetry_is_a_sum_of_cottrell_transients(scan, first_part, lev
 
 
 def test_ac_voltammetry_has_the_reversible_peak_at_45_degrees():
-    scan = {"ac": ["20 mV", "-20 mV"], "rate": "40 mV/s", "amplitude": "2 mV", "frequency": "25 Hz", "start": "0.4 s"}
+    scan = {
+        "ac": ["20 mV", "-20 mV"],
+        "rate": "40 mV/s",
+        "amplitude": "2 mV",
+        "frequency": "25 Hz",
+        "start": "0.4 s",
+    }
     table = solve(cell("1 mm", {"potential": scan, "reactions": FAST})).voltammogram
-    exact = F * np.sqrt(50 * np.pi * 1e-9) * 0.002 / (4 * THERMAL) / np.cosh(table["potential_V"] / (2 * THERMAL)) ** 2
+    exact = (
+        F
+        * np.sqrt(50 * np.pi * 1e-9)
+        * 0.002
+        / (4 * THERMAL)
+        / np.cosh(table["potential_V"] / (2 * THERMAL)) ** 2
+    )
     for part in ("in_phase", "quadrature"):
         assert table[f"{part}_A_per_m2"][5:] == pytest.approx(exact[5:] / np.sqrt(2), rel=0.01)
 
@@ -247,14 +317,31 @@ def test_a_ring_collects_what_albery_and_bruckenstein_say():
 
     def G(x):
         root = np.cbrt(x)
-        return np.sqrt(3) / (4 * np.pi) * np.log((1 + root) ** 3 / (1 + x)) + 1.5 / np.pi * np.arctan((2 * root - 1) / np.sqrt(3)) + 0.25
+        return (
+            np.sqrt(3) / (4 * np.pi) * np.log((1 + root) ** 3 / (1 + x))
+            + 1.5 / np.pi * np.arctan((2 * root - 1) / np.sqrt(3))
+            + 0.25
+        )
 
     exact = 1 - G(a / b) + b ** (2 / 3) * (1 - G(a)) - (1 + a + b) ** (2 / 3) * (1 - G(a / b * (1 + a + b)))
     mesh = {"shape": "slab", "axisymmetric": True, "size": ["4 mm", "10 um"], "spacing": ["50 um", "0.5 um"]}
-    mesh["refine"] = [{"y": 0, "spacing": "0.03 um"}, *({"x": x, "spacing": "3 um", "growth": 1.3} for x in ("2 mm", "2.4 mm", "3.2 mm"))]
-    mesh["patches"] = {"disc": {"face": "ymin", "x": [0, "2 mm"]}, "ring": {"face": "ymin", "x": ["2.4 mm", "3.2 mm"]}}
-    sides = {name: {"type": "electrode", "potential": V, "reactions": FAST} for name, V in (("disc", "-0.5 V"), ("ring", "0.5 V"))}
-    changes = {"mesh": mesh, "boundaries": sides | {"ymax": {"type": "bulk"}}, "electrolyte.rotation": "40 Hz"}
+    mesh["refine"] = [
+        {"y": 0, "spacing": "0.03 um"},
+        *({"x": x, "spacing": "3 um", "growth": 1.3} for x in ("2 mm", "2.4 mm", "3.2 mm")),
+    ]
+    mesh["patches"] = {
+        "disc": {"face": "ymin", "x": [0, "2 mm"]},
+        "ring": {"face": "ymin", "x": ["2.4 mm", "3.2 mm"]},
+    }
+    sides = {
+        name: {"type": "electrode", "potential": V, "reactions": FAST}
+        for name, V in (("disc", "-0.5 V"), ("ring", "0.5 V"))
+    }
+    changes = {
+        "mesh": mesh,
+        "boundaries": sides | {"ymax": {"type": "bulk"}},
+        "electrolyte.rotation": "40 Hz",
+    }
     # Their theory is for a thin layer, and so for a large Schmidt number.
     changes |= {"species.Ox.D": "1e-12 m^2/s", "species.Red.D": "1e-12 m^2/s"}
     table = solve(changed(cell("1 m", {}, time=STEADY), changes)).total_currents
@@ -293,8 +380,14 @@ def test_the_manuals_fit(monkeypatch):
         ({"boundaries.xmin.reactions.1.oxidised.Ox": 0.5}, "has 0.5 more than the reduced"),
         ({"species.Red": {"z": 0, "coverage": 0}}, "sites: reaction 1 has an adsorbed species"),
         ({"species.Red.mobility": "1e-8 m^2/V/s"}, "without charge takes no 'mobility'"),
-        ({"species.Ox.D": {"formula": "c_ox", "unit": "m^2/s", "concentration_unit": "M"}}, "did you mean 'c_Ox'"),
-        ({"species.Ox.D": {"formula": "0.5 - c", "unit": "m^2/s", "concentration_unit": "mM"}}, "must be positive"),
+        (
+            {"species.Ox.D": {"formula": "c_ox", "unit": "m^2/s", "concentration_unit": "M"}},
+            "did you mean 'c_Ox'",
+        ),
+        (
+            {"species.Ox.D": {"formula": "0.5 - c", "unit": "m^2/s", "concentration_unit": "mM"}},
+            "must be positive",
+        ),
         ({"electrolyte.rotation": "30 /s"}, "turns or radians"),
         ({"electrolyte.rotation": "900 rpm", "mesh.geometry": "spherical"}, "xmin of a planar 1D cell"),
         ({"mesh.geometry": "spherical"}, "xmin: this electrode has no area"),

@@ -130,6 +130,12 @@ class MeshSection(Section):
     patches: dict[str, BoundaryPatch] | None = None
     lines: LinesSection | None = None
     axisymmetric: bool | None = None
+    geometry: Literal["planar", "cylindrical", "spherical"] | None = None
+
+    @property
+    def power(self) -> int:
+        """The power of the radius in the measure: 1 about an axis, 2 about a centre, and otherwise 0."""
+        return {"cylindrical": 1, "spherical": 2}.get(self.geometry or "", int(bool(self.axisymmetric)))
 
     @property
     def is_fibre_file(self) -> bool:
@@ -155,6 +161,8 @@ class MeshSection(Section):
             self._check_anatomy()
         else:
             self._check_cells()
+        if len(self.size or ()) != 1:
+            self.check_keys("a mesh that is no slab with one length", refused=["geometry"])
         if self.shape != "ventricle":
             self.check_keys("a mesh that is no generated ventricle", refused=["wall", "truncation", "axis"])
         return self
@@ -227,7 +235,9 @@ class MeshSection(Section):
             ["file", "fat", "unit", "tags", "extra", "subdivide", "merge"],
         )
         if self.shape == "slab":
-            self.check_keys("a slab", ["size", "spacing"], spindle + files)
+            needed = ["size"] if len(self.size or ()) == 1 else ["size", "spacing"]  # ions grade a 1D cell
+            others = ["length", "end_radius"] if self.power and self.geometry else spindle
+            self.check_keys("a slab", needed, others + files)
         elif self.shape == "fusiform":
             self.check_keys("a fusiform muscle", ["length", "radius", "spacing"], ["size", *files])
             self.fill("end_radius", float(f"{0.4 * (self.radius or 0):.15g}"))

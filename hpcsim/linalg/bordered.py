@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from hpcsim.linalg.preconditioners.sums import SumOfCycles
 from hpcsim.fem.assembly.pattern import Pattern
 from hpcsim.linalg.krylov import Action, Krylov, blaming_options, in_python
 from hpcsim.linalg.matrices import one_per_row, to_petsc
 from hpcsim.linalg.options import multigrid, set_defaults
+from hpcsim.linalg.preconditioners.sums import SumOfCycles
 from hpcsim.parallel.collective import allreduce
 from hpcsim.parallel.petsc import PETSc, has_package
 from hpcsim.support.arrays import Floats

@@ -27,6 +27,8 @@ def with_lines(job: Job, source: MeshSlice) -> MeshSlice:
 
 
 def _refuse_unsuited(job: Job, dimension: int) -> None:
+    if job.model == "ions" and job.mesh.shape == "slab" and job.mesh.lines is None:
+        return
     if not isinstance(job, TissueJob) or job.model == "multidomain":
         which = "has only line cells" if dimension == 1 else "has line cells that conduct"
         raise InputError(f"mesh: it {which}, and those are for the monodomain and the bidomain")

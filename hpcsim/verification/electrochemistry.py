@@ -200,5 +200,10 @@ def poisson_3d(bench: Bench, cells: tuple[int, int] = (32, 70)) -> Iterator[Find
     """The default solver at 107,811 unknowns and at 1,073,733. Any earlier case's memory counts too."""
     small, large = (bench.run(charged_patch(count)).summary for count in cells)
     coarse, fine = (own["iterations"]["mean"] / own["iterations"]["newton_mean"] for own in (small, large))
-    yield below("iterations of a Newton step", fine, 1.5 * coarse, f", which is 1.5 times {coarse:.1f} on the coarse mesh")
+    yield below(
+        "iterations of a Newton step",
+        fine,
+        1.5 * coarse,
+        f", which is 1.5 times {coarse:.1f} on the coarse mesh",
+    )
     yield below("memory of all ranks (GB)", large["memory_mb"]["total"] / 1e3, 6)

@@ -144,13 +144,26 @@ HEARTS = {
     "CG of degree 3": sheet_job(BATH | {"space": {"degree": 3}, "boundaries.xmax.type": "ground"}),
     "a shock, with activation times": sheet_job(
         BATH
-        | {"space.potential": "dg", "stimuli.1.activation_times": {"formula": "x", "unit": "ms"}, "output.beats": 2}
+        | {
+            "space.potential": "dg",
+            "stimuli.1.activation_times": {"formula": "x", "unit": "ms"},
+            "output.beats": 2,
+        }
         | {"boundaries.ymax": {"type": "potential", "potential": {"formula": "20 * x * t", "unit": "mV"}}}
     ),
     "a cable with a contact electrode": sheet_job(
         SHORT
-        | {"mesh": {"shape": "slab", "size": cm(1), "spacing": "0.5 mm"}, "tissue.fibres": None, "space": {"degree": 2}}
-        | {"stimuli.1.box": None, "stimuli.1.nodes": [0, 1, 2, 3, 4, 5], "probes": {"near": cm(0.1)}, "ecg.electrodes.a": cm(0.3)}
+        | {
+            "mesh": {"shape": "slab", "size": cm(1), "spacing": "0.5 mm"},
+            "tissue.fibres": None,
+            "space": {"degree": 2},
+        }
+        | {
+            "stimuli.1.box": None,
+            "stimuli.1.nodes": [0, 1, 2, 3, 4, 5],
+            "probes": {"near": cm(0.1)},
+            "ecg.electrodes.a": cm(0.3),
+        }
     ),
 }
 
@@ -250,12 +263,26 @@ CELLS = {
         SWEEP | FLOW | {"impedance": {"electrode": "xmax", "frequencies": ["1 Hz"]}}
     ),
 }
-ADSORBING = {"species.S": {"z": 2, "adsorption": {"of": "Cu", "K": "10 /M"}}, "boundaries.xmin.sites": "1e-5 mol/m^2"}
+ADSORBING = {
+    "species.S": {"z": 2, "adsorption": {"of": "Cu", "K": "10 /M"}},
+    "boundaries.xmin.sites": "1e-5 mol/m^2",
+}
 CELLS["a sphere that adsorbs, behind a resistance"] = cell_job(
     STEPS
     | ADSORBING
-    | {"mesh": {"shape": "slab", "size": ["100 um"], "spacing": "5 um", "geometry": "spherical", "radius": "1 mm"}}
-    | {"boundaries.xmin.resistance": "20 ohm", "species.Cu.D": {"formula": "0.7 + c", "unit": "um^2/ms", "concentration_unit": "M"}}
+    | {
+        "mesh": {
+            "shape": "slab",
+            "size": ["100 um"],
+            "spacing": "5 um",
+            "geometry": "spherical",
+            "radius": "1 mm",
+        }
+    }
+    | {
+        "boundaries.xmin.resistance": "20 ohm",
+        "species.Cu.D": {"formula": "0.7 + c", "unit": "um^2/ms", "concentration_unit": "M"},
+    }
 )
 # Ranks that share a core wait long for each message, and these send many.
 if WORLD.size == 2:

@@ -22,7 +22,7 @@ _SYMBOLS = [
     prefix + base for base in ("m", "s", "V", "A", "F", "S", "M", "mol") for prefix in ("", "m", "u", "n")
 ]
 _SYMBOLS += ["cm", "Hz", "kHz", "K", "pF", "pA"]
-_FACTOR = r"[^\W\d]+(?:\s*(?:\^|\*\*)\s*-?\d\d?)?"
+_FACTOR = r"[^\W\d]+(?:\s*(?:\^|\*\*)\s*-?\d\d?(?:\.\d{1,6})?)?"
 _UNIT = re.compile(rf"(?:1?\s*+/\s*+)?\(?{_FACTOR}(?:(?:\s*+[*/]\s*+|\s++)\(?{_FACTOR}\)?){{0,8}}")
 _CELSIUS = re.compile(rf"({_NUMBER})\s*(?:(?:°|o|deg(?:rees?)?)[ _]?)?C(?:elsius)?", re.IGNORECASE)
 _PERCENTAGE = re.compile(rf"({_NUMBER})\s*(?:%|per ?cent)", re.IGNORECASE)
@@ -119,6 +119,8 @@ def _conversion(unit: str, target: str) -> float:
     # Nobody means megametres or megaseconds.
     spelt = re.sub(r"\bM(?=[ms]\b)", "m", spelt)
     one = _parsed(spelt)
+    if one is not None and "." in target and (factor := _with_fractional_powers(one, target)):
+        return factor
     if one is None or not one.is_compatible_with(target):
         one, given = _in_another_case(spelt, target), one
         if one is None:
@@ -131,6 +133,14 @@ def _conversion(unit: str, target: str) -> float:
             f"wrong unit '{unit}': its zero is not that of {target}; write the value in {target}"
         )
     return float(one.to(target).magnitude)
+
+
+def _with_fractional_powers(one: Any, target: str) -> float | None:
+    """The conversion between units whose powers agree only to round-off, or None if they differ."""
+    ratio = (one / _parsed(target)).to_base_units()
+    return (
+        float(ratio.magnitude) if all(abs(power) < 1e-5 for power in ratio.dimensionality.values()) else None
+    )
 
 
 def is_number(value: Any) -> bool:

@@ -46,6 +46,10 @@ def _beyond_the_limits(job: TissueJob) -> Iterator[str]:
 def _with_the_model(job: TissueJob) -> Iterator[str]:
     if job.mesh.axisymmetric:
         yield "mesh.axisymmetric: only model = 'ions' has that"
+    if job.mesh.geometry:
+        yield "mesh.geometry: only model = 'ions' has that"
+    if job.mesh.shape == "slab" and job.mesh.spacing is None:
+        yield "mesh: a slab needs 'spacing'"
     if job.model == "multidomain":
         if not job.unit_count:
             yield "motor_units: give at least one [[motor_units]], or a [pool] or [muscles.NAME.pool]"

@@ -22,7 +22,7 @@ class SumOfCycles:
             cycle.setOptionsPrefix(prefix)
             cycle.setFromOptions()
 
-    def setUp(self, pc: PETSc.PC) -> None:  # noqa: N802
+    def setUp(self, pc: PETSc.PC) -> None:
         for cycle, matrix in zip(self._cycles, (pc.getOperators()[1], self._other), strict=True):
             cycle.setOperators(matrix)
             cycle.setUp()

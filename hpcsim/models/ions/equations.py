@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcsim.models.ions.screening import approximate_poisson
 from hpcsim.fem.assembly.pattern import Pattern
 from hpcsim.fem.native.transport_kernels import largest_in_rows
 from hpcsim.job.ions.job import IonsJob
@@ -19,6 +18,7 @@ from hpcsim.linalg.bordered import Blocks, Linearisation, add_block
 from hpcsim.models.electrodes.electrode import Crossing
 from hpcsim.models.electrodes.kinetics import TRACE
 from hpcsim.models.ions.boundary import ElectrodeBoundary
+from hpcsim.models.ions.screening import approximate_poisson
 from hpcsim.models.ions.solution import Solution
 from hpcsim.models.ions.transport import Transport
 from hpcsim.parallel.collective import allreduce, allreduce_max
@@ -216,7 +216,9 @@ class Equations:
         if len(self._steep):
             c, dx = x[self._steep], dx.copy()
             is_far = np.abs(c) > TRACE * solution.scales[self._steep, None]
-            dx[self._steep] = np.where(is_far & (dx[self._steep] * c > (1 - _LEFT) * c**2), (1 - _LEFT) * c, dx[self._steep])
+            dx[self._steep] = np.where(
+                is_far & (dx[self._steep] * c > (1 - _LEFT) * c**2), (1 - _LEFT) * c, dx[self._steep]
+            )
         return size, dx, ds
 
     def currents(self, x: Floats, V: Floats) -> Floats:

@@ -19,7 +19,12 @@ from hpcsim.support.arrays import Floats
 
 
 def approximate_poisson(
-    jacobian: Linearisation, pattern: Pattern, solution: Solution, transport: Transport, x: Floats, alpha: complex
+    jacobian: Linearisation,
+    pattern: Pattern,
+    solution: Solution,
+    transport: Transport,
+    x: Floats,
+    alpha: complex,
 ) -> None:
     """Gives the Jacobian at the state x these two terms. An oscillation gets the steady one."""
     U, c, screened = solution.count, np.abs(x[:-1]), jacobian.blocks[solution.count, solution.count].copy()

@@ -26,7 +26,9 @@ def _linear_solver(job: IonsJob, unknowns: int, dimension: int) -> Choice:
     if job.solver.method != "auto":
         return Choice(job.solver.method, "that is the value of solver.method")
     if job.electrolyte.charge == "poisson" and (dimension < 3 or job.impedance):
-        return Choice("direct", "under Poisson's equation a field split pays only in 3D, and without a spectrum")
+        return Choice(
+            "direct", "under Poisson's equation a field split pays only in 3D, and without a spectrum"
+        )
     if unknowns <= most_direct:
         return Choice("direct", f"a factorisation is as fast and safer up to {most_direct:,} unknowns")
     return Choice("fieldsplit", f"multigrid on each field is faster above {most_direct:,} unknowns")

@@ -61,9 +61,13 @@ class Transport:
         self.mean_diffusivities = self._means(diffusivities)
         if job.electrolyte.charge == "poisson":
             given = self._given("electrolyte.permittivity", job.electrolyte.permittivity)
-            self._spreading[solution.count, solution.count] = VACUUM_PERMITTIVITY / FARADAY * self._stiffness(given)
+            self._spreading[solution.count, solution.count] = (
+                VACUUM_PERMITTIVITY / FARADAY * self._stiffness(given)
+            )
             # Over F, as Poisson's equation has it.
-            self.mean_permittivity = VACUUM_PERMITTIVITY / FARADAY * self._means({solution.names[0]: given})[0]
+            self.mean_permittivity = (
+                VACUUM_PERMITTIVITY / FARADAY * self._means({solution.names[0]: given})[0]
+            )
             self._reacting |= {
                 (solution.count, int(i)): -solution.z[i] * self.mass for i in np.flatnonzero(solution.z)
             }
