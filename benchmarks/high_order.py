@@ -1,4 +1,4 @@
-"""Where a higher degree pays: error against time by degree, in CG and DG, on one core. About 4 minutes.
+"""Where a higher degree pays: error against time by degree, in CG and DG, on one core. About 2 minutes.
 
 The wave is Niederer's, in a sheet of 10 x 3.5 mm. All runs take the same step, so the error is that in space.
 """
@@ -6,10 +6,11 @@ The wave is Niederer's, in a sheet of 10 x 3.5 mm. All runs take the same step, 
 import tempfile
 import time
 
+import hpcsim  # before numpy, which would otherwise start threads
+
+# isort: split
 import numpy as np
 from common import JOBS, header, row
-
-import hpcsim
 
 SIZE_MM = (10, 3.5)
 CORNERS = {"along": ["10 mm", 0], "across": [0, "3.5 mm"], "far": ["10 mm", "3.5 mm"]}

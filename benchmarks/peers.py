@@ -59,7 +59,7 @@ class Timing(NamedTuple):
         return float(np.abs(self.times - CONVERGED).max())
 
 
-THEIR_FASTEST = Case("hexahedra", (46, 42, 11), 0.15, "strang", 1e-4)
+THEIR_FASTEST = Case("hexahedra", (48, 42, 10), 0.17, "strang", 1e-4)
 OUR_FASTEST = Case("hexahedra", (43, 37, 11), 0.25, "godunov", 1e-2, "midpoint")
 
 

@@ -1,4 +1,9 @@
-"""How each model's costs grow with ten times the unknowns, on two ranks. About 4 minutes."""
+"""How each model's costs grow with ten times the unknowns, on two ranks. About 4 minutes.
+
+    tenfold.py [MODEL]...
+"""
+
+import sys
 
 from common import PLATING, TETRAHEDRA, header, row, run, spacing
 
@@ -36,7 +41,8 @@ def costs(result: hpcsim.Result) -> list[float]:
 
 
 header("model", "unknowns", "times as many", "set-up", "step", "output", "memory")
-for name, (job, usual, larger) in CASES.items():
+for name in sys.argv[1:] or CASES:
+    job, usual, larger = CASES[name]
     run(*job, *usual, ranks=2)  # compiles
     small, large = (costs(run(*job, *changes, ranks=2)) for changes in (usual, larger))
     row(name, f"{small[0]:,}", *(f"{after / before:.1f}" for before, after in zip(small, large, strict=True)))
