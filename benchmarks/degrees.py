@@ -1,7 +1,7 @@
 """The bidomain's iterations on finer meshes and at higher degrees, on one core. About 12 minutes and 10 GB.
 
-    degrees.py [SPACE]...    only these spaces, such as "all DG"
-    degrees.py TREE          a step of degree 3 in 3D, here and in another tree of hpcsim
+degrees.py [SPACE]...    only these spaces, such as "all DG"
+degrees.py TREE          a step of degree 3 in 3D, here and in another tree of hpcsim
 """
 
 import os
@@ -42,7 +42,10 @@ def all_iterations(result: Result) -> float:
 def refined(space: str, changes: tuple[str, ...], spacings: tuple[float, ...]) -> str:
     runs = (run("bidomain-wave", *BRIEF, *changes, space, f"mesh.spacing={h}mm") for h in spacings)
     counts = list(map(all_iterations, runs))
-    return ", ".join(f"{count:.{1 if count < 20 else 0}f}" for count in counts) + f" ({counts[-1] / counts[0]:.2f})"
+    return (
+        ", ".join(f"{count:.{1 if count < 20 else 0}f}" for count in counts)
+        + f" ({counts[-1] / counts[0]:.2f})"
+    )
 
 
 def count_iterations(spaces: list[str]) -> None:
@@ -52,7 +55,10 @@ def count_iterations(spaces: list[str]) -> None:
             for solver in SOLVERS if name == "all DG" else ["to 1e-6"]:
                 settings = (*changes, *SOLVERS[solver])
                 degrees = DEGREES if name == "all DG" else DEGREES[:3]
-                row(f"{name}, {solver}", *(refined(SPACES[name].format(p), settings, spacings) for p in degrees))
+                row(
+                    f"{name}, {solver}",
+                    *(refined(SPACES[name].format(p), settings, spacings) for p in degrees),
+                )
 
 
 def compare_with(other: Path) -> None:

@@ -1,6 +1,6 @@
 """How each model's costs grow with ten times the unknowns, on two ranks. About 4 minutes.
 
-    tenfold.py [MODEL]...
+tenfold.py [MODEL]...
 """
 
 import sys

@@ -31,7 +31,7 @@ class Formula(NamedTuple):
 
 
 class Periods(NamedTuple):
-    """The periods of a voltammetric scan: the start, the switch and the end of each in s, and its potential."""
+    """The periods of a voltammetric scan: the start, switch and end of each in s, and its potential."""
 
     edges: Floats  # (periods, 3)
     potentials: Floats
@@ -96,7 +96,7 @@ Form = Callable[[dict[str, Any], Quantity], Course]
 
 @dataclass(frozen=True)
 class WaveformRule(Rule):
-    """Reads a waveform whose values are all in one of `units`. `forms` are those of a table, by their keys."""
+    """Reads a waveform whose values are all in one of `units`. `forms` are a table's forms, by their keys."""
 
     units: tuple[str, ...]
     forms: tuple[tuple[str, Form], ...]

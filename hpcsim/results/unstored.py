@@ -28,7 +28,7 @@ class UnstoredResult(Result):
 
 
 class UnstoredRun(Result):
-    """A `Result` with the header and the rows of each table, and the last frame's `fields` with their points."""
+    """A `Result` with each table's header and rows, and the last frame's `fields` with their points."""
 
     def __init__(
         self,

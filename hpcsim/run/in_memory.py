@@ -22,7 +22,7 @@ from hpcsim.support.errors import InputError
 
 
 class Outcome(NamedTuple):
-    """What such a run leaves on every rank: each table's header and rows, and the last fields with `points`."""
+    """What the run leaves on every rank: each table's header and rows, and the last fields with `points`."""
 
     summary: dict[str, Any]
     tables: dict[str, tuple[list[str], Floats]]

@@ -70,7 +70,7 @@ def _width(potentials: Floats, currents: Floats) -> float:
 def adsorbed_couple(bench: Bench) -> Iterator[Finding]:
     for n in (1, 2):
         present = {"Ox": {"z": n, "coverage": 0.0}, "Red": {"z": 0, "coverage": 1.0}}
-        electrode = {"potential": _scan(-0.3, 0.3), "sites": "1e-5 mol/m^2"}
+        electrode: Settings = {"potential": _scan(-0.3, 0.3), "sites": "1e-5 mol/m^2"}
         electrode["reactions"] = [COUPLE | {"electrons": n, "k0": "1e7 /s"}]
         result = bench.in_memory(cell("1 um", electrode, species=present, time={"end": "6 s"}))
         height = n**2 * FARADAY * 0.1 * 1e-5 / (4 * THERMAL)
@@ -152,7 +152,7 @@ def fit(bench: Bench) -> Iterator[Finding]:
 
     def currents(logarithms: Floats) -> Floats:
         k0, D, resistance = np.exp(logarithms)
-        electrode = {
+        electrode: Settings = {
             "area": "7 mm^2",
             "capacitance": "0.2 F/m^2",
             "resistance": f"{resistance} ohm",
@@ -182,7 +182,7 @@ def fit(bench: Bench) -> Iterator[Finding]:
 def charged_patch(cells: int, **tables: Any) -> Settings:
     """A square electrode at 0.1 V in the wall of a cube of 10 mM salt, with so many cells along each side."""
     spacing = 24 / cells
-    mesh = {"shape": "slab", "size": ["24 nm"] * 3, "spacing": f"{spacing} nm"}
+    mesh: Settings = {"shape": "slab", "size": ["24 nm"] * 3, "spacing": f"{spacing} nm"}
     mesh["patches"] = {"patch": {"face": "xmin", "y": [0, "12 nm"], "z": [0, "12 nm"]}}
     patch = {"type": "electrode", "potential": "0.1 V", "capacitance": "0.2 F/m^2"}
     return {

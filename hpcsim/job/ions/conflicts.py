@@ -114,7 +114,7 @@ def _with_the_rates(job: IonsJob) -> Iterator[str]:
         for k, transfer in enumerate(electrode.reactions, start=1):
             key = f"boundaries.{name}.reactions.{k}"
             if electrode.sites is None and job.adsorbed.keys() & set(_names_in(transfer)):
-                yield f"boundaries.{name}.sites: reaction {k} has an adsorbed species, so give them, in mol/m^2"
+                yield f"boundaries.{name}.sites: give them in mol/m^2, for reaction {k}'s adsorbed species"
             if transfer.exchange_current is None:
                 try:
                     transfer.rate_constants(job.adsorbed)
@@ -146,7 +146,10 @@ def _with_adsorbed_species(job: IonsJob) -> Iterator[str]:
 def _with_the_geometry(job: IonsJob) -> Iterator[str]:
     mesh, is_cable = job.mesh, len(job.mesh.size or ()) == 1
     if job.electrolyte.rotation is not None and not (mesh.axisymmetric or (is_cable and mesh.power == 0)):
-        yield "electrolyte.rotation: the disc is xmin of a planar 1D cell, or the plane y = 0 of an axisymmetric one"
+        yield (
+            "electrolyte.rotation: the disc is xmin of a planar 1D cell, "
+            "or the plane y = 0 of an axisymmetric one"
+        )
     if job.electrolyte.rotation is not None and job.is_closed:
         yield "electrolyte.rotation: the flow has to come from somewhere; give the far side type = 'bulk'"
     if job.changes_with_time and job.time.steady:

@@ -90,7 +90,7 @@ class ReactionSection(Section):
 
 
 class ElectrodeReaction(Section):
-    """An electron transfer with Butler-Volmer kinetics: by two constants, by k0, or by an exchange current."""
+    """An electron transfer with Butler-Volmer kinetics: by two constants, k0, or an exchange current."""
 
     reduced: Stoichiometry
     oxidised: Stoichiometry

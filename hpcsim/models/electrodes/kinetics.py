@@ -78,7 +78,7 @@ class Kinetics:
                 taken = max(0.0, sign * gains @ species.is_adsorbed)
                 scalars.append((constant, alpha * electrons * species.f, offset, taken, electrons))
                 vectors.append((species.amounts(orders), sign * gains))
-        *columns, self.electrons = np.reshape(scalars, (-1, 5)).T.copy()
+        *columns, self.electrons = np.array(scalars, dtype=float).reshape(-1, 5).T.copy()
         self.orders, self.gains = np.reshape(vectors, (-1, 2, count)).transpose(1, 0, 2).copy()
         is_adsorbed, interactions = species.is_adsorbed.astype(float), self.orders @ species.interactions
         self._directions = own = Directions._make(

@@ -132,5 +132,5 @@ class ElectrodeBoundary(Electrode):
         values = found.values + into * current + self._per_charge * (self._charges @ c)
         by_c = found.by_c + ((alpha * into + self._per_charge) * self._charges)[:, :, None]
         values[own] -= self.sites * rates[own]
-        by_c[own, own] -= self.sites * alpha
+        by_c[own, own] = by_c[own, own] - self.sites * alpha
         return Crossing(values, by_c, found.by_eta, found.charging + current)

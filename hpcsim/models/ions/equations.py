@@ -1,8 +1,8 @@
 """The residual and the exact Jacobian of a steady state or of one time step.
 
 Under electroneutrality, U's equation is the balance of charge, and one ion's is sum z c = 0. The potential of
-an electrode is an unknown of the border if its current is set, or if it lies behind a series resistance R. Its
-equation is that the current density is the set one, or (V_applied - V) / R.
+an electrode is an unknown of the border if its current is set, or if it lies behind a series resistance R.
+Its equation is that the current density is the set one, or (V_applied - V) / R.
 """
 
 from dataclasses import dataclass

@@ -39,7 +39,7 @@ class Flow:
 
 
 def flow_of(job: IonsJob, pattern: Pattern, blocks: list[Cells], slowest: list[Floats], time: float) -> Flow:
-    """Assembles the convection at a time in s. `slowest` is the least diffusivity in each cell. Collective."""
+    """Assembles the convection at a time in s. `slowest` is each cell's least diffusivity. Collective."""
     mesh, section, warnings = pattern.mesh, job.electrolyte, []
     if (given := section.velocity) is not None:
         velocities = together(

@@ -5,8 +5,8 @@ leaves S = eps K + kappa D K (alpha M + D K)^-1 M. For constant coefficients its
 
     (1 - w) (eps K + (kappa + eps alpha / D) M)^-1 + ((eps + kappa D / alpha) K)^-1,
 
-where w = eps alpha / (eps alpha + kappa D). The first term is the screening by a diffuse layer, and the second
-the conduction through the bulk. A steady state has the first alone.
+where w = eps alpha / (eps alpha + kappa D). The first term is the screening by a diffuse layer, and the
+second the conduction through the bulk. A steady state has the first alone.
 """
 
 import numpy as np

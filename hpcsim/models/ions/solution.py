@@ -83,7 +83,7 @@ class Solution:
             )
 
     def _set_coverages(self, job: IonsJob, mesh: Mesh) -> None:
-        """Puts the adsorbed species on the sites. One without a `coverage` is at equilibrium with its source."""
+        """Fills the sites. A species without a `coverage` is at equilibrium with its source."""
         coverages = self.amounts({name: own.coverage or 0.0 for name, own in job.adsorbed.items()})
         pulls = {
             name: own.adsorption.K * self.means[self.names.index(own.adsorption.of)]

@@ -1,4 +1,4 @@
-"""The terms in the volume, by Galerkin's method on linear elements. For each species, with its signed mobility w,
+"""The terms in the volume, by Galerkin's method on linear elements. For a species of signed mobility w,
 
     dc/dt + v . grad c - div(sum_j D_ij grad c_j + w c grad U) - R = 0,
 
