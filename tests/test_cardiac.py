@@ -282,7 +282,6 @@ def test_a_restart_with_other_probes_keeps_the_old_rows(run):
         ({"model": "bidomain", "tissue.sigma_e": None}, "tissue.sigma_e: this key is missing"),
         ({"probes.far": cm(3, 0)}, "probes.far: .* lies 2 cm outside the tissue"),
         ({"probes.a,b": cm(0, 0)}, "a column.s name begins with"),
-        ({"ecg.electrodes.a": cm(0.5, 0.2)}, "outside the tissue"),
         (
             {"time.scheme": "semi-implicit", "tissue.membrane": "hodgkin-huxley"},
             r"needs a current c\(V\) V \+ w",

@@ -295,6 +295,11 @@ def test_a_cutoff_ends_a_run_normally_with_its_picture(cli, tmp_path):
     assert result.total_currents["xmin_A"][-1] == pytest.approx(-2e-4, rel=2e-4)
     assert (result.summary["status"], result.summary["cutoff"]) == ("finished", "xmin rose to -0.0002 A")
     assert (result.directory / "currents.png").exists()
+    (result.directory / "summary.json").unlink()  # as if killed after the last checkpoint
+    (result.directory / "currents.png").unlink()
+    again = hpcsim.run_job(hpcsim.load_job(job, {"output.picture": False}), result.directory, restart=True)
+    assert again.summary["cutoff"] == result.summary["cutoff"]
+    assert not (result.directory / "currents.png").exists()
 
 
 def test_a_particle_fills_at_the_rate_of_its_surface():
@@ -378,7 +383,7 @@ def test_the_manuals_fit(monkeypatch):
         ({"boundaries.xmin.reactions.1.k0": "1 /s"}, "k0: wrong unit"),
         ({"boundaries.xmin.reactions.1.alpha_ox": 0.3}, "takes no 'alpha_ox'"),
         ({"boundaries.xmin.reactions.1.oxidised.Ox": 0.5}, "has 0.5 more than the reduced"),
-        ({"species.Red": {"z": 0, "coverage": 0}}, "sites: reaction 1 has an adsorbed species"),
+        ({"species.Red": {"z": 0, "coverage": 0}}, "sites: give them .* reaction 1's adsorbed species"),
         ({"species.Red.mobility": "1e-8 m^2/V/s"}, "without charge takes no 'mobility'"),
         (
             {"species.Ox.D": {"formula": "c_ox", "unit": "m^2/s", "concentration_unit": "M"}},

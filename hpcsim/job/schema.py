@@ -34,6 +34,7 @@ class OutputSection(Section):
 
     every: Duration | None = None
     fields: list[str] = Field(default_factory=list)
+    picture: bool = True
 
     def default_to(self, fields: list[str]) -> None:
         """Sets the fields unless the job gives them.

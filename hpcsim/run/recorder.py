@@ -58,6 +58,8 @@ class Recorder:
             if origin is None:
                 self._fields.write(0)
         self.iterations.start(self.done, origin.header.progress["iterations"] if origin else None)
+        if origin is not None and self._is_over:  # killed between its last checkpoint and its summary
+            self._pass_on_notices()
 
     def _resume(self, origin: Origin) -> dict[str, Any]:
         self.done, records = origin.header.step, origin.header.progress["traces"]
@@ -135,5 +137,8 @@ class Recorder:
             on_root(self._comm, lambda: self._directory.remove_old_checkpoints(self._job.checkpoint.keep))
         self.checkpoints += 1
         self._reporter.log(f"checkpoint {path.name} at {self.progress.where(self.done)}")
+        self._pass_on_notices()
+
+    def _pass_on_notices(self) -> None:
         for notice in self._model.notices(self.done):
             self._reporter.warn(notice)

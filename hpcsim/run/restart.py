@@ -112,7 +112,7 @@ def is_finished(directory: RunDirectory, job: Job, reporter: Reporter) -> bool:
     old = stored_job(read_text(directory.job, JOB_MEGABYTES), directory.job)
     refuse_changed_physics(old, job, directory.path)
     # A user may have raised time.end in the run's own job.toml.
-    if job.end > min(old.end, summary.get("time_ms", 0.0) * (1 + 1e-11)):
+    if "cutoff" not in summary and job.end > min(old.end, summary.get("time_ms", 0.0) * (1 + 1e-11)):
         return False
     try:
         for name in summary.get("rows") or [n for n in TABLE_OF if f"{n}.csv" in directory.run_files()]:

@@ -64,7 +64,9 @@ class Simulation:
                 self._comm, lambda: restart.is_finished(directory, self._job, self._reporter)
             ):
                 self._check_mesh_files()
-                self._reporter.say(f"{request.out} is finished already; a later time.end would continue it")
+                cutoff = on_root(self._comm, directory.read_summary).get("cutoff")
+                why = f", since {cutoff}" if cutoff else "; a later time.end would continue it"
+                self._reporter.say(f"{request.out} is finished already{why}")
                 return
             with options.users_options(petsc_options):
                 self._step_through(self._set_up(), petsc_options)

@@ -147,6 +147,7 @@ class IonsModel:
         """Warns of concentrations that fell below zero by more than the tolerances' share of their largest
         value.
         """
+        self._note_facts()
         job, c = self._job, self._point.x[: self._solution.count]
         tolerance = max(job.solver.tolerance, 0.0 if job.time.steady else job.time.tolerance)
         scales = np.maximum(
