@@ -121,23 +121,13 @@ def test_cracks_corners_and_loose_cells(tmp_path, dimension, cells):
     assert "has a crack" in slit["warnings"][0]
 
 
-def test_line_cells_that_join_two_sheets_are_refused(fault):
-    folder = fault("bilayer-lines")
-    convert_mesh(SELF, folder / "m.elem", folder / "m.h5", "um", None, [], [], False)
-    for changes in ({}, {"mesh.file": "m.h5"}):
-        with pytest.raises(hpcsim.InputError, match="34 of the mesh's line or surface cells are no faces"):
-            check_job(SELF, job_in(folder, changes))
-
-
-@pytest.mark.parametrize(("line", "refused"), [("0 5", True), ("0 4", True), ("0 1", False)])
-def test_line_cells_among_tetrahedra_are_not_dropped_in_silence(tmp_path, line, refused):
+@pytest.mark.parametrize(("line", "conducts"), [("0 5", True), ("0 4", True), ("0 1", False)])
+def test_line_cells_among_tetrahedra_are_not_dropped_in_silence(tmp_path, line, conducts):
     (tmp_path / "a.pts").write_text("6\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n1 1 1\n-1 0 0\n")
     (tmp_path / "a.elem").write_text(f"3\nTt 0 1 2 3 1\nTt 1 2 3 4 1\nLn {line} 2\n")
-    if refused:
-        with pytest.raises(hpcsim.InputError, match="1 of its line cells are no edges of its 3D cells"):
-            info_of(tmp_path / "a.elem")
-    else:
-        assert "line cells are left out" in info_of(tmp_path / "a.elem")["warnings"][0]
+    info = info_of(tmp_path / "a.elem")
+    assert info["cell_kinds"].get("line", 0) == conducts
+    assert conducts or "line cells are left out" in info["warnings"][0]
 
 
 @pytest.mark.parametrize("name", ["a.vtu", "a.msh"])

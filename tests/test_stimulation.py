@@ -54,9 +54,10 @@ def test_only_the_axons_below_the_amplitude_fire(evoked, run):
 def test_longer_pulses_need_less_current_and_a_deeper_nerve_more(evoked, run):
     brief = {"time.end": "0.1 ms"}
     short = run(nerve_job(brief | {f"{PULSE}.width": "0.02 ms"}))
-    deep = run(nerve_job(brief | {"nerves.motor.path": [cm(0.1, 1, 0.5), cm(5, 1, 0.5)]}))
+    on_top = {f"{SKIN}.cathode": {"centre": cm(3.1, 1, 1.2), "diameter": "8 mm"}}  # the bottom is now nearer
+    deep = run(nerve_job(brief | on_top | {"nerves.motor.path": [cm(0.1, 1, 0.5), cm(5, 1, 0.5)]}))
     assert (thresholds(short) > 1.5 * thresholds(evoked)).all()
-    assert (thresholds(deep) > thresholds(evoked)).all()
+    assert (thresholds(deep) > 1.3 * thresholds(evoked)).all()
 
 
 def test_a_voluntary_spike_that_meets_an_evoked_one_is_cancelled(run):
@@ -198,7 +199,7 @@ def test_a_run_that_is_continued_has_the_same_pulses_and_discharges(run, tmp_pat
     assert difference(parts.stimulators["skin_V"], whole.stimulators["skin_V"]) < 1e-6
 
 
-def test_the_curve_is_that_of_the_runs(recruited, evoked):
+def test_the_curve_is_that_of_the_runs(recruited, evoked, run):
     curve, after = recruited.recruitment, evoked.time_ms > 0.8
     assert list(curve)[:3] == ["current_mA", "units", "peak_mV"]
     assert (np.diff(curve["current_mA"]) > 0).all()
@@ -206,7 +207,8 @@ def test_the_curve_is_that_of_the_runs(recruited, evoked):
         np.searchsorted(np.sort(thresholds(evoked)), curve["current_mA"]), abs=1
     )
     assert (curve["units"][[0, -1]].tolist(), curve["peak_mV"][0]) == ([0, 4], 0)
-    assert curve["peak_mV"][-1] == pytest.approx(np.abs(evoked.emg[after, 0]).max(), rel=0.1)
+    whole = run(nerve_job({"time.end": "7 ms"}))
+    assert curve["peak_mV"][-1] == pytest.approx(np.abs(whole.emg[whole.time_ms > 0.8, 0]).max(), rel=0.02)
     assert difference(recruited.emg[after], evoked.emg[after]) < 0.03
     assert (recruited.directory / "recruitment.png").is_file()
 

@@ -101,7 +101,8 @@ def test_units_unlike_a_persons_are_named():
         )
 
     coarse = {"mesh.spacing": "5 mm", "electrodes.grid.rows": 3}
-    dense = warnings(shipped_job("arm", coarse))  # which gives about 10 mV
-    assert re.search(r"has [\d,]+ fibres", dense) and 4 < int(re.search(r"roughly (\d+) mV", dense)[1]) < 30
+    assert re.search(r"has [\d,]+ fibres", warnings(shipped_job("arm", coarse)))
+    lean = coarse | {"mesh.layers.1.thickness": "1 mm", "electrodes.grid.centre": cm(6, 0, 1.7)}
+    assert 5 <= int(re.search(r"roughly (\d+) mV", warnings(shipped_job("arm", lean)))[1]) < 30
     assert not warnings(shipped_job("arm", coarse | {"pool.innervation": [40, 300]}))
     assert "fibres of 800 um" in warnings(small_job({"tissue.Am": "50 /cm"}))

@@ -241,7 +241,7 @@ def test_higher_degrees_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_p
 
 
 def test_a_tree_joins_the_same_nodes_on_any_rank_count(mpi_tmp_path):
-    settings = tree_job(mpi_tmp_path, {"time.step": "0.05 ms"})
+    settings = tree_job(mpi_tmp_path, {"time.step": "0.05 ms", "solver.rtol": 1e-8})
     many, one = on_all_ranks(settings, mpi_tmp_path), on_one_rank(settings, mpi_tmp_path)
     assert np.array_equal(many.points, one.points)
     assert many.field("activation") == pytest.approx(one.field("activation"), abs=1e-3)
