@@ -213,6 +213,7 @@ def test_maps_and_probes_time_each_beat_of_each_regions_cell(run):
     assert np.isnan(result.field("activation", 0)).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("space", SPACES[1:3], ids=str)
 def test_regions_may_have_different_cell_models(run, space):
     membrane = {"muscle": "ten-tusscher-2006-endo", "top": {"name": "hodgkin-huxley"}}
@@ -226,6 +227,7 @@ def test_regions_may_have_different_cell_models(run, space):
     assert (result.probes["a"][-1], result.probes["b"][-1]) == pytest.approx((-85.23, -75), abs=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("space", SPACES[1:], ids=str)
 def test_a_folded_sheet_conducts_as_the_flat_one(run, tmp_path, space):
     """Its fibres are a field on the nodes, with random signs."""

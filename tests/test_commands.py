@@ -113,6 +113,7 @@ BAD_JOBS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.alone
 @pytest.mark.parametrize("case", BAD_JOBS)
 def test_bad_input_exits_2_once_and_leaves_nothing(cli, tmp_path, case):
@@ -193,6 +194,7 @@ def test_an_example_comes_with_its_mesh(cli, tmp_path):
     assert (tmp_path / "bend.toml").read_text() == "# mine"
 
 
+@pytest.mark.long
 def test_a_converted_mesh_gives_the_same_result(cli, run, tmp_path):
     info = json.loads(cli("mesh", "info", ROOT / "meshes/bend.msh", "--json").stdout)
     assert (info["nodes"], info["cells"], info["regions"]) == (1212, 3600, {"muscle": 2400, "fat": 1200})

@@ -117,6 +117,7 @@ def test_the_jacobian_matches_finite_differences(charge):
     assert 0.01 * found.corner[0, 0] == pytest.approx(border[0], rel=1e-5)
 
 
+@pytest.mark.long
 def test_the_banded_solver_agrees_with_petsc_and_a_run_restarts(run):
     settings = changed(all_the_terms("electroneutral"), {"time.end": "0.1 us", "time.stops": ["0.05 us"]})
     whole = run(settings)
@@ -285,6 +286,7 @@ def test_ac_voltammetry_has_the_reversible_peak_at_45_degrees():
         assert table[f"{part}_A_per_m2"][5:] == pytest.approx(exact[5:] / np.sqrt(2), rel=0.01)
 
 
+@pytest.mark.long
 def test_a_cutoff_ends_a_run_normally_with_its_picture(cli, tmp_path):
     """Cottrell's current has fallen to 2 A/m^2 after F^2 D c^2 / (4 pi) seconds."""
     electrode = {"potential": "-0.6 V", "reactions": FAST, "area": "1 cm^2", "cutoff": {"above": "-0.2 mA"}}

@@ -25,6 +25,7 @@ def test_plane_wave(run, cells, space):
     assert plane_wave_of(result) == pytest.approx((1.8583, PHI_PER_V), rel=0.005)
 
 
+@pytest.mark.long
 def test_verify_prints_json_and_exits_1_on_a_miss(cli, monkeypatch, capsys):
     done = cli("verify", "dubiner", "--json")
     assert done.returncode == 0
@@ -40,6 +41,7 @@ def test_verify_prints_json_and_exits_1_on_a_miss(cli, monkeypatch, capsys):
         cases.chosen(["niedrer"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("time", "order"),
     [
@@ -93,6 +95,7 @@ def test_one_way_coupling_propagates_as_an_isolated_cable(run):
     assert ratio == pytest.approx(PHI_PER_V, rel=1e-3)
 
 
+@pytest.mark.long
 def test_fitzhugh_nagumo_front_has_nagumos_speed(run):
     """Without recovery, the speed is sqrt(D k / 2) (1 - 2 a)."""
     membrane = {

@@ -74,6 +74,7 @@ def test_real_sizes_are_within_the_limits():
     assert (job.unit_count, len(job.electrodes.channels)) == (2000, 1024)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

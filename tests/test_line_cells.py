@@ -87,6 +87,7 @@ def test_a_wave_follows_a_bent_line_whatever_the_fibres(run, tmp_path):
     assert 0.4 / delay(run(cable_job(changes))) == pytest.approx(front_velocity(2.0), rel=0.005)
 
 
+@pytest.mark.long
 def test_a_bilayer_fires_both_sheets(fault, tmp_path):
     folder = fault("bilayer-lines")
     convert_mesh(SELF, folder / "m.elem", folder / "m.h5", "um", None, [], [], False)

@@ -232,6 +232,7 @@ def test_a_later_end_in_the_runs_own_job_continues_it(copy):
     assert hpcsim.run_job(job, copy, restart=True, quiet=True).summary["steps"] == 164
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rate", ["5 kHz", "20 kHz"])
 def test_a_run_exports_after_its_rate_has_changed(run, tmp_path, rate):
     settings = pool_job({"pool.fires_at": [0], "time.end": "8 ms", "electrodes.rate": rate})

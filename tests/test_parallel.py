@@ -33,9 +33,14 @@ ON_THREE = "lines or muscle or discontinuous or share or tetrahedra or region or
 
 
 @pytest.mark.parametrize(
-    ("ranks", "chosen"), [(2, ""), pytest.param(3, ON_THREE, marks=pytest.mark.long)], ids=["2", "3"]
+    ("ranks", "marks", "chosen"),
+    [
+        pytest.param(2, "not long", "", id="2"),
+        pytest.param(2, "long", "", id="2, long", marks=pytest.mark.long),
+        pytest.param(3, "", ON_THREE, id="3", marks=pytest.mark.long),
+    ],
 )
-def test_the_mpi_tests(ranks, chosen, tmp_path):
+def test_the_mpi_tests(ranks, marks, chosen, tmp_path):
     command = [
         *mpi_command(ranks),
         sys.executable,
@@ -44,7 +49,7 @@ def test_the_mpi_tests(ranks, chosen, tmp_path):
         "--only-mpi",
         "-xq",
         "-n0",
-        *("-k", chosen),
+        *("-m", marks, "-k", chosen),
         "-p",
         "no:cacheprovider",
     ]

@@ -97,6 +97,7 @@ def test_the_wall_clock_checkpoints_and_stops(run):
     assert result.time_ms[-1] == pytest.approx(result.summary["steps"] // 4 / 10)
 
 
+@pytest.mark.long
 def test_a_second_job_is_refused_and_a_dead_one_blocks_nothing(cli, tmp_path, job_file):
     first = start_command(
         "run", job_file, "--set=time.end=100s", "--set=checkpoint.every=0.5ms", cwd=tmp_path

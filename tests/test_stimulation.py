@@ -81,6 +81,7 @@ def test_a_voluntary_spike_beside_a_weak_pulse_arrives_as_it_would_alone(run):
     assert np.diff(of_units(result, "fires_at_ms")) == pytest.approx(19.6, abs=0.004)
 
 
+@pytest.mark.long
 def test_a_node_may_come_from_a_file(evoked, run, tmp_path):
     shutil.copy(ROOT / "hpcsim/membrane/library/sweeney.mmt", tmp_path / "node.mmt")
     result = run(nerve_job({"nerves.motor.membrane": {"file": "node.mmt"}, "time.end": "0.1 ms"}))
@@ -110,6 +111,7 @@ def patch_jobs(coupling, density):
     )
 
 
+@pytest.mark.long
 def test_fibres_feel_a_pad_as_they_feel_a_current_through_the_boundary(run):
     """The second solves for the whole potential in each step, and shares no code with the pads."""
     pad, boundary = map(run, patch_jobs("two-way", 40))
@@ -157,6 +159,7 @@ def test_a_needle_has_a_spheres_resistance_and_the_overpotential_of_butler_and_v
     assert voltage[-1] - voltage[0] == pytest.approx(thermal * np.arcsinh(density / 4), rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_voltage_gives_the_current_that_gave_it(run):
     ohmic = {f"{SKIN}.{side}.impedance": {"resistance": "1 kohm*cm^2"} for side in ("cathode", "anode")}
     by_current = run(nerve_job(ohmic | {"time.end": "1 ms"}))
@@ -186,6 +189,7 @@ def test_the_first_pulse_of_a_waveform(waveform, times, values):
     assert (first.times.tolist(), first.values.tolist()) == (times, values)
 
 
+@pytest.mark.long
 def test_a_run_that_is_continued_has_the_same_pulses_and_discharges(run, tmp_path):
     train = {f"{PULSE}.count": 2, f"{PULSE}.period": "16 ms", "time.step": "0.1 ms", "pool.units": 2}
     whole = run(nerve_job(train | {"time.end": "20 ms"}))
@@ -213,6 +217,7 @@ def test_the_curve_is_that_of_the_runs(recruited, evoked, run):
     assert (recruited.directory / "recruitment.png").is_file()
 
 
+@pytest.mark.long
 def test_a_train_fuses_its_twitches_and_is_exported(recruited, tmp_path):
     out = shutil.copytree(recruited.directory, tmp_path / "train")
     forces = []
@@ -228,6 +233,7 @@ def test_a_train_fuses_its_twitches_and_is_exported(recruited, tmp_path):
     assert len(events.read_text().splitlines()) == 1 + 4 * 16
 
 
+@pytest.mark.long
 def test_the_report_shows_the_stimulation(recruited, evoked):
     for result in (recruited, evoked):
         page = hpcsim.write_report(result).read_text()

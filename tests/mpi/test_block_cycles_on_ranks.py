@@ -23,6 +23,7 @@ CASES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES)
 def test_block_cycles_give_one_result_in_about_as_many_iterations(mpi_tmp_path, case):
     job = hpcsim.build_job(sheet_job(BIDOMAIN | CASES[case]))

@@ -11,6 +11,7 @@ pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(120, method="thre
 WORLD = MPI.COMM_WORLD
 
 
+@pytest.mark.long
 def test_a_region_is_paced_once_and_tuned_alike_on_any_rank_count(mpi_tmp_path, monkeypatch):
     """The top layer is so thin that some rank has none of it."""
     changes = {"space": None, "mesh.size.2": "2 cm", "mesh.layers": [{"name": "top", "thickness": "1 mm"}]}

@@ -22,6 +22,7 @@ STUDY = {
 }
 
 
+@pytest.mark.long
 def test_a_ventricle_that_one_rank_began_ends_the_same_on_all(tmp_path):
     folder = WORLD.bcast(tmp_path)
     job, start = (hpcsim.build_job(ventricle_job(STUDY | more)) for more in ({}, {"time.end": "0.5 ms"}))

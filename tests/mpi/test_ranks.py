@@ -199,6 +199,7 @@ def test_action_potentials_agree_however_ranks_share_them(mpi_tmp_path, together
     assert difference(added.emg, on_one_rank(settings, mpi_tmp_path).emg) < 1e-4
 
 
+@pytest.mark.long
 def test_several_muscles_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_path):
     changes = {"probes": {"a": cm(2.4, 0.4, 0.3)}, "muscles.right.pool.units": 1, "time.step": "0.05 ms"}
     settings = two_muscles_job(mpi_tmp_path, changes)
@@ -227,6 +228,7 @@ def assert_same_heart(found, expected):
     assert difference(found.ecg["a"], expected.ecg["a"]) < 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", HEARTS)
 def test_higher_degrees_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_path, case):
     settings = HEARTS[case]
@@ -240,6 +242,7 @@ def test_higher_degrees_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_p
     assert continued.field("Vm", 0) == pytest.approx(one.field("Vm", 0))
 
 
+@pytest.mark.long
 def test_a_tree_joins_the_same_nodes_on_any_rank_count(mpi_tmp_path):
     settings = tree_job(mpi_tmp_path, {"time.step": "0.05 ms", "solver.rtol": 1e-8})
     many, one = on_all_ranks(settings, mpi_tmp_path), on_one_rank(settings, mpi_tmp_path)
@@ -290,6 +293,7 @@ if WORLD.size == 2:
     CELLS["a closed sweep by field split"] = cell_job(SWEEP | {"solver.method": "fieldsplit"})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CELLS)
 def test_ions_agree_on_any_rank_count_and_restart_on_another(mpi_tmp_path, case):
     settings = CELLS[case] | {"output": {}}
