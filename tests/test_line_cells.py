@@ -7,6 +7,10 @@ from helpers import box, changed, cm
 from mpi4py import MPI
 
 import hpcsim
+from hpcsim.mesh.cells import CROSS_SECTION
+from hpcsim.mesh.generate.slab import slab
+from hpcsim.mesh.generate.sweep import build_slice
+from hpcsim.mesh.lines import with_cross_sections, with_tree
 from hpcsim.run.mesh_files import convert_mesh, mesh_info
 
 SELF = MPI.COMM_SELF
@@ -156,6 +160,16 @@ def test_a_tree_activates_the_muscle_from_its_ends(run, tmp_path):
     assert 0.45 / front_velocity(10.0) < left < middle - 0.15 / front_velocity(2.0)
     with meshio.xdmf.TimeSeriesReader(result.directory / "fields.xdmf"):
         assert len(result.points) == 25 * 5 * 3 + 121
+
+
+@pytest.mark.parametrize("spacing", [0.05, 0.0125])
+def test_the_lines_of_a_junction_share_the_strands_cross_section(spacing):
+    block = build_slice(SELF, slab(SELF, [0.4, 0.4, 0.2], [], [spacing] * 3, 0), "hexahedra")
+    strand = np.array([[0.2, 0.2, 0.5], [0.2, 0.2, 0.21]])
+    joined = with_tree(block, strand, np.array([[0, 1]]), "purkinje", 0.1)
+    trunk, *links = with_cross_sections(joined, 0.05).cells[-1].fields[CROSS_SECTION]
+    assert len(links) > 1
+    assert [trunk, sum(links)] == pytest.approx([np.pi * 0.025**2] * 2)
 
 
 @pytest.mark.long

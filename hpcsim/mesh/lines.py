@@ -19,6 +19,8 @@ from hpcsim.support.errors import InputError, format_point, suggest
 _STRAND = 0.05  # cm, the default diameter among volume cells
 # In a sheet the default is this share of the mean edge. Wider links would slow a bilayer by their membrane.
 _LINK = 0.1
+# The part of its region's cross-section that a line has, from `with_tree` until `with_cross_sections`.
+_SHARE = "line:share"
 
 
 def with_cross_sections(mesh: MeshSlice, diameter: float | Mapping[str, float] | None) -> MeshSlice:
@@ -41,7 +43,9 @@ def with_cross_sections(mesh: MeshSlice, diameter: float | Mapping[str, float] |
         )
     diameters = _by_cell(mesh, lines, diameter)
     sections = diameters if mesh.dimension == 2 else np.pi / 4 * diameters**2
-    lines = replace(lines, fields=lines.fields | {CROSS_SECTION: sections})
+    fields = dict(lines.fields)
+    fields[CROSS_SECTION] = sections * fields.pop(_SHARE, 1.0)
+    lines = replace(lines, fields=fields)
     return replace(mesh, cells=[*mesh.cells[:-1], lines], warnings=warnings)
 
 
@@ -69,8 +73,9 @@ def _by_cell(mesh: MeshSlice, lines: CellBlock, given: float | Mapping[str, floa
 def with_tree(mesh: MeshSlice, points: Floats, segments: Ints, name: str, radius: float) -> MeshSlice:
     """Adds a tree, which all ranks give alike, as the region `name`. Lengths are in cm. Collective.
 
-    Further lines join each of its ends to all nodes within `radius`. Its first point is its root, and stays
-    free. The tree takes each field from the nearest node or cell.
+    Further lines join each of its ends to all nodes within `radius`. They share one cross-section, so that a
+    finer mesh adds no membrane. The tree's first point is its root, and stays free. The tree takes each field
+    from the nearest node or cell.
     """
     comm, first = mesh.comm, int(mesh.starts[-1])
     if name in mesh.regions or name in mesh.groups:
@@ -89,6 +94,7 @@ def with_tree(mesh: MeshSlice, points: Floats, segments: Ints, name: str, radius
     places = np.vstack([points[segments].mean(axis=1), points[ends[links[:, 0]]]])
     block = mesh.cells[0]
     fields = _nearest(comm, mesh.corners(block.nodes).mean(axis=1), block.fields, places)
+    fields[_SHARE] = np.concatenate([np.ones(len(segments)), 1 / np.bincount(links[:, 0])[links[:, 0]]])
     kept, cells = slice(None) if is_last else slice(0), list(mesh.cells)
     tree = CellBlock(LINE, nodes, np.full(len(nodes), tag, np.int32), fields).subset(kept)
     if cells[-1].kind is LINE:
@@ -148,6 +154,7 @@ def _nearest(comm: Comm, own: Floats, fields: dict[str, Floats], places: Floats)
 
 
 def _joined(first: CellBlock, second: CellBlock) -> CellBlock:
+    first = replace(first, fields=first.fields | {_SHARE: np.ones(len(first))})
     shared = [name for name in first.fields if name in second.fields]
     return CellBlock(
         LINE,

@@ -77,7 +77,8 @@ def lattice_of(job: TissueJob, anatomy: Anatomy, tags: list[int]) -> Lattice:
     cells = cells.subset(scrambled(mesh.node_ids[cells.nodes].sum(axis=1)) % stride == 0)
     corners, dimension = mesh.points[cells.nodes], cells.kind.dimension
     axes = together(mesh.comm, lambda: _axes(job, mesh, cells, corners - corners[:, :1]))
-    sums = allreduce(mesh.comm, _moments(cells.kind, np.einsum("cvx,acx->cva", corners, axes[:dimension])))
+    turned = np.einsum("cvx,acx->cva", corners, axes[:dimension])
+    sums = allreduce(mesh.comm, _moments(cells.kind, turned, cells.cross_sections))
     squares, fourths, slopes = sums[1] / sums[0], sums[2] / sums[0], sums[3:].T / sums[0, 0]
     slopes *= (slopes > _REGULAR**2 * squares[:, None]) * (1 - np.eye(dimension))
     is_regular = not slopes.any() and np.allclose(np.sqrt(fourths), squares, rtol=2 * _REGULAR, atol=0)
@@ -90,15 +91,16 @@ def lattice_of(job: TissueJob, anatomy: Anatomy, tags: list[int]) -> Lattice:
     return Lattice(_CELLS[cells.kind.name], spacing, tuple(rows), is_regular)
 
 
-def _moments(kind: CellKind, corners: Floats) -> Floats:
+def _moments(kind: CellKind, corners: Floats, sections: Floats | float = 1.0) -> Floats:
     """The integrals of 1, h^2, h^4 and each squared slope, with a column for each axis as s.
 
-    `corners` is (cells, vertices, axes), with as many axes as the cells have dimensions.
+    `corners` is (cells, vertices, axes), with as many axes as the cells have dimensions. Lines count by
+    their cross-sections.
     """
     table, corners = tabulate(kind, 2), corners - corners[:, :1]
     gradients = table.gradients[..., : kind.dimension]
     jacobians = np.einsum("qvr,cva->cqra", gradients, corners)
-    weights, places = np.abs(np.linalg.det(jacobians)) * table.weights, table.values @ corners
+    weights, places = np.abs(np.linalg.det(jacobians)) * table.weights * sections, table.values @ corners
     volumes = weights.sum(axis=1)
     squares = 6 * np.einsum("cq,cqa->ca", weights, table.values @ corners**2 - places**2) / volumes[:, None]
     slopes = np.linalg.solve(jacobians, np.einsum("qvr,cva->cqra", gradients, corners**2))
