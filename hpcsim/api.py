@@ -41,7 +41,10 @@ def run_job(
         if out is not None or restart or max_wall is not None:
             raise InputError("store=False writes nothing, so it takes no 'out', 'restart' or 'max_wall'")
         return _unstored(job, comm or MPI.COMM_WORLD)
-    return run_since(time.monotonic(), job, out, restart, overwrite, max_wall, quiet, comm or MPI.COMM_WORLD)
+    comm = comm or MPI.COMM_WORLD
+    result = run_since(time.monotonic(), job, out, restart, overwrite, max_wall, quiet, comm)
+    _free_petsc_objects(comm)
+    return result
 
 
 def _unstored(job: Job | str | Path, comm: Comm) -> Result:
@@ -81,5 +84,4 @@ def run_since(
         directory = Path("runs", checked.name) if out is None else Path(out)
         request = Request(checked, directory, restart, overwrite, began, seconds, draw_main_result)
         Simulation(comm, request, Reporter(comm.rank == 0, quiet)).run()
-        _free_petsc_objects(comm)
         return on_root(comm, lambda: open_result(directory))

@@ -5,12 +5,24 @@ import os
 import pty
 import signal
 import subprocess
+import sys
 
 import h5py
 import meshio
 import numpy as np
 import pytest
-from helpers import HPCSIM, ROOT, box, clean_environment, cm, difference, small_job, write_gmsh, write_job
+from helpers import (
+    HPCSIM,
+    ROOT,
+    box,
+    clean_environment,
+    cm,
+    difference,
+    run_command,
+    small_job,
+    write_gmsh,
+    write_job,
+)
 
 import hpcsim
 
@@ -211,3 +223,13 @@ def test_a_launcher_that_does_not_match_mpi_is_noticed(cli, job_file):
     done = cli("run", job_file, env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "1"})
     assert done.returncode == 2
     assert "--mpi=pmi2" in done.stderr
+
+
+def test_a_second_run_loads_no_library_that_it_can_do_without(tmp_path, job_file):
+    command = [sys.executable, "-X", "importtime", "-m", "hpcsim", "run", job_file, "--overwrite"]
+    for _ in range(2):
+        done = run_command("--set", "output.picture=false", cwd=tmp_path, command=command)
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0
+    assert "numba" in loaded
+    assert not loaded & {"pint", "myokit", "matplotlib", "scipy.optimize", "scipy.ndimage", "scipy.integrate"}

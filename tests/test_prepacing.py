@@ -10,11 +10,12 @@ from scipy.integrate import solve_ivp
 
 import hpcsim
 from hpcsim.cli.cell import cell
-from hpcsim.membrane import cache, pacing
+from hpcsim.membrane import pacing
 from hpcsim.membrane.catalogue import load_cell_model
 from hpcsim.membrane.compiled import Membrane
 from hpcsim.membrane.readers.myokit_setup import import_myokit
 from hpcsim.models.tissue.compartments import prepacing
+from hpcsim.support import cache
 from hpcsim.verification import heart_cells
 
 LONG = pytest.mark.long
@@ -122,7 +123,7 @@ def test_the_cache_is_used_and_mended_and_a_restart_needs_none(run, tmp_path, ow
     whole = run(paced_job({"time.end": "2 ms"}))
     run(paced_job({"time.end": "1 ms"}), tmp_path / "parts")
     assert len(paced) == 1
-    (file,) = own_cache.iterdir()
+    (file,) = own_cache.glob("paced-cells-*")
     file.write_text(file.read_text().replace("[[[-", "[[[-1"))
     continued = run(paced_job({"time.end": "2 ms"}), tmp_path / "parts", restart=True)
     assert (len(paced), continued.summary["resumed_from_step"]) == (2, 10)

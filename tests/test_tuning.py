@@ -7,8 +7,8 @@ from helpers import changed, cm, small_job, write_job
 import hpcsim
 from hpcsim.cli.check import check
 from hpcsim.job.loading import settings_of
-from hpcsim.membrane import cache
 from hpcsim.models.tissue.tuning.strip import Strip
+from hpcsim.support import cache
 from hpcsim.verification.heart_cells import bar_job, velocity_between_probes
 
 # Without recovery, the front has the velocity (1 - 2 a) sqrt(k D / 2).

@@ -4,10 +4,12 @@ from typing import Any
 
 from hpcsim.cli.options import Changes, JobFile
 from hpcsim.cli.run import load_with_changes
+from hpcsim.support.machine import start_mpi_quickly
 
 
 def check(job: JobFile, changes: Changes = None) -> None:
     """Check a job and its files, and size it, without running it."""
+    start_mpi_quickly()
     from mpi4py import MPI
 
     from hpcsim.job.loading import flattened, settings_of

@@ -15,7 +15,7 @@ from hpcsim.cli.options import Changes, JobFile, MaxWall, Overwrite, PetscOption
 from hpcsim.run.report import TERMINAL_VARIABLE
 from hpcsim.support import signals
 from hpcsim.support.errors import InputError
-from hpcsim.support.machine import launched_rank
+from hpcsim.support.machine import launched_rank, start_mpi_quickly
 
 if TYPE_CHECKING:
     from hpcsim.job.schema import Job
@@ -75,6 +75,7 @@ def launch_if_asked(
     """Replaces this process with mpiexec if `-n` asks for several ranks. In that case it does not return."""
     if ranks is not None and launched_rank()[1] > 1:
         raise InputError("-n starts the ranks itself; under mpiexec or srun leave it out")
+    start_mpi_quickly()
     if ranks is not None and ranks > 1:
         words = [f"--set={change}" for change in changes or []]
         words += [

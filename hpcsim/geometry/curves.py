@@ -1,7 +1,7 @@
 """Smooth curves by their arc length, and branches that leave them. Lengths are in cm."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+import scipy
 
 from hpcsim.support.arrays import Floats, unit_vectors
 
@@ -38,7 +38,7 @@ class Curve:
         points, width = self.evenly(_STEP), _ROUNDING / _STEP
         margin = int(4 * width) + 1
         extended = np.pad(points, ((margin, margin), (0, 0)), "reflect", reflect_type="odd")
-        return Curve(gaussian_filter1d(extended, width, axis=0)[margin:-margin])
+        return Curve(scipy.ndimage.gaussian_filter1d(extended, width, axis=0)[margin:-margin])
 
     def frames(self) -> Floats:
         """Two unit vectors across the curve at each point, which twist as little as they can: (points,

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from hpcsim.geometry import distance_kernels as kernels
 from hpcsim.geometry.solid import FINEST, MARGIN, Solid
@@ -42,7 +42,7 @@ def _lower(values: Field, grid: VoxelGrid, solid: Solid, beyond: float) -> None:
     high = np.clip(np.ceil(corners.max(axis=0)) + 1, 0, grid.shape).astype(int)
     if (high > low).all():
         matrix, offset = (grid.steps @ own.inverse).T, own.indices(grid.points(low))
-        found = ndimage.affine_transform(
+        found = scipy.ndimage.affine_transform(
             solid.values, matrix, offset, tuple(high - low), order=1, cval=beyond
         )
         part = values[tuple(map(slice, low, high))]
@@ -55,7 +55,7 @@ def redistanced(values: Field, size: float) -> Field:
     Beside the surface the values stay, and so it does not move.
     """
     inside = values < 0
-    beside = ndimage.binary_dilation(inside) & ~ndimage.binary_erosion(inside, border_value=1)
+    beside = scipy.ndimage.binary_dilation(inside) & ~scipy.ndimage.binary_erosion(inside, border_value=1)
     where = np.argwhere(beside)
     last = np.array(values.shape) - 1
     slopes = np.column_stack(
@@ -98,13 +98,13 @@ def wrapped(solids: Sequence[Solid], thicknesses: Sequence[float]) -> tuple[Soli
     # The distances start outside the solids, where even a sheet that is thinner than a voxel shows.
     start = min(size, MARGIN / 2)
     outside = redistanced(lowest(solids, grid) - start, size) + start - radius
-    parts = ndimage.label(outside >= 0)[0]
+    parts = scipy.ndimage.label(outside >= 0)[0]
     outside[(parts > 0) & (parts != parts[0, 0, 0])] = -size
     closed = redistanced(outside, size) + radius
     # The residual is smoothed and added back, so that a curved surface does not shrink.
-    smooth = ndimage.gaussian_filter(closed, 1.2)
-    smooth += ndimage.gaussian_filter(closed - smooth, 1.2)
-    (box,) = ndimage.find_objects((smooth < sum(thicknesses) + MARGIN).astype(np.uint8)) or [()]
+    smooth = scipy.ndimage.gaussian_filter(closed, 1.2)
+    smooth += scipy.ndimage.gaussian_filter(closed - smooth, 1.2)
+    (box,) = scipy.ndimage.find_objects((smooth < sum(thicknesses) + MARGIN).astype(np.uint8)) or [()]
     values = smooth[box] - np.float32(first)
     grid = VoxelGrid(grid.points(np.array([part.start for part in box])), grid.steps, values.shape)
     return Solid(grid, values), Solid(grid, values - np.float32(sum(thicknesses[1:])))

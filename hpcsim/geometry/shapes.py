@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from hpcsim.geometry.body import Body
 from hpcsim.geometry.layers import joined, lowest, wrapped
@@ -71,7 +71,7 @@ def _without(solid: Solid, others: list[Solid]) -> Solid:
         return solid
     values, size = np.maximum(solid.values, -lowest(others, solid.grid, 1e3)), solid.grid.spacing.mean()
     # Where another solid ends flush with this one, a film without thickness would be left.
-    is_real = ndimage.maximum_filter(values < -size / 8, 3)
+    is_real = scipy.ndimage.maximum_filter(values < -size / 8, 3)
     return Solid(solid.grid, np.where(is_real, values, np.maximum(values, np.float32(size / 2))))
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from hpcsim.geometry import distance_kernels as kernels
 from hpcsim.geometry.surfaces.nets import SurfaceNet
@@ -94,7 +94,7 @@ class Solid:
         squares, feet = np.full(grid.shape, np.inf, np.float32), np.zeros((*grid.shape, 3), np.float32)
         kernels.nearest_in_band(corners, squares, feet)
         if has_walls:
-            at_surface = ndimage.maximum_filter(inside, 3) & ~ndimage.minimum_filter(inside, 3)
+            at_surface = scipy.ndimage.maximum_filter(inside, 3) & ~scipy.ndimage.minimum_filter(inside, 3)
             band = np.isfinite(squares)
             squares[band] = np.where(at_surface[*np.rint(feet[band]).astype(int).T], squares[band], np.inf)
         kernels.spread_feet(squares, feet)
@@ -134,5 +134,5 @@ def union(solids: Sequence[Solid]) -> Solid:
     values = np.minimum.reduce([solid.distance(points) for solid in solids]).reshape(grid.shape)
     # On a seam the distance is zero, though there is tissue on both sides.
     size = grid.spacing[0]
-    depth = ndimage.distance_transform_edt(values < size / 4, size)
+    depth = scipy.ndimage.distance_transform_edt(values < size / 4, size)
     return Solid(grid, np.minimum(values, np.where(depth > size, size - depth, np.inf)).astype(np.float32))

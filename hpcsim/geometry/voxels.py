@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from hpcsim.support.arrays import Floats
 
@@ -62,4 +62,4 @@ class VoxelGrid:
 
     def interpolate(self, values: NDArray[Any], points: Floats, order: int = 1) -> Floats:
         """Reads one number for each voxel at some points. Beyond the grid its outermost values hold."""
-        return ndimage.map_coordinates(values, self.indices(points).T, float, order, mode="nearest")
+        return scipy.ndimage.map_coordinates(values, self.indices(points).T, float, order, mode="nearest")

@@ -3,14 +3,15 @@
 import collections
 import functools
 import re
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hpcsim.membrane.codegen.module import CellScheme, generate, generate_observer
 from hpcsim.membrane.codegen.writing import starting_source
 from hpcsim.membrane.readers.mmt import parse_mmt
 from hpcsim.membrane.terms import Equations, Variable, dependents
+from hpcsim.support.cache import cached, code_identity
 from hpcsim.support.errors import InputError, suggest
 
 _LIBRARY = Path(__file__).parent / "library"
@@ -71,14 +72,23 @@ def load_cell_model(name: str, varying: tuple[str, ...] = ()) -> CellModel:
         raise InputError(f"unknown cell model '{name}'; {suggest(name, built_in_names())}")
     if name not in _VARIANTS:
         path = _LIBRARY / f"{name}.mmt"
-        equations = parse_mmt(path.read_text(encoding="utf-8"))
-        assert equations.with_role("membrane_potential"), f"{path} labels no membrane_potential"
-        equations.put_first(*equations.with_role("membrane_potential"))
-        celsius = tuple(map(float, re.findall(r"[\d.]+", equations.meta.get("celsius", ""))))
-        return replace(cell_model_of(name, equations, varying), files=(path,), celsius=celsius)
+        key = [code_identity(_LIBRARY.parent, "myokit"), name, varying]
+        plain = cached("model", key, lambda: _as_plain_data(path, varying))
+        fields: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in plain.items()}
+        parameters = {key: Parameter(*parts) for key, parts in fields["parameters"].items()}
+        return replace(CellModel(**fields), parameters=parameters, files=(path,))
     model, changes = load_cell_model(_VARIANTS[name][0], varying), _VARIANTS[name][1]
     changed = {key: model.parameters[key]._replace(default=value) for key, value in changes.items()}
     return replace(model, parameters=model.parameters | changed)
+
+
+def _as_plain_data(path: Path, varying: tuple[str, ...]) -> dict[str, Any]:
+    """The fields of a built-in model, in the form that the cache keeps."""
+    equations = parse_mmt(path.read_text(encoding="utf-8"))
+    assert equations.with_role("membrane_potential"), f"{path} labels no membrane_potential"
+    equations.put_first(*equations.with_role("membrane_potential"))
+    celsius = tuple(map(float, re.findall(r"[\d.]+", equations.meta.get("celsius", ""))))
+    return asdict(replace(cell_model_of(path.stem, equations, varying), celsius=celsius))
 
 
 def cell_model_of(name: str, model: Equations, varying: tuple[str, ...] = ()) -> CellModel:

@@ -94,6 +94,12 @@ class Membrane:
         )
 
 
+def identity(cell: Membrane) -> list[Any]:
+    """All that a cell's behaviour depends on, as part of a key."""
+    values = [value if isinstance(value, int | float) else value.tolist() for value in cell.values.values()]
+    return [cell.model.sources["midpoint"], cell.model.starter, values, cell.initial, cell.Cm]
+
+
 @functools.cache
 def _imported(source: str) -> Any:
     """Imports a generated source from a file in the cache, since numba caches only what it finds

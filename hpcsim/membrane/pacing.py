@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcsim.membrane.adaptive import LONGEST_STEP, AdaptiveCells
-from hpcsim.membrane.cache import cached, identity
-from hpcsim.membrane.compiled import Membrane
+from hpcsim.membrane.compiled import Membrane, identity
 from hpcsim.membrane.single import DURATION, START, Beat, chosen_stimulus, sample_times, stable_step
 from hpcsim.support.arrays import Floats
+from hpcsim.support.cache import cached
 from hpcsim.support.errors import InputError
 from hpcsim.support.limits import SINGLE_CELL_STEPS
 

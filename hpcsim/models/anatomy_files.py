@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from hpcsim.geometry.body import Body
 from hpcsim.geometry.images import read_image
@@ -68,7 +68,7 @@ def _from_surfaces(paths: Mapping[str, Path], unit: str) -> _Regions:
 def _from_image(path: Path, labels: Mapping[str, tuple[int, ...]], unit: str | None) -> _Regions:
     grid, values = read_image(path, conversion(unit, "cm") if unit else None)
     regions, spans = numbered_regions(path, values, labels), {}
-    for name, box in zip(labels, ndimage.find_objects(regions), strict=True):
+    for name, box in zip(labels, scipy.ndimage.find_objects(regions), strict=True):
         corners = itertools.product(*((side.start - 0.5, side.stop - 0.5) for side in box))
         spans[f"mesh.labels.{name}: this region"] = grid.points(np.array(list(corners)))
     refuse_misplaced(spans, unit or f"the unit that the header of {path.name} gives")

@@ -9,6 +9,14 @@ _LAUNCHERS = {
     "OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK",
     "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
 }
+# The beginnings of variables that a launcher or a scheduler sets.
+_CLUSTER = ("PMI", "OMPI_COMM_", "SLURM_", "PBS_", "LSB_", "PE_HOSTFILE", "FLUX_", "ALPS_", "PALS_")
+
+
+def start_mpi_quickly() -> None:
+    """Spares the library UCX 0.4 s of hooking into the allocator, which serves only a cluster's network."""
+    if not any(name.startswith(_CLUSTER) for name in os.environ):
+        os.environ.setdefault("UCX_MEM_EVENTS", "no")
 
 
 def allowed_cores() -> set[int]:

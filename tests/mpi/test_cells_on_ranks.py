@@ -5,7 +5,8 @@ from helpers import sheet_job
 from mpi4py import MPI
 
 import hpcsim
-from hpcsim.membrane import cache, pacing
+from hpcsim.membrane import pacing
+from hpcsim.support import cache
 
 pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(120, method="thread")]
 WORLD = MPI.COMM_WORLD

@@ -10,8 +10,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from hpcsim.geometry.voxels import VoxelGrid
 from hpcsim.support.arrays import Floats, Ints, unit_vectors
@@ -101,7 +101,7 @@ def _turns(convention: Convention, grid: VoxelGrid, smooth: Floats, voxels: Ints
     turns, staying = [], []
     for direction in (here, aside):
         places = (voxels + step * direction @ grid.inverse).T
-        components = np.column_stack([ndimage.map_coordinates(c, places, float, 1) for c in smooth])
+        components = np.column_stack([scipy.ndimage.map_coordinates(c, places, float, 1) for c in smooth])
         there, others = _fibres(convention, components)
         both = weights * np.minimum(weights, others) + 1e-300
         turns.append(float(np.average(1 - np.sum(here * there, axis=1) ** 2, weights=both)) + _NO_TURN)
@@ -125,7 +125,7 @@ def choose(
         return candidates[0], [] if order else [
             f"the tensors are read with {candidates[0]}, the only order that fits them"
         ]
-    smooth = ndimage.gaussian_filter(
+    smooth = scipy.ndimage.gaussian_filter(
         components, [0, *(0.7 * grid.spacing.mean() / grid.spacing)], mode="constant"
     )
     along, aside, leaving = np.array([_turns(c, grid, smooth, voxels) for c in candidates]).T

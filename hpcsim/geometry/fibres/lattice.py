@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from hpcsim.geometry.solid import Solid
@@ -24,12 +24,12 @@ def _label(solid: Solid) -> tuple[Ints, KDTree | None, Ints]:
     they are.
     """
     inside = solid.values < 0
-    labels, count = ndimage.label(inside, np.ones((3, 3, 3)))
+    labels, count = scipy.ndimage.label(inside, np.ones((3, 3, 3)))
     if count < 2:
         return np.empty(0, int), None, np.empty(0, int)
     by_size = np.argsort(-np.bincount(labels[inside])[1:], kind="stable")
     labels = np.append(-1, np.argsort(by_size)).astype(np.int32)[labels]
-    shell = inside & ~ndimage.binary_erosion(inside)
+    shell = inside & ~scipy.ndimage.binary_erosion(inside)
     return labels, KDTree(solid.grid.points(np.argwhere(shell))), labels[shell]
 
 
@@ -127,7 +127,9 @@ class Lattice:
         rows = np.zeros(self.grid.shape, np.int32)
         rows[self.mask] = np.arange(len(self.points))
         return rows[
-            tuple(ndimage.distance_transform_edt(~self.mask, return_distances=False, return_indices=True))
+            tuple(
+                scipy.ndimage.distance_transform_edt(~self.mask, return_distances=False, return_indices=True)
+            )
         ]
 
     def rows(self, points: Floats) -> Ints:

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from hpcsim.geometry.solid import MARGIN, Solid
 from hpcsim.geometry.surfaces.nets import SurfaceNet
@@ -59,7 +59,7 @@ def solids_of_regions(
     A region that encloses the others comes first, and its solid includes them. A thin layer is then the
     difference of two smooth solids.
     """
-    (box,) = ndimage.find_objects((regions > 0).astype(np.uint8))
+    (box,) = scipy.ndimage.find_objects((regions > 0).astype(np.uint8))
     box = tuple(slice(max(part.start - 1, 0), part.stop + 1) for part in box)
     regions = np.ascontiguousarray(regions[box])
     grid = VoxelGrid(grid.points(np.array([part.start for part in box])), grid.steps, regions.shape)
@@ -74,12 +74,14 @@ def solids_of_regions(
         net = SurfaceNet(grid, (filled & ~stray).astype(np.int16), _LAYER_SMOOTHING)
         solids[names[outer - 1]] = Solid.within(*net.around(1))
         regions[regions == outer] = 0
-    for number, part in enumerate(ndimage.find_objects(regions), 1):
+    for number, part in enumerate(scipy.ndimage.find_objects(regions), 1):
         if part is not None:
             near = regions[tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in part)]
             stray, strays[names[number - 1]] = _stray_pieces(near == number)
             if stray.any():
-                nearest = ndimage.distance_transform_edt(stray, return_distances=False, return_indices=True)
+                nearest = scipy.ndimage.distance_transform_edt(
+                    stray, return_distances=False, return_indices=True
+                )
                 near[stray] = near[*nearest[:, stray]]
     net = SurfaceNet(grid, regions)
     solids |= {names[number - 1]: Solid.within(*net.around(number)) for number in inner}
@@ -108,7 +110,7 @@ def _enclosing(contacts: Floats, sizes: Ints, among: list[int]) -> int | None:
 
 def _stray_pieces(mask: Bools, keep: Bools | None = None) -> tuple[Bools, int]:
     """The voxels of the pieces that are tiny beside the largest and hold none of `keep`, and their count."""
-    pieces, _ = ndimage.label(mask, np.ones((3, 3, 3)))
+    pieces, _ = scipy.ndimage.label(mask, np.ones((3, 3, 3)))
     sizes = np.bincount(pieces[mask])
     is_stray = (sizes > 0) & (sizes < STRAY_SHARE * sizes.max())
     if keep is not None:
@@ -131,6 +133,6 @@ def image_of(
     labels = np.zeros(grid.shape, np.min_scalar_type(len(names)))
     for name, solid in solids.items():
         matrix, offset = size * solid.grid.inverse.T, solid.grid.indices(grid.origin)
-        values = ndimage.affine_transform(solid.values, matrix, offset, grid.shape, order=1, cval=1)
+        values = scipy.ndimage.affine_transform(solid.values, matrix, offset, grid.shape, order=1, cval=1)
         labels[values < 0] = names.index(name) + 1
     return grid, labels

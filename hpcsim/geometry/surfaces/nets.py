@@ -1,7 +1,8 @@
 """Smooth surfaces between the labels of an image, as a surface net: a quadrilateral for each voxel face."""
 
 import numpy as np
-from scipy import ndimage, sparse
+import scipy
+from scipy import sparse
 
 from hpcsim.geometry.surfaces.triangles import area_vectors, sums_by
 from hpcsim.geometry.voxels import VoxelGrid
@@ -21,7 +22,7 @@ class SurfaceNet:
     """
 
     def __init__(self, grid: VoxelGrid, labels: Ints, smoothing: float = 0.2) -> None:
-        (box,) = ndimage.find_objects((labels > 0).astype(np.uint8))
+        (box,) = scipy.ndimage.find_objects((labels > 0).astype(np.uint8))
         window = tuple(slice(part.start, part.stop + 2) for part in box)
         padded = np.pad(labels, 1, constant_values=_BEYOND)[window].astype(np.int16)
         corners, quads, self._between = _faces(padded)

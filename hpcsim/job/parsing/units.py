@@ -6,11 +6,13 @@ import math
 import re
 import sys
 import unicodedata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcsim.support.arrays import Floats
+from hpcsim.support.cache import cached, code_identity
 
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _LONGEST = 200  # characters in a quantity
@@ -94,7 +96,7 @@ def conversion(unit: Any, target: str) -> float:
     if not isinstance(unit, str) or len(unit) > _LONGEST:
         raise ValueError(f"{unit!r:.{_LONGEST}} is no unit")
     try:
-        factor = _conversion(unit, target)
+        factor = _remembered(unit, target)
     except (ArithmeticError, TypeError):  # pint's, for powers out of range and for logarithmic units
         factor = math.nan
     if not 0 < factor < math.inf:
@@ -103,6 +105,12 @@ def conversion(unit: Any, target: str) -> float:
 
 
 @functools.lru_cache(maxsize=4096)
+def _remembered(unit: str, target: str) -> float:
+    """A conversion from the cache, since starting pint takes a quarter of a second."""
+    key = [code_identity(Path(__file__).parent, "pint"), unit, target]
+    return cached("unit", key, lambda: _conversion(unit, target))
+
+
 def _conversion(unit: str, target: str) -> float:
     spelt = re.sub(
         r"(?<=[^\W\d])\^?\{?(-?\d)\}?",

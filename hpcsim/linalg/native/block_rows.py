@@ -17,12 +17,13 @@ class BlockRows:
     The blocks of a row have to be consecutive, and the rows are processed in the order given.
     """
 
-    def __init__(self, rows: Ints, columns: Ints, blocks: Floats) -> None:
+    def __init__(self, rows: Ints, columns: Ints, blocks: Floats, dtype: type = np.float64) -> None:
         firsts = np.flatnonzero(np.diff(rows, prepend=-1))
         self._pattern = [
             array.astype(np.int32) for array in (rows[firsts], np.append(firsts, len(rows)), columns)
         ]
-        self._values, self._size = np.zeros(blocks.size + WIDTH), blocks.shape[1]
+        self._values: Floats = np.zeros(blocks.size + WIDTH, dtype)
+        self._size = blocks.shape[1]
         self._values[:-WIDTH].reshape(blocks.shape)[:] = blocks.transpose(0, 2, 1)
         self.nbytes = self._values.nbytes + sum(array.nbytes for array in self._pattern)
 

@@ -31,14 +31,22 @@ class Vectors:
         return self._builder.load(self._lanes(data, index), align=8)
 
     def stream(self, data: Any, index: Any) -> Any:
-        """Loads with prefetching, for an array that is read once from its start to its end."""
-        builder = self._builder
+        """Loads with prefetching, for an array that is read once from its start to its end.
+
+        The array may be in single precision.
+        """
+        builder, is_single = self._builder, data.type == ir.FloatType().as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
         prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in range(_AHEAD, _AHEAD + WIDTH, 8):
+        for line in [2 * _AHEAD] if is_single else range(_AHEAD, _AHEAD + WIDTH, 8):
             later = builder.gep(data, [builder.add(index, index.type(line))])
             builder.call(prefetch, [builder.bitcast(later, cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)])
-        return self.load(data, index)
+        if not is_single:
+            return self.load(data, index)
+        singles = builder.bitcast(
+            builder.gep(data, [index]), ir.VectorType(ir.FloatType(), WIDTH).as_pointer()
+        )
+        return builder.fpext(builder.load(singles, align=4), _VECTOR)
 
     def repeat(self, data: Any, index: Any) -> Any:
         """Loads one entry into every lane."""

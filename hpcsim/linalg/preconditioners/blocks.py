@@ -18,8 +18,9 @@ class BlockIlu:
     E_i = A_ii - sum over j < i of A_ij E_j^-1 A_ji. Unless three cells all touch each other, this is ILU(0).
     """
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: PETSc.Mat, dtype: type = np.float64) -> None:
+        """The factors are stored as `dtype`."""
+        self._matrix, self._dtype = matrix, dtype
         self._sweeps: list[BlockRows] = []
 
     def setUp(self, _owner: Any) -> None:
@@ -32,9 +33,13 @@ class BlockIlu:
         rows, columns, blocks = rows_of(own), own.indices, own.data
         inverses = _inverse_pivots(own)
         lower, upper = np.flatnonzero(columns < rows), np.flatnonzero(columns >= rows)[::-1]
-        forwards = BlockRows(rows[lower], columns[lower], -blocks[lower] @ inverses[columns[lower]])
+        forwards = BlockRows(
+            rows[lower], columns[lower], -blocks[lower] @ inverses[columns[lower]], self._dtype
+        )
         blocks[columns == rows] = -np.eye(size)
-        backwards = BlockRows(rows[upper], columns[upper], -inverses[rows[upper]] @ blocks[upper])
+        backwards = BlockRows(
+            rows[upper], columns[upper], -inverses[rows[upper]] @ blocks[upper], self._dtype
+        )
         self._sweeps = [forwards, backwards]
         self.apply(None, *self._matrix.createVecs())  # compiles
 

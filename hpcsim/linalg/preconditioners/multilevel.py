@@ -46,16 +46,17 @@ class Levels:
     line_length: int = 1  # if each rank's unknowns are whole lines of this many
 
 
-def incomplete(matrix: PETSc.Mat, is_nonsymmetric: bool, may_fill: bool = False) -> Preconditioner:
+def incomplete(matrix: PETSc.Mat, is_nonsymmetric: bool, is_smoother: bool = False) -> Preconditioner:
     """An incomplete factorisation without fill on each rank: Cholesky's, or LU where that does not apply.
 
     Bad pivots are shifted; DG's cell blocks have none. PETSc shifts all rows alike, which spoils a smoother
-    in the regions that conduct least. With `may_fill`, one level of fill is therefore tried first.
+    in the regions that conduct least. A smoother therefore tries one level of fill first. Its blocks are
+    stored in single precision, since reading them takes most of its time.
     """
     if "baij" in matrix.getType() and matrix.getBlockSize() >= LEAST_SIZE:
-        return Preconditioner(prepare=in_python(BlockIlu(matrix)))
+        return Preconditioner(prepare=in_python(BlockIlu(matrix, np.float32 if is_smoother else np.float64)))
     is_plain = not is_nonsymmetric and "baij" not in matrix.getType()
-    fill = {"sub_pc_factor_levels": 1} if is_plain and may_fill and _breaks_down(matrix) else {}
+    fill = {"sub_pc_factor_levels": 1} if is_plain and is_smoother and _breaks_down(matrix) else {}
     return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu", **fill})
 
 
@@ -85,7 +86,7 @@ def multilevel(
         finer = matrices[0]
         plain = finer.convert("aij", PETSc.Mat()) if "baij" in finer.getType() else finer
         matrices.insert(0, _pruned(comm, plain.ptap(interpolation)))
-    smoothers = [incomplete(own, is_nonsymmetric, may_fill=True) for own in matrices[1:]]
+    smoothers = [incomplete(own, is_nonsymmetric, is_smoother=True) for own in matrices[1:]]
     if "baij" in matrix.getType() and matrix.getBlockSize() != levels.cell_size:
         smoothers[-1] = _GAUSS_SEIDEL
 

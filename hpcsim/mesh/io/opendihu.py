@@ -8,7 +8,7 @@ import math
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy
 from scipy.spatial import KDTree
 
 from hpcsim.mesh.cells import QUADRILATERAL, CellBlock
@@ -140,7 +140,9 @@ def _resampled(edges: Floats, spacing: float, fewest: int) -> Floats:
 
 def _interpolated(points: Floats, *indices: Floats) -> Floats:
     where = np.broadcast_arrays(*indices)
-    components = [map_coordinates(points[..., axis], where, order=1, mode="nearest") for axis in range(3)]
+    components = [
+        scipy.ndimage.map_coordinates(points[..., axis], where, order=1, mode="nearest") for axis in range(3)
+    ]
     return np.stack(components, axis=-1)
 
 

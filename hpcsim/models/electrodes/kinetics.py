@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from hpcsim.job.ions.reactions import ElectrodeReaction
 from hpcsim.models.electrodes import rate_kernels as kernels
@@ -116,4 +116,4 @@ class Kinetics:
         furthest = preferred - sign * _WIDEST
         if abs(current(preferred)) <= 1 or sign * current(furthest) > 1:
             return preferred
-        return float(brentq(lambda eta: current(eta) - sign, preferred, furthest))
+        return float(scipy.optimize.brentq(lambda eta: current(eta) - sign, preferred, furthest))

@@ -8,7 +8,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import RBFInterpolator
+import scipy
 from scipy.spatial import KDTree
 
 from hpcsim.fem.probes import locate
@@ -108,7 +108,7 @@ def _pad(key: str, pad: Contact, seat: Seat | None, mesh: Mesh, source: MeshSlic
     turn = np.exp(1j * np.radians(pad.rotation or 0.0))
     axes = np.array([[turn.real, turn.imag], [-turn.imag, turn.real]]) @ [np.cross(across, normal), across]
     flat, bent = _walked(key, pad, skin, centre, axes)
-    onto_skin = RBFInterpolator(np.vstack([[0, 0], *flat]), np.vstack([centre, *bent]))
+    onto_skin = scipy.interpolate.RBFInterpolator(np.vstack([[0, 0], *flat]), np.vstack([centre, *bent]))
     size = float(locate(Space(mesh), bent[:, -1]).cell_sizes.min())
     spacing = 2 * pad.radius / np.clip(2 * pad.radius * _POINTS_PER_CELL / size, *_POINTS_ACROSS)
     patches = [

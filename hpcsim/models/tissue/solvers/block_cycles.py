@@ -1,6 +1,7 @@
 """The block system solved as a whole, with one multigrid cycle for each block and no inner solves.
 
-Flexible GMRES is preconditioned by the lower triangle of the Schur factorisation. For a residual (r, g),
+The generalised conjugate residual method is preconditioned by the lower triangle of the Schur factorisation.
+For a residual (r, g),
 
     u = C_A r,    phi = C_phi (g - R^T K_v u),
 
@@ -42,7 +43,8 @@ class BlockCycleSolver:
         operator.setUp()
         if block.constant is not None:
             set_null_space(operator, np.concatenate([np.zeros(self._split), block.constant]))
-        defaults = block.krylov_defaults(strategy.rtol) | {"ksp_type": "fgmres"}
+        # It has the iterates of flexible GMRES, and leaves the residual that the next guess needs.
+        defaults = block.krylov_defaults(strategy.rtol) | {"ksp_type": "gcr"}
         self._krylov = Krylov("schur", operator, operator, defaults, self._attach)
         self._guesses = Projection(system.comm, size, strategy.guess_depth, system.is_symmetric)
 

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from hpcsim.linalg.native import tridiagonal_kernels as kernels
 from hpcsim.models.tissue.solvers.tridiagonal import row_diagonal
@@ -79,7 +79,7 @@ class Axons:
             if stimuli is not None:
                 is_excited |= np.abs(stimuli).max(axis=0) > _UNFELT
             if is_excited.any():
-                nodes = np.flatnonzero(maximum_filter1d(is_excited, 2 * _MARGIN + 1))
+                nodes = np.flatnonzero(scipy.ndimage.maximum_filter1d(is_excited, 2 * _MARGIN + 1))
                 axons, courses = self._advance(states, nodes, stimuli, edges[0])
                 for axon, time in self._crossings(axons, courses, is_ready, edges):
                     found[axon] += [time] if time < end else []

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.integrate import solve_ivp
+import scipy
 
 from hpcsim.job.waveforms import Waveform
 from hpcsim.models.tissue.stimulation.network import Network
@@ -111,7 +111,7 @@ class Circuit:
         # The sizes of eta and of the charge, from the largest current through the body for 0.1 ms.
         current = self._peak or 1.0
         sizes = np.repeat([current * network.resistance, current * 1e-4], size)
-        solution = solve_ivp(
+        solution = scipy.integrate.solve_ivp(
             lambda since, state: derivatives(since, state)[0],
             (0.0, length),
             np.append(self._firsts[piece][:size], np.zeros(size)),

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcsim.membrane.cache import cached
 from hpcsim.models.tissue.tuning.strip import Strip
 from hpcsim.support.arrays import Bools, Floats
+from hpcsim.support.cache import cached
 from hpcsim.support.errors import InputError
 
 _TOLERANCE = 2e-3

@@ -16,7 +16,7 @@ from hpcsim.job.loading import build_job
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.job.tissue.membrane import Cell, Cells
 from hpcsim.linalg.options import users_options
-from hpcsim.membrane.cache import identity
+from hpcsim.membrane.compiled import identity
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.interface import Crossings, Plan
 from hpcsim.models.meshing import build_mesh

@@ -1,23 +1,26 @@
-"""Results that were costly to compute from a cell model, kept as JSON beside the compiled kernels."""
+"""Results that were costly to compute, kept as JSON beside the compiled kernels."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import uuid
 from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
-from hpcsim.membrane.compiled import Membrane
 from hpcsim.support.jit import cache_directory
 
 # It is part of each file's name too. Raise it when a method changes its results.
 FORMAT = 1
 
 
-def identity(cell: Membrane) -> list[Any]:
-    """All that a cell's behaviour depends on, as part of a key."""
-    values = [value if isinstance(value, int | float) else value.tolist() for value in cell.values.values()]
-    return [cell.model.sources["midpoint"], cell.model.starter, values, cell.initial, cell.Cm]
+@functools.cache
+def code_identity(folder: Path, library: str) -> list[str]:
+    """The sources below a folder and a library's version, as part of the key of what they compute."""
+    sources = sorted(path for path in folder.rglob("*") if path.suffix in (".py", ".mmt"))
+    return [hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest(), metadata.version(library)]
 
 
 def cached(kind: str, key: Any, compute: Callable[[], Any]) -> Any:
