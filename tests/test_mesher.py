@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import trimesh
-from helpers import lacking, write_job
+from helpers import ROOT, lacking, write_job
 from mpi4py import MPI
 
 import hpcsim
@@ -202,3 +202,13 @@ def test_mesh_build_writes_a_mesh_and_its_picture(settings, cli, tmp_path):
     assert info["volumes_cm3"] == pytest.approx({"muscle": ball(1.0)}, rel=0.02)
     assert info["pieces"] == 1 and info["quality"]["inverted_cells"] == 0
     assert "--overwrite" in cli("mesh", "build", "ball.toml", "ball.h5").stderr
+
+
+@pytest.mark.long
+def test_no_fat_lies_between_the_generated_limbs_muscle_and_its_tendon():
+    job = hpcsim.load_job(ROOT / "jobs/m-wave.toml", {"mesh.layers.1.thickness": "7 mm"})
+    mesh = mesh_for(MPI.COMM_SELF, job)
+    (cells,) = mesh.cells
+    x, y, z = cells.mean(mesh.points)[cells.tags == mesh.regions["fat"]].T
+    along = 2 * x / 36 - 1
+    assert (np.hypot(y, z) - 4.5 * (1 - 0.12 * along - 0.12 * along**2)).min() > -0.25

@@ -58,7 +58,8 @@ def generated_limb(length: float, radius: float, layers: Sequence[tuple[str, flo
     base = core - _UNEVENNESS * thickness * waves * np.minimum(r / local, 1)
     solids = {name: solid(base - heights[k]) for k, (name, _) in reversed(list(enumerate(layers)))}
     solids |= {
-        "adductor": solid(core, span(_ADDUCTOR)),
+        # It reaches under the tendon, since fat would fill a crack between the two and block a nerve.
+        "adductor": solid(core, span(_ADDUCTOR) - 2 * size),
         "tendon": solid(core, np.minimum(cords, -span(_ADDUCTOR))),
         "flexor": solid(core, flexor, span(_FLEXOR)),
         "extensor": solid(core, extensor, span(_EXTENSOR)),

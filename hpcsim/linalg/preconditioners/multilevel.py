@@ -23,8 +23,8 @@ from hpcsim.parallel.petsc import PETSc
 
 # Between continuous functions the face terms cancel, to this share of the diagonal.
 _CANCELLED = 1e-11
-# One sweep, damped by an estimate of the largest eigenvalue.
-_DAMPED = {"ksp_type": "chebyshev", "ksp_max_it": 1, "ksp_chebyshev_esteig": "0,0.2,0,1.1"}
+# Sweeps that are damped by an estimate of the largest eigenvalue.
+_DAMPED = {"ksp_type": "chebyshev", "ksp_chebyshev_esteig": "0,0.2,0,1.1"}
 # For blocks that are only parts of cells, whose incomplete factorisation can be indefinite.
 _GAUSS_SEIDEL = Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "sor"})
 
@@ -75,7 +75,7 @@ def _breaks_down(matrix: PETSc.Mat) -> bool:
 
 
 def multilevel(
-    comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float, is_nonsymmetric: bool
+    comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float, is_nonsymmetric: bool, sweeps: int = 1
 ) -> Preconditioner:
     """The multigrid preconditioner that suits the space. Collective."""
     if not levels.interpolations:
@@ -100,7 +100,8 @@ def multilevel(
             if smoother.prepare is not None:
                 smoother.prepare(preconditioner.getMGSmoother(level).getPC())
 
-    defaults = {f"mg_levels_{name}": value for name, value in _DAMPED.items()}
+    defaults: dict[str, object] = {f"mg_levels_{name}": value for name, value in _DAMPED.items()}
+    defaults["mg_levels_ksp_max_it"] = sweeps
     for level, smoother in enumerate(smoothers, 1):
         defaults |= {f"mg_levels_{level}_{name}": value for name, value in smoother.defaults.items()}
     defaults |= {f"mg_coarse_{name}": value for name, value in multigrid(threshold).items()}

@@ -31,6 +31,7 @@ class Strategy(Discretisation):
     compartment_solver: Literal["tridiagonal", "incomplete factorisation", "multilevel"]
     potential_preconditioner: Literal["lines", "multilevel", "none"]
     strength_threshold: float
+    smoothing_sweeps: int
     rtol: float
     max_iterations: int
     guess_depth: int
@@ -69,6 +70,7 @@ def choose_strategy(
         "compartment_solver": _compartment_solver(discretisation, block_cycles.value, conditioning),
         "potential_preconditioner": preconditioner,
         "strength_threshold": _strength_threshold(anatomy, discretisation, preconditioner.value),
+        "smoothing_sweeps": _smoothing_sweeps(job),
         "rtol": Choice(job.solver.rtol, "that is the value of solver.rtol"),
         "max_iterations": Choice(job.solver.max_iterations, "that is the value of solver.max_iterations"),
         "guess_depth": _guess_depth(job),
@@ -152,6 +154,13 @@ def _strength_threshold(anatomy: Anatomy, discretisation: Discretisation, precon
     if discretisation.quadrature == "nodal" or all(cells.kind.is_simplex for cells in anatomy.mesh.cells):
         return Choice(0.25, "the stencil is compact")
     return Choice(0.7, "Gauss's rule on stretched cells gives connections that only seem strong")
+
+
+def _smoothing_sweeps(job: TissueJob) -> Choice:
+    """The sweeps of phi's cycle on each level above the linear space, before and after the coarser ones."""
+    if job.stimulators and _linear_solver(job).value == "schur":
+        return Choice(2, "a pulse changes phi at once, where no first guess helps")
+    return Choice(1, "the first guesses leave few iterations")
 
 
 def _guess_depth(job: TissueJob) -> Choice:

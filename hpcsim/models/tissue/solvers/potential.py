@@ -76,7 +76,8 @@ class PotentialBlock:
         return Preconditioner(defaults, in_python(context))
 
     def _multilevel(self, threshold: float) -> Preconditioner:
-        return multilevel(self.comm, self.matrix, self._levels, threshold, self._is_nonsymmetric)
+        sweeps = self._strategy.smoothing_sweeps
+        return multilevel(self.comm, self.matrix, self._levels, threshold, self._is_nonsymmetric, sweeps)
 
     def krylov_defaults(self, rtol: float) -> dict[str, object]:
         return {
