@@ -1,4 +1,4 @@
-"""Every figure of the manual: `hpcsim verify`, and then each script. About 90 minutes on two cores."""
+"""Every figure of the manual: `hpcsim verify`, and then each script. About two hours on two cores."""
 
 import subprocess
 import sys

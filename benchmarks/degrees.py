@@ -58,6 +58,7 @@ def count_iterations(spaces: list[str]) -> None:
                 row(
                     f"{name}, {solver}",
                     *(refined(SPACES[name].format(p), settings, spacings) for p in degrees),
+                    *[""] * (len(DEGREES) - len(degrees)),
                 )
 
 

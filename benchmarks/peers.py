@@ -1,6 +1,6 @@
 """Niederer's slab against fenicsx-beat, on one core. About 3 minutes.
 
-`peers.py near` shows that settings with a little less work than each code's fastest miss the accuracy.
+`peers.py near` gives the errors of settings with a little less work than each code's fastest.
 It builds fenicsx-beat's environment in .env/beat, with micromamba, mamba or conda.
 """
 

@@ -1,4 +1,4 @@
-"""How each model's costs grow with ten times the unknowns, on two ranks. About 4 minutes.
+"""How each model's costs grow with ten times the unknowns, on two ranks. About 6 minutes.
 
 tenfold.py [MODEL]...
 """
@@ -23,6 +23,7 @@ CASES = {
         ("mesh.spacing=0.0925mm",),
     ),
     "bidomain": (WAVE, (), ("mesh.spacing=0.474mm",)),
+    "bidomain, the whole job": (("bidomain-wave",), (), ("mesh.spacing=0.474mm",)),
     "bidomain, a larger square": (WAVE, (), ('mesh.size=["19 cm","19 cm"]',)),
     "ions": ((PLATING,), ("mesh.spacing=4.6um",), ("mesh.spacing=2.07um",)),
 }
