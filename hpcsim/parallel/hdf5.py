@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import errno
+import functools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.parallel.collective import Comm, even_share, on_root, together
+from hpcsim.parallel.neighbours import MESSAGE_BYTES
 from hpcsim.support import signals
 from hpcsim.support.errors import RunError
 from hpcsim.support.files import partial_path, publish
@@ -80,22 +82,19 @@ def write_partial(
                     dataset.attrs["units"] = units[name]
         _reserve(target, target.stat().st_size, keep=True)
 
-    def fill(file: h5py.File) -> None:
-        # Independent writes: a collective one hangs when a rank has no rows.
-        for name, array in rows.items():
-            if len(array):
-                file[name][starts[name] : starts[name] + len(array)] = array
-
     def fill_alone() -> None:
         with h5py.File(target, "r+") as file:
-            fill(file)
+            for name, array in rows.items():
+                if len(array):
+                    file[name][starts[name] : starts[name] + len(array)] = array
 
     try:
         on_root(comm, lay_out)
         if comm.size > 1 and has_parallel_hdf5():
             file = h5py.File(target, "r+", driver="mpio", comm=comm)
             try:
-                together(comm, lambda: fill(file))
+                for (name, array), most in zip(rows.items(), counts.max(axis=0), strict=True):
+                    _write_collectively(comm, file[name], array, int(starts[name]), int(most))
             except RunError:  # raised on all ranks, so they can close together
                 file.close()
                 raise
@@ -108,6 +107,26 @@ def write_partial(
             with contextlib.suppress(OSError):
                 target.unlink()
         raise RunError(f"cannot write {path}: {str(error).removeprefix('input or output: ')}") from None
+
+
+def _write_collectively(comm: Comm, dataset: h5py.Dataset, rows: NDArray[Any], start: int, most: int) -> None:
+    """Writes this rank's rows from row `start` on, so that MPI-IO can merge the ranks' requests.
+
+    `most` is the largest number of rows on any rank. h5py's own assignment would hang where a rank has none.
+    """
+    if not dataset.size:
+        return
+    transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
+    transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+    at_once = max(1, MESSAGE_BYTES * len(dataset) // dataset.nbytes)
+    for first in range(0, most, at_once):
+        part, in_file = np.ascontiguousarray(rows[first : first + at_once]), dataset.id.get_space()
+        if len(part):
+            in_file.select_hyperslab((start + first, *[0] * (part.ndim - 1)), part.shape)
+        else:
+            in_file.select_none()
+        in_memory = h5py.h5s.create_simple(part.shape)
+        together(comm, functools.partial(dataset.id.write, in_memory, in_file, part, dxpl=transfer))
 
 
 def _reserve(path: Path, size: int, keep: bool = False) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.parallel.collective import Comm
+from hpcsim.parallel.neighbours import announce, exchange
 from hpcsim.support.arrays import Ints
 
 
@@ -15,28 +16,22 @@ class Route:
     def __init__(self, comm: Comm, destination: Ints) -> None:
         self._comm = comm
         self._order = np.argsort(destination, kind="stable")
-        self._sent = np.bincount(destination, minlength=comm.size).astype(np.int64)
-        self._received = np.empty_like(self._sent)
-        comm.Alltoall(self._sent, self._received)
+        counts = np.bincount(destination)
+        self._sent = {int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)}
+        self._received = announce(comm, self._sent)
 
     def send(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Sends the rows, and returns those that arrive here, by sending rank and then in the order given."""
-        return self._exchange(rows[self._order], self._sent, self._received)
+        return exchange(self._comm, rows[self._order], self._sent, self._received)
 
     def answer(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Sends a row back for each that arrived, and returns the answers in the order in which this rank
         sent.
         """
-        arrived = self._exchange(rows, self._received, self._sent)
+        arrived = exchange(self._comm, rows, self._received, self._sent)
         answers = np.empty_like(arrived)
         answers[self._order] = arrived
         return answers
-
-    def _exchange(self, rows: NDArray[Any], sent: Ints, received: Ints) -> NDArray[Any]:
-        width = int(np.prod(rows.shape[1:]))
-        arrived = np.empty((int(received.sum()), *rows.shape[1:]), dtype=rows.dtype)
-        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
-        return arrived
 
 
 class Directory:

@@ -154,13 +154,21 @@ class Simulation:
             where = recorder.progress.where(recorder.done)
             reporter.say(f"stopped by {stop} at {where}, with a checkpoint; --restart continues")
             return
-        draft = self._summary(recorder, "finished")
-        with self._clock("output"):
-            picture = on_root(self._comm, lambda: request.picture(self._directory, draft))
+        # The results count as finished even if the time limit falls while rank 0 draws.
         final = self._summary(recorder, "finished")
         self._write_summary(final)
+        picture = on_root(self._comm, lambda: self._draw(final))
         seconds, counts = final["seconds"]["total"], iterations_in_words(final["iterations"])
         reporter.say(f"finished in {seconds:.1f} s, at {counts} a step; see {picture or request.out}")
+
+    def _draw(self, final: dict[str, Any]) -> Path | None:
+        """Draws the picture, and adds the time for that to the summary."""
+        began = time.monotonic()
+        picture, seconds = self._request.picture(self._directory, final), final["seconds"]
+        for phase in ("output", "total"):
+            seconds[phase] = round(seconds[phase] + time.monotonic() - began, 6)
+        self._directory.write_summary(final)
+        return picture
 
     def _summary(self, recorder: Recorder, status: str) -> dict[str, Any]:
         self._clock.seconds["total"] = time.monotonic() - self._request.began

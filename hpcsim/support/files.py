@@ -1,6 +1,7 @@
 """Files that appear whole or not at all, and the files that ship with the package."""
 
 import contextlib
+import errno
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -55,6 +56,20 @@ def write_whole(path: Path, text: str) -> None:
     """Writes a text file that appears whole or not at all."""
     with drafted(path) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+def replace_tail(path: Path, old: str, new: str) -> None:
+    """Replaces the text `old` at a file's end by a longer one, in a single write. A failure puts it back."""
+    before, after = old.encode(), new.encode()
+    with path.open("r+b", buffering=0) as file:
+        start = file.seek(-len(before), os.SEEK_END)
+        try:
+            if file.write(after) != len(after):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        except OSError as error:
+            file.truncate(start + len(before))
+            os.pwrite(file.fileno(), before, start)
+            raise OSError(error.errno, error.strerror, str(path)) from None
 
 
 def refuse_input_as_output(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:

@@ -100,7 +100,7 @@ class Scheme(ABC):
         """
         lately = (done - RECENT) * self._dt, done * self._dt
         # Where a stimulus switches, phi has a kink that no polynomial follows.
-        has_kink = self.junctions.switches_within(*lately) or self._currents.switch_within(*lately)
+        has_kink = self.junctions.discharges.switch_within(*lately) or self._currents.switch_within(*lately)
         has_kink = has_kink or self.outside.acts_within(*lately)
         return self.diffusion.extrapolated(done, 1 - self._theta), done >= RECENT and not has_kink
 

@@ -13,7 +13,7 @@ from hpcsim.parallel.hdf5 import write_file
 from hpcsim.run.outputs.xdmf import BEATS, FIBRES, Index, topology
 from hpcsim.run.storage import names
 from hpcsim.run.storage.directory import RunDirectory
-from hpcsim.support.files import by_step, write_whole
+from hpcsim.support.files import by_step
 
 FORMAT = "hpcsim-fields"
 VERSION = 1
@@ -120,8 +120,8 @@ class FieldWriter:
     def _write_index(self) -> None:
         for name in (names.FIELD_INDEX, names.FIBRE_INDEX, names.BEAT_INDEX):
             if name in self._indices:
-                write_whole(self._run.manifest.claim(name), self._indices[name].text())
-            else:
+                self._indices[name].save(self._run.manifest.claim(name))
+            elif name in self._run.manifest.listed:
                 self._run.manifest.remove([name])
 
 

@@ -10,9 +10,15 @@ from numpy.typing import NDArray
 
 from hpcsim.mesh.cells import CellBlock
 from hpcsim.run.storage.names import MESH
+from hpcsim.support.files import replace_tail, write_whole
 
 FIBRES = "fibres"  # the group that holds the cables, in the mesh's file and in a frame
 BEATS = "beats"  # the group of the last frame that holds the maps of each beat
+_HEAD = (
+    '<?xml version="1.0"?>\n'
+    '<Xdmf Version="3.0"><Domain><Grid Name="fields" GridType="Collection" CollectionType="Temporal">\n'
+)
+_TAIL = "</Grid></Domain></Xdmf>\n"
 # XDMF's name for each kind of cell, and the numbers that lead one in a mixed list.
 _TOPOLOGIES = {
     "line": ("Polyline", (2, 2)),
@@ -60,11 +66,12 @@ def _refer(parent: ElementTree.Element, dataset: h5py.Dataset) -> None:
 
 
 class Index:
-    """The text of an index, which grows by a frame at a time. Its fields have the type of its points."""
+    """An index, which grows by a frame at a time. Its fields have the type of its points."""
 
     def __init__(self, points: h5py.Dataset, cells: h5py.Dataset, **topology: str) -> None:
         self._mesh, self._nodes, self._type = ElementTree.Element("Grid"), len(points), points.dtype
         self._frames: list[str] = []
+        self._saved, self._size = 0, 0  # the frames and the bytes in its file
         _refer(ElementTree.SubElement(self._mesh, "Topology", topology), cells)
         _refer(ElementTree.SubElement(self._mesh, "Geometry", GeometryType="XYZ"), points)
 
@@ -102,10 +109,12 @@ class Index:
         for name in fields:
             shown = _attribute(grid, name.rpartition("/")[2], "Node", False)
             _add_data(shown, file, f"/{name}", (self._nodes,), self._type)
-        self._frames.append(ElementTree.tostring(grid, encoding="unicode"))
+        self._frames.append(ElementTree.tostring(grid, encoding="unicode") + "\n")
 
-    def text(self) -> str:
-        head = (
-            '<Xdmf Version="3.0"><Domain><Grid Name="fields" GridType="Collection" CollectionType="Temporal">'
-        )
-        return "\n".join(['<?xml version="1.0"?>', head, *self._frames, "</Grid></Domain></Xdmf>\n"])
+    def save(self, path: Path) -> None:
+        """Writes the index. If the file is as this one left it, only the new frames are written."""
+        if self._saved and path.is_file() and path.stat().st_size == self._size:
+            replace_tail(path, _TAIL, "".join([*self._frames[self._saved :], _TAIL]))
+        else:
+            write_whole(path, "".join([_HEAD, *self._frames, _TAIL]))
+        self._saved, self._size = len(self._frames), path.stat().st_size

@@ -22,7 +22,7 @@ class DirectExcitation:
     def note(self, time: float) -> None:
         """Looks at the state at this time in ms. Collective."""
         if self._scheme.outside.acts_within(time - _AFTER_PULSE, time):
-            busy = self._scheme.junctions.fire_within(time - _AFTER_DISCHARGE, time)
+            busy = self._scheme.junctions.discharges.units_within(time - _AFTER_DISCHARGE, time)
             if units := np.setdiff1d(np.flatnonzero(self._seen == 0), busy).tolist():
                 self._seen[units] = self._are_excited(units)
 

@@ -7,6 +7,7 @@ import numpy as np
 from hpcsim.membrane.velocity import wave_level
 from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit
 from hpcsim.models.tissue.compartments.layout import Layout
+from hpcsim.models.tissue.sources.discharges import Discharges
 from hpcsim.parallel.collective import allreduce, allreduce_max
 from hpcsim.support.arrays import Bools, Floats, Ints
 
@@ -30,58 +31,44 @@ class Junctions:
         self, units: list[MotorUnit], layout: Layout, distances: Callable[[int, float], Floats]
     ) -> None:
         self._comm, self._units, self._layout = layout.space.mesh.comm, units, layout
-        # In this order a later end only appends firings, so a checkpoint's answers keep their places.
-        firings = [(time, k) for k, unit in enumerate(units) for time in unit.fixed_times]
-        firings += sorted(
-            (time, k) for k, unit in enumerate(units) for time in {*unit.fires_at} - {*unit.fixed_times}
-        )
-        self._starts, owners = np.array(firings, dtype=float).reshape(-1, 2).T.copy()
-        self._unit_of = owners.astype(np.int64)
-        self._ends = self._starts + np.array([unit.junction.duration for unit in units])[self._unit_of]
+        self.discharges = Discharges(units)
         self._currents = np.array([unit.junction.current for unit in units])
-        self._switches = np.sort(np.concatenate([self._starts, self._ends]))
-        self.answered = np.zeros(len(self._starts), dtype=np.int8)
-        self.shape = np.zeros(layout.size)
-        watched, ids = [], layout.site_ids()
+        self.answered = np.zeros(len(self.discharges.starts), dtype=np.int8)
+        self.shape, widths = np.zeros(layout.size), {}
         for number, unit in enumerate(units):
             if unit.fires_at:
-                widths = distances(number, unit.junction.at) / unit.junction.width
-                self.shape[layout.of(number)] = np.exp(-0.5 * np.minimum(widths, 30) ** 2)
-                watched += [
-                    (number, index) for index in self._sentinel(number, widths, ids[layout.of(number)])
-                ]
-        self._watched_units, self.sentinels = np.array(watched, dtype=np.int64).reshape(-1, 2).T
+                widths[number] = distances(number, unit.junction.at) / unit.junction.width
+                self.shape[layout.of(number)] = np.exp(-0.5 * np.minimum(widths[number], 30) ** 2)
+        self._watched_units, self.sentinels = self._sentinels(widths)
 
-    def _sentinel(self, unit: int, widths: Floats, node_ids: Ints) -> list[int]:
-        """The unknown that is watched for action potentials, if this rank has it."""
-        part = self._layout.of(unit)
-        fractions = self._layout.fractions[part]
-        is_core = fractions >= 0.5 * allreduce_max(self._comm, fractions.max(initial=0.0))
+    def _sentinels(self, widths: dict[int, Floats]) -> Ints:
+        """The units and the unknowns that this rank watches for action potentials. A unit has one in all."""
+        layout, comm, ids = self._layout, self._comm, self._layout.site_ids()
+        parts = list(map(layout.of, widths))
+        peaks = allreduce_max(comm, [layout.fractions[part].max(initial=0.0) for part in parts])
         # Nearer ones only where the fibres are too short.
-        miss = np.where(widths >= _SENTINEL_WIDTHS, widths, 1e6 - widths).round(6)
-        miss[~is_core] = np.inf
-        best = miss == allreduce(self._comm, miss.min(initial=np.inf), "min")
-        chosen = allreduce(self._comm, node_ids[best].min(initial=np.iinfo(np.int64).max), "min")
-        return (part.start + np.flatnonzero(node_ids == chosen)).tolist()
+        misses = [np.where(own >= _SENTINEL_WIDTHS, own, 1e6 - own).round(6) for own in widths.values()]
+        for miss, part, peak in zip(misses, parts, peaks, strict=True):
+            miss[layout.fractions[part] < 0.5 * peak] = np.inf
+        least = allreduce(comm, [miss.min(initial=np.inf) for miss in misses], "min")
+        best = [ids[part][miss == own] for part, miss, own in zip(parts, misses, least, strict=True)]
+        chosen = allreduce(comm, [own.min(initial=np.iinfo(np.int64).max) for own in best], "min")
+        watched = [
+            (unit, part.start + index)
+            for unit, part, site in zip(widths, parts, chosen, strict=True)
+            for index in np.flatnonzero(ids[part] == site)
+        ]
+        return np.array(watched, dtype=np.int64).reshape(-1, 2).T
 
     def currents(self, start: float, end: float) -> Floats:
         """Each unit's mean current over an interval, so that a pulse has the same charge for any
         time step.
         """
-        overlaps = np.maximum(0, np.minimum(end, self._ends) - np.maximum(start, self._starts))
-        return self._currents * np.bincount(self._unit_of, overlaps, len(self._units)) / (end - start)
+        return self._currents * self.discharges.time_on(start, end) / (end - start)
 
     def fire_only(self, chosen: list[int]) -> None:
         """Sets the current of every unit but the chosen ones to zero."""
         self._currents[:] = [unit.junction.current * (k in chosen) for k, unit in enumerate(self._units)]
-
-    def fire_within(self, start: float, end: float) -> Ints:
-        """The units with a discharge that begins in this interval."""
-        return self._unit_of[(start <= self._starts) & (self._starts < end)]
-
-    def switches_within(self, start: float, end: float) -> bool:
-        first, last = np.searchsorted(self._switches, [start, end])
-        return bool(last > first)
 
     def watch_for(self, rests: Floats, thresholds: Floats) -> None:
         """Sets the levels at the sentinels from each unit's resting potential and threshold, in mV."""
@@ -108,13 +95,12 @@ class Junctions:
             arrived &= reacted - injected > _ROUNDING
         self._is_ready &= ~arrived
         for unit in self._watched_units[arrived]:
-            earlier = np.flatnonzero((self._unit_of == unit) & (self._starts < end))
-            self.answered[earlier[np.argsort(self._starts[earlier])[-1:]]] = 1
+            self.answered[self.discharges.latest(unit, end)] = 1
 
     def have_answered(self, units: list[int]) -> Bools:
         """For each of these units, whether any of its discharges started an action potential. Collective."""
         self.share_answers()
-        return np.isin(units, self._unit_of[self.answered > 0])
+        return np.isin(units, self.discharges.unit_of[self.answered > 0])
 
     def share_answers(self) -> None:
         self.answered[:] = allreduce_max(self._comm, self.answered)
@@ -129,9 +115,9 @@ class Junctions:
         highest = allreduce_max(
             self._comm, [V[self._layout.of(k)].max(initial=-np.inf) for k in range(len(rests))]
         )
-        is_silent = (highest < rests + _SILENT * (thresholds - rests))[self._unit_of]
-        is_over = (time > self._ends + _PATIENCE) | (is_silent & (time >= self._ends))
-        order = np.lexsort((self._starts, self._unit_of))
-        owners, answered, is_over = self._unit_of[order], self.answered[order], is_over[order]
+        fired, order = self.discharges, self.discharges.by_unit
+        is_silent = (highest < rests + _SILENT * (thresholds - rests))[fired.unit_of]
+        is_over = (time > fired.ends + _PATIENCE) | (is_silent & (time >= fired.ends))
+        owners, answered, is_over = fired.unit_of[order], self.answered[order], is_over[order]
         is_over[:-1] |= (owners[1:] == owners[:-1]) & (answered[1:] > 0)
-        return [(int(self._unit_of[k]), float(self._starts[k])) for k in order[is_over & (answered == 0)]]
+        return [(int(fired.unit_of[k]), float(fired.starts[k])) for k in order[is_over & (answered == 0)]]
