@@ -7,6 +7,7 @@ import pytest
 from helpers import ROOT, cell_job, cm, sheet_job, shipped_job, small_job, write_job
 
 import hpcsim
+from hpcsim.linalg import matrices
 from hpcsim.support import limits
 
 POINT = cm(1, 0.4, 0.5)
@@ -98,3 +99,11 @@ def test_check_refuses_a_state_that_does_not_fit(cli, run, tmp_path):
     other = sheet_job({"start_from": str(first.directory), "space.degree": 1})
     done = cli("check", write_job(tmp_path / "job.toml", other))
     assert (done.returncode, "does not hold this job's" in done.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(("largest", "said"), [(100, "unknowns exceed the 100 that"), (None, "on one rank")])
+def test_a_job_beyond_petscs_integers_is_refused(run, monkeypatch, largest, said):
+    settings = small_job({"time.end": "0.1 ms"})
+    monkeypatch.setattr(matrices, "LARGEST_INDEX", largest or run(settings).summary["unknowns"])
+    with pytest.raises(hpcsim.InputError, match=f"{said}.*64-bit-indices"):
+        run(settings)

@@ -5,19 +5,34 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
-from hpcsim.parallel.collective import Comm, allreduce, offsets
+from hpcsim.parallel.collective import Comm, allreduce, allreduce_max, offsets
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Bools, Floats, Ints
 from hpcsim.support.errors import InputError
 
 # Blocks need no index for each entry, and are smoothed whole. That pays from this share of non-zeros.
 _FILLED = 0.5
+LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
+
+
+def refuse_beyond_indices(count: int, counted: str) -> None:
+    """Refuses more of something, such as "unknowns", than PETSc's integers can number."""
+    if count > LARGEST_INDEX:
+        raise InputError(
+            f"{count:,} {counted} exceed the {LARGEST_INDEX:,} that this PETSc can number; "
+            "it has to be built with --with-64-bit-indices"
+        )
+
+
+def _refuse_large(comm: Comm, matrix: csr_array) -> None:
+    """Refuses a matrix whose indices would overflow. Collective."""
+    refuse_beyond_indices(matrix.shape[1], "unknowns")
+    refuse_beyond_indices(int(allreduce_max(comm, matrix.nnz)), "entries of a matrix on one rank")
 
 
 def renumbered(matrix: csr_array, columns: Ints, width: int) -> csr_array:
     """The same rows, with column j moved to `columns[j]`."""
-    if width > np.iinfo(PETSc.IntType).max:
-        raise InputError(f"{width:,} unknowns need a PETSc built with --with-64-bit-indices")
+    refuse_beyond_indices(width, "unknowns")
     indices = columns[matrix.indices].astype(PETSc.IntType)
     moved = csr_array((matrix.data.copy(), indices, matrix.indptr), shape=(matrix.shape[0], width))
     moved.sort_indices()
@@ -41,6 +56,7 @@ def to_petsc(comm: Comm, matrix: csr_array, owned_columns: int | None = None) ->
     """Builds a PETSc matrix from each rank's rows, with exact preallocation. Collective."""
     rows, width = matrix.shape
     matrix.sum_duplicates()
+    _refuse_large(comm, matrix)
     csr = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
     size = ((rows, None), (rows if owned_columns is None else owned_columns, width))
     return PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
@@ -61,6 +77,7 @@ def in_blocks(comm: Comm, matrix: csr_array, sizes: Sequence[int]) -> PETSc.Mat:
     """A square PETSc matrix, stored in dense blocks (BAIJ) if it has them. Collective."""
     if (blocks := dense_blocks(comm, matrix, sizes)) is None:
         return to_petsc(comm, matrix)
+    _refuse_large(comm, matrix)
     csr = blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data.ravel()
     return PETSc.Mat().createBAIJ(((matrix.shape[0], None),) * 2, blocks.blocksize[0], csr=csr, comm=comm)
 

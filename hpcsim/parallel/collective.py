@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from hpcsim.support.arrays import Ints
+from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.errors import InputError, RunError
 
 Comm = MPI.Intracomm
@@ -52,6 +52,16 @@ def global_min(comm: Comm, candidate: tuple[Any, ...] | None) -> Any:
     """Of all ranks' tuples, the one with the smallest first item, or None if no rank has one. Collective."""
     candidates = [entry for entry in comm.allgather(candidate) if entry is not None]
     return min(candidates, key=lambda entry: entry[0], default=None)
+
+
+def least_rows(comm: Comm, rows: Floats) -> Floats:
+    """For each place, the row with the smallest first entry among all ranks' rows there. Collective.
+
+    Of equal ones the lowest rank's wins.
+    """
+    is_least = rows[:, 0] == allreduce(comm, rows[:, 0], "min")
+    winners = allreduce(comm, np.where(is_least, comm.rank, comm.size), "min")
+    return allreduce(comm, np.where((winners == comm.rank)[:, None], rows, 0.0))
 
 
 def together(comm: Comm, action: Callable[[], T]) -> T:

@@ -45,7 +45,10 @@ def announce(comm: Comm, counts: Mapping[int, int]) -> dict[int, int]:
     channel, tags = _channel(comm)
     tag, status, barrier = next(tags), MPI.Status(), None
     outgoing = {rank: np.array([count], np.int64) for rank, count in counts.items() if rank != comm.rank}
-    sends, incoming = [channel.Issend(own, rank, tag) for rank, own in outgoing.items()], np.zeros(1, np.int64)
+    sends, incoming = (
+        [channel.Issend(own, rank, tag) for rank, own in outgoing.items()],
+        np.zeros(1, np.int64),
+    )
     while barrier is None or not barrier.Test():
         if channel.Iprobe(MPI.ANY_SOURCE, tag, status):
             channel.Recv(incoming, status.source, tag)

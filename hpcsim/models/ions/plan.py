@@ -9,6 +9,7 @@ from hpcsim.fem.geometry import refuse_inverted_cells
 from hpcsim.fem.probes import locate
 from hpcsim.fem.spaces import Space
 from hpcsim.job.ions.job import IonsJob
+from hpcsim.linalg.matrices import refuse_beyond_indices
 from hpcsim.linalg.options import multigrid_name
 from hpcsim.mesh.distributed import distribute
 from hpcsim.mesh.partition import choose_partitioner, partition
@@ -54,6 +55,7 @@ class IonsPlan:
         if not job.time.steady:
             schedule_of(job)  # refuses a formula without a value
         unknowns = mesh.node_count * len(job.field_names)
+        refuse_beyond_indices(unknowns, "unknowns")
         strategy = choose_strategy(job, unknowns, mesh.dimension, mesh.comm.size)
         self.facts: dict[str, Any] = {
             "unknowns": unknowns,

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.job.tissue.job import TissueJob
+from hpcsim.linalg.matrices import refuse_beyond_indices
 from hpcsim.linalg.options import multigrid_name
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.meshing import partition_facts
@@ -56,6 +57,7 @@ class TissuePlan:
         self.mesh = anatomy.mesh
         discretisation = choose_discretisation(job, anatomy, for_muaps)
         self._equations = equations = Equations(job, anatomy, discretisation)
+        refuse_beyond_indices(self._unknowns, "unknowns")
         self._currents = Currents(job, anatomy, equations)
         self.stimulation = Stimulation(job, anatomy, equations) if job.stimulators else None
         probes, clock = MembraneProbes(job, anatomy, equations), clock or Stopwatch()
@@ -76,6 +78,12 @@ class TissuePlan:
         self._fibres = FibreDisplay(compartments.traced) if isinstance(compartments, EmbeddedCables) else None
         self.facts = self._facts()
 
+    @property
+    def _unknowns(self) -> int:
+        return self._job.has_potential * self.anatomy.spaces.outer.count + int(
+            self._equations.layout.counts.sum()
+        )
+
     def _facts(self) -> dict[str, Any]:
         job, anatomy, layout, outer = (
             self._job,
@@ -86,7 +94,7 @@ class TissuePlan:
         work = job.has_potential * outer.owned + COMPARTMENT_WORK * layout.size
         outline = anatomy.outline if job.unit_count else None
         return {
-            "unknowns": job.has_potential * outer.count + int(layout.counts.sum()),
+            "unknowns": self._unknowns,
             "nodes": self.mesh.node_count,
             "compartment_unknowns": int(layout.counts.sum()),
             "field_points": layout.space.count + (self._fibres.size // 2 if self._fibres else 0),

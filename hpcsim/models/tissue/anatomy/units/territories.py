@@ -20,7 +20,14 @@ from hpcsim.mesh.soundness.components import lowest_connected
 from hpcsim.models.tissue.anatomy.fibres.mapping import ALONG, DIRECTION, INSIDE, LABEL, FibreMap
 from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit
 from hpcsim.models.values import missing_field
-from hpcsim.parallel.collective import allgather_rows, allreduce, global_min, on_any_rank, together
+from hpcsim.parallel.collective import (
+    allgather_rows,
+    allreduce,
+    global_min,
+    least_rows,
+    on_any_rank,
+    together,
+)
 from hpcsim.support.arrays import Floats, Ints, in_3d
 from hpcsim.support.errors import InputError, format_point
 
@@ -48,9 +55,7 @@ def anchors(source: MeshSlice, points: Floats) -> list[Anchor]:
         places, directions = source.points[nodes], source.node_fields[DIRECTION][nodes]
         distances = np.linalg.norm(places - points, axis=1)
         found = np.column_stack([distances, source.node_ids[nodes], places, directions])
-    every = np.array(source.comm.allgather(found))
-    best = every[every[:, :, 0].argmin(axis=0), np.arange(len(points))]
-    return [Anchor(row[0], int(row[1]), row[2:5], row[5:8]) for row in best]
+    return [Anchor(row[0], int(row[1]), row[2:5], row[5:8]) for row in least_rows(source.comm, found)]
 
 
 class Territories:
