@@ -1,6 +1,5 @@
 """Running a job from Python."""
 
-import gc
 import time
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from hpcsim.job.parsing.quantities import parse_wall_time
 from hpcsim.job.schema import Job
 from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.parallel.failure import all_or_nothing, refuse_split_launch
-from hpcsim.parallel.petsc import PETSc
+from hpcsim.parallel.petsc import free_unused_objects
 from hpcsim.results.plots.pictures import draw_main_result
 from hpcsim.results.result import Result, open_result
 from hpcsim.results.unstored import UnstoredRun
@@ -43,7 +42,7 @@ def run_job(
         return _unstored(job, comm or MPI.COMM_WORLD)
     comm = comm or MPI.COMM_WORLD
     result = run_since(time.monotonic(), job, out, restart, overwrite, max_wall, quiet, comm)
-    _free_petsc_objects(comm)
+    free_unused_objects(comm)
     return result
 
 
@@ -53,14 +52,8 @@ def _unstored(job: Job | str | Path, comm: Comm) -> Result:
         checked = job if isinstance(job, Job) else on_root(comm, lambda: load_job(job))
         outcome = run_in_memory(comm, checked, Reporter(comm.rank == 0, quiet=True))
         if outcome.summary["solver"]["method"] != "banded":  # which has none, and would take longer for it
-            _free_petsc_objects(comm)
+            free_unused_objects(comm)
         return UnstoredRun(settings_of(checked), *outcome)
-
-
-def _free_petsc_objects(comm: Comm) -> None:
-    """In parallel, PETSc frees its objects only at a collective call."""
-    gc.collect()
-    PETSc.garbage_cleanup(comm)
 
 
 def run_since(

@@ -43,6 +43,13 @@ def peak_mb() -> float:
     return (_status_bytes("VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
 
 
+def forget_peak() -> None:
+    """Lets `peak_mb` start again from the present size, where Linux allows that."""
+    return_free_memory()
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+
+
 def return_free_memory() -> None:
     """Returns the heap's holes to the system.
 

@@ -16,6 +16,7 @@ from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.model import TissueModel
 from hpcsim.models.tissue.plan import TissuePlan
 from hpcsim.parallel.collective import Comm, on_root
+from hpcsim.parallel.petsc import free_unused_objects
 from hpcsim.results.result import Result, open_result
 from hpcsim.results.unstored import UnstoredRun
 from hpcsim.run.in_memory import run_in_memory
@@ -45,10 +46,16 @@ class Bench:
         checked, out = job if isinstance(job, Job) else build_job(job), next(self._names)
         request = Request(checked, out, False, False, time.monotonic(), None, lambda *_: None)
         Simulation(self.comm, request, Reporter(is_root=False)).run()
+        self.tidy()
         result = on_root(self.comm, lambda: open_result(out))
         if result.summary["status"] != "finished":
             raise RunError("interrupted")
         return result
+
+    def tidy(self) -> None:
+        """Frees what earlier runs have left."""
+        if self.comm.size > 1:
+            free_unused_objects(self.comm)
 
     def in_memory(self, settings: Settings) -> Result:
         """Runs a job of ion transport without a directory."""
@@ -74,6 +81,7 @@ class Bench:
         """The model after each step, with the number of steps done. Errors in norms need its polynomials."""
         job = build_job({"mesh": _ANY_MESH, "output": {"fields": []}, **settings})
         assert isinstance(job, TissueJob)
+        self.tidy()
         with users_options({}):
             plan = TissuePlan(job, source)
             model = plan.build(Stopwatch())

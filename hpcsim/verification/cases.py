@@ -107,6 +107,7 @@ def run_case(bench: Bench, name: str) -> dict[str, Any]:
         findings.extend(map(asdict, CASES[name].findings(bench)))
     except RunError as error:
         failure = {"error": str(error)}
+    bench.tidy()
     passed = not failure and all(finding["passed"] for finding in findings)
     report = {"case": name, "model": CASES[name].model, "passed": passed, "ranks": bench.comm.size}
     return report | {"seconds": round(time.monotonic() - began, 1), "findings": findings, **failure}
