@@ -18,6 +18,6 @@ def has_package(name: str) -> bool:
 
 
 def free_unused_objects(comm: Any) -> None:
-    """Frees the matrices and solvers of finished runs, which in parallel PETSc keeps until now. Collective."""
+    """Frees the matrices and solvers of finished runs, which PETSc keeps in parallel. Collective."""
     gc.collect()
     PETSc.garbage_cleanup(comm)
