@@ -39,6 +39,7 @@ def test_listed_pulses_each_bring_their_charge(run, current):
     [
         ("a.vtx", "2\nintra\n3\n8\n"),
         ("a.txt", "3 8"),
+        ("vtx.txt", "2\nintra\n3\n8\n"),
         ("a.csv", '\ufeff"node"\r\n3\r\n8\r\n\r\n'),
         ("a.dat", "# apex\n3.000e+00\n8.000e+00\n"),
     ],
@@ -215,3 +216,9 @@ def test_the_norms_of_a_known_error(run):
     step = pulse(box=[cm(0), cm(0.5)], duration="0.3 ms")
     errors = run(inert_job({"space": {"family": "dg", "degree": 2}, "output.exact.Vm": "0 mV"} | step)).errors
     assert errors["Vm_DG"][-1] == pytest.approx(np.sqrt(4 / 0.1 * 9), rel=1e-4)
+
+
+def test_a_table_with_coordinates_is_no_list_of_nodes(run, tmp_path):
+    (tmp_path / "a.csv").write_text("id,x,y\n3,3,0\n8,8,0\n")
+    with pytest.raises(hpcsim.InputError, match="has 3 columns"):
+        run(inert_job(pulse(nodes={"file": "a.csv"})))

@@ -167,9 +167,12 @@ def test_the_lines_of_a_junction_share_the_strands_cross_section(spacing):
     block = build_slice(SELF, slab(SELF, [0.4, 0.4, 0.2], [], [spacing] * 3, 0), "hexahedra")
     strand = np.array([[0.2, 0.2, 0.5], [0.2, 0.2, 0.21]])
     joined = with_tree(block, strand, np.array([[0, 1]]), "purkinje", 0.1)
-    trunk, *links = with_cross_sections(joined, 0.05).cells[-1].fields[CROSS_SECTION]
+    lines = with_cross_sections(joined, 0.05).cells[-1]
+    trunk, links = np.split(lines.fields[CROSS_SECTION], [12])  # 2.9 mm, in parts of at most 0.25
     assert len(links) > 1
-    assert [trunk, sum(links)] == pytest.approx([np.pi * 0.025**2] * 2)
+    assert [*trunk, sum(links)] == pytest.approx([np.pi * 0.025**2] * 13)
+    heights = np.linspace(0.5, 0.21, 13)
+    assert joined.points[lines.nodes[:12], 2] == pytest.approx(np.column_stack([heights[:-1], heights[1:]]))
 
 
 @pytest.mark.long

@@ -211,3 +211,11 @@ def test_a_files_model_is_paced_as_lsoda_says(bench, data_file):
     stimulus = result.summary["prepacing"][0]["stimulus_A_per_F"]
     for name, value in heart_cells.paced_by_scipy(model, "membrane.V", 10, 500, stimulus).items():
         assert result.field("Vm" if name == "V" else name, 0) == pytest.approx(value, rel=0.005)
+
+
+def test_a_stimulus_on_the_last_plateau_is_a_missed_beat():
+    cell = Membrane(load_cell_model("ten-tusscher-2006-mid"), "midpoint", 1.0, {})  # its APD is 400 ms
+    paced = pacing.pace(cell, pacing.Pacing(9, 300.0))
+    assert paced.missed[0] == 4
+    stimulus = pacing.pacing_stimulus(cell, pacing.Pacing(9, 300.0))
+    assert not pacing.next_beat(cell, paced.states, 2700.0, stimulus, np.linspace(0, 10, 101)).has_fired

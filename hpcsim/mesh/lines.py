@@ -13,12 +13,14 @@ from hpcsim.mesh.cells import CROSS_SECTION, LINE, CellBlock
 from hpcsim.mesh.groups import by_region
 from hpcsim.mesh.slices import FILE_NUMBER, MeshSlice
 from hpcsim.parallel.collective import Comm, allgather_rows, allreduce, offsets
-from hpcsim.support.arrays import Floats, Ints
+from hpcsim.support.arrays import Floats, Ints, ranges
 from hpcsim.support.errors import InputError, format_point, suggest
+from hpcsim.support.limits import SUBDIVIDED_CELLS
 
 _STRAND = 0.05  # cm, the default diameter among volume cells
 # In a sheet the default is this share of the mean edge. Wider links would slow a bilayer by their membrane.
 _LINK = 0.1
+_LONGEST_SEGMENT = 0.025  # cm, of a tree; a wave fails on segments far longer than its front
 # The part of its region's cross-section that a line has, from `with_tree` until `with_cross_sections`.
 _SHARE = "line:share"
 
@@ -88,6 +90,7 @@ def with_tree(mesh: MeshSlice, points: Floats, segments: Ints, name: str, radius
         points[end[is_on]] += 0.1 * (points[other[is_on]] - points[end[is_on]])
     links = _links(mesh, points[ends], radius)
     warnings = mesh.warnings + _of_free_ends(points[ends], links[:, 0], radius)
+    points, segments = _subdivided(points, segments)
     # Where regions meet, the highest tag's cell model holds, and the muscle should keep its own.
     tag, is_last = min(mesh.regions.values()) - 1, comm.rank == comm.size - 1
     nodes = np.vstack([first + segments, np.column_stack([first + ends[links[:, 0]], links[:, 1]])])
@@ -113,6 +116,20 @@ def with_tree(mesh: MeshSlice, points: Floats, segments: Ints, name: str, radius
         nodes_per_line=1,
         warnings=warnings,
     )
+
+
+def _subdivided(points: Floats, segments: Ints) -> tuple[Floats, Ints]:
+    """The tree with its long segments cut into equal parts. The new points follow the others."""
+    spans = np.diff(points[segments], axis=1)[:, 0]
+    parts = np.maximum(1, np.ceil(np.linalg.norm(spans, axis=1) / _LONGEST_SEGMENT - 1e-3))
+    SUBDIVIDED_CELLS.enforce(parts.sum(), "mesh.lines.unit")
+    counts = parts.astype(np.int64)
+    own, step = np.repeat(np.arange(len(counts)), counts), ranges(np.zeros_like(counts), counts)
+    is_new = step > 0
+    starts = np.where(is_new, len(points) + np.cumsum(is_new) - 1, segments[own, 0])
+    ends = np.where(step + 1 < counts[own], np.roll(starts, -1), segments[own, 1])
+    added = points[segments[own, 0]] + (step / counts[own])[:, None] * spans[own]
+    return np.vstack([points, added[is_new]]), np.column_stack([starts, ends])
 
 
 def _links(mesh: MeshSlice, ends: Floats, radius: float) -> Ints:

@@ -24,14 +24,18 @@ class NodeFile(Listed):
     @cached_property
     def content(self) -> Ints:
         rows: list[list[float]] = []
+        has_count = self.file.suffix.lower() == ".vtx"
         for number, line in enumerate(read_text(self.file, TABLE_MEGABYTES).splitlines(), start=1):
             words = _SEPARATORS.sub(" ", line.partition("#")[0]).split()
-            if words and (rows or words[0][0] in "-0123456789") and words not in (["intra"], ["extra"]):
+            if words in (["intra"], ["extra"]):
+                has_count |= len(rows) == 1
+            elif words and (rows or words[0][0] in "-0123456789"):
                 rows.append([self._node(word, number) for word in words])
         numbers = np.array([node for row in rows for node in row], dtype=np.int64)
-        if len(rows) > 1 and {*map(len, rows)} == {2}:
-            raise ValueError(f"{self.file} has two columns; it should hold node numbers alone")
-        if self.file.suffix.lower() == ".vtx" and len(numbers):
+        if len(rows) > 1 and len(rows[0]) > 1 and len({*map(len, rows)}) == 1:
+            columns = "two" if len(rows[0]) == 2 else len(rows[0])
+            raise ValueError(f"{self.file} has {columns} columns; it should hold node numbers alone, in one")
+        if has_count and len(numbers):
             count, numbers = numbers[0], numbers[1:]
             if count != len(numbers):
                 raise ValueError(f"{self.file} announces {count:,} nodes, and lists {len(numbers):,}")
