@@ -257,6 +257,7 @@ def test_recruit_replaces_no_run(evoked, recruited):
         ({f"{SKIN}.anode.centre": cm(0.3, 1, 1.2)}, "anode: the pad runs off the skin"),
         ({f"{SKIN}.anode.centre": cm(2.3, 1, 1.2)}, "anode: it overlaps stimulators.skin.cathode"),
         ({f"{SKIN}.anode": {"tip": cm(1, 1, 1.4)}}, "anode.tip: .* outside the body"),
+        ({"boundaries.zmax.type": "ground"}, "cathode: it touches a boundary with a given potential"),
         ({f"{SKIN}.anode": None}, "the currents do not balance"),
         ({f"{SKIN}.cathode.at": "9 cm"}, "only 4.9 cm long"),
         ({f"{SKIN}.cathode.over": "motro", f"{SKIN}.cathode.at": None}, "no nerve or muscle 'motro'.*motor"),
@@ -290,3 +291,11 @@ def test_the_command_gives_the_same_curves_on_three_ranks(cli, recruited, tmp_pa
     result = hpcsim.open_result(tmp_path / "runs/two-recruitment")
     assert thresholds(result) == pytest.approx(thresholds(recruited), rel=0.005)
     assert (result.directory / "recruitment-2.csv").is_file()
+
+
+def test_a_pulse_that_blocks_or_repeats_is_warned_of(run):
+    result = run(nerve_job({f"{PULSE}.pulse": "300 mA", "time.end": "4 ms"}))
+    facts, counts = result.summary["stimulation"]["stimulators"]["skin"], of_units(result, "evoked_ms")
+    assert facts["blocked_units"] == [k for k, times in enumerate(counts, 1) if not times]
+    assert facts["repeating_units"] == [k for k, times in enumerate(counts, 1) if len(times) > 1]
+    assert any(text.startswith("stimulators.skin: its first pulse") for text in result.summary["warnings"])

@@ -17,6 +17,7 @@ from hpcsim.job.tissue.job import TissueJob
 from hpcsim.linalg import options
 from hpcsim.models.catalogue import mesh_for, refuse_unknown_regions
 from hpcsim.models.tissue.plan import TissuePlan
+from hpcsim.models.tissue.stimulation.facts import of_strong_pulses
 from hpcsim.models.tissue.stimulation.stimulation import Stimulation
 from hpcsim.muaps.computing import Task, all_firing_once, work_through
 from hpcsim.muaps.curves import as_csv, recruitment_curve
@@ -143,6 +144,8 @@ def _conclude(
             f"{name}: {len(reached)} of {job.unit_count} units have thresholds from {min(reached):.3g} to "
             f"{max(reached):.3g} mA, and the M-wave rises to {max(curve['peak_mV']):.3g} mV"
         )
+    for warning in of_strong_pulses(facts):
+        task.reporter.warn(warning)
     voluntary = job.discharges()
     spikes = stimulation.spikes(voluntary, job.time.end)
 

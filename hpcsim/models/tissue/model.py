@@ -46,7 +46,9 @@ class TissueModel:
         sensors: Sensors,
         fibres: FibreDisplay | None,
         unit_facts: list[dict[str, Any]],
+        warnings: list[str],
     ) -> None:
+        self._warnings = warnings  # of what was found while it was built
         self._job, self._anatomy, self._equations, self._unit_facts = job, anatomy, equations, unit_facts
         self._scheme, self._membranes, self._sensors = scheme, scheme.membranes, sensors
         self.mesh, self.display = anatomy.mesh, Display(anatomy.spaces.inner)
@@ -217,7 +219,7 @@ class TissueModel:
         failed = self._scheme.junctions.failed_discharges(cells.V, cells.rests, cells.thresholds, time)
         for number, facts in enumerate(self._unit_facts):
             facts["unanswered_ms"] = [time for unit, time in failed if unit == number]
-        found = [
+        found = self._warnings + [
             f"motor unit {k + 1}: the firing at {time:g} ms started no action potential" for k, time in failed
         ]
         found += self._direct.notices() if done == job.time.steps else []

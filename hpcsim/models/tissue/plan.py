@@ -34,6 +34,7 @@ from hpcsim.models.tissue.plausibility import implausible
 from hpcsim.models.tissue.schemes import scheme_for
 from hpcsim.models.tissue.sources.currents import Currents
 from hpcsim.models.tissue.sources.potentials import BoundaryPotentials
+from hpcsim.models.tissue.stimulation.facts import of_strong_pulses
 from hpcsim.models.tissue.stimulation.stimulation import Stimulation
 from hpcsim.models.tissue.strategy import choose_strategy
 from hpcsim.models.tissue.tuning.conductivities import tune_conductivities, tuning_in_words, tuning_warnings
@@ -147,8 +148,9 @@ class TissuePlan:
                 self.facts["stimulation"] = self.stimulation.solve(scheme)
                 if not self._for_muaps:
                     self.stimulation.drive(scheme, self.facts["motor_units"])
+        units, remarks = self.facts["motor_units"], list(of_strong_pulses(self.facts.get("stimulation", {})))
         return TissueModel(
-            job, anatomy, equations, strategy, scheme, self._sensors, self._fibres, self.facts["motor_units"]
+            job, anatomy, equations, strategy, scheme, self._sensors, self._fibres, units, remarks
         )
 
     def static_fields(self) -> dict[str, Floats]:

@@ -44,7 +44,22 @@ def describe(
                 float(f"{response.peak(name, own)[1][0]:.5g}") if np.isfinite(own) else None
                 for own in response.thresholds[name].multiples.tolist()
             ]
+            counts, is_above = response.spike_counts(name), response.thresholds[name].multiples < 1
+            facts["blocked_units"] = (1 + np.flatnonzero(is_above & (counts == 0))).tolist()
+            facts["repeating_units"] = (1 + np.flatnonzero(counts > 1)).tolist()
     return {"stimulators": stimulators, "nerves": {own.nerve.name: _of_nerve(own) for own in nerves}}
+
+
+def of_strong_pulses(stimulation: dict[str, Any]) -> Iterator[str]:
+    """Warnings on pulses that give other than one spike above an axon's threshold, from `describe`."""
+    effects = {"blocked_units": "blocks the spike that it starts", "repeating_units": "starts several spikes"}
+    for name, own in stimulation.get("stimulators", {}).items():
+        for key, effect in effects.items():
+            if count := len(own.get(key, [])):
+                yield (
+                    f"stimulators.{name}: its first pulse {effect} in {count} axon{'s' * (count > 1)}, "
+                    f"of which the first is unit {own[key][0]}'s; try a weaker or shorter pulse"
+                )
 
 
 def _of_nerve(own: Innervation) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """A nerve's axons in the stimulators' field, and the discharges that they bring to their motor units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcsim.fem.interpolation import Interpolator
 from hpcsim.fem.probes import locate
@@ -56,7 +57,7 @@ class Innervation:
         self.lengths = self.of_all(paths.lengths)
         self.patience = 1.5 * float(allreduce_max(self._comm, self._delays.max(initial=0.0))) + 1.0
 
-    def of_all(self, mine: Floats) -> Floats:
+    def of_all(self, mine: NDArray[Any]) -> NDArray[Any]:
         """Joins the values of all ranks' axons, on every rank."""
         return np.concatenate(self._comm.allgather(mine))
 

@@ -13,7 +13,7 @@ from hpcsim.models.tissue.stimulation.innervation import Innervation, Spikes
 from hpcsim.models.tissue.stimulation.network import Network
 from hpcsim.models.tissue.stimulation.thresholds import Pulse
 from hpcsim.parallel.collective import together
-from hpcsim.support.arrays import Floats
+from hpcsim.support.arrays import Floats, Ints
 
 # A waveform's first pulse ends with a pause of this many ms, and only so many ms of it are tried.
 _PAUSE, _LONGEST_PULSE = 1.0, 20.0
@@ -73,6 +73,14 @@ class Response:
         for nerve, axons in self._nerves:
             mine = together(self._comm, functools.partial(pulse.thresholds, axons))
             found.multiples[nerve.nerve.units], found.latencies[nerve.nerve.units] = map(nerve.of_all, mine)
+        return found
+
+    def spike_counts(self, name: str) -> Ints:
+        """How many spikes a stimulator's first pulse alone brings to each unit."""
+        found = np.zeros(self._units, dtype=np.int64)
+        for nerve, axons in self._nerves:
+            run = functools.partial(self.pulses[name].spike_counts, axons)
+            found[nerve.nerve.units] = nerve.of_all(together(self._comm, run))
         return found
 
     def latencies(self, name: str, multiple: float) -> Floats:

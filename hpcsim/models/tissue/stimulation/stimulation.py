@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+from hpcsim.fem.probes import locate
+from hpcsim.fem.spaces import Space
 from hpcsim.job.tissue.job import TissueJob
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy, CableAnatomy
 from hpcsim.models.tissue.equations import Equations
@@ -12,6 +14,7 @@ from hpcsim.models.tissue.stimulation.applied import StimulatorPotential
 from hpcsim.models.tissue.stimulation.fields import PatchFields
 from hpcsim.models.tissue.stimulation.innervation import Innervation
 from hpcsim.models.tissue.stimulation.response import Response
+from hpcsim.support.errors import InputError, format_point
 
 
 class Stimulation:
@@ -21,6 +24,7 @@ class Stimulation:
 
     def __init__(self, job: TissueJob, anatomy: Anatomy, equations: Equations) -> None:
         self._job, self._anatomy, self._equations = job, anatomy, equations
+        _refuse_grounded_contacts(anatomy)
         nerves = anatomy.nerves if isinstance(anatomy, CableAnatomy) else []
         self._nerves = [Innervation(nerve, anatomy.spaces.outer) for nerve in nerves]
 
@@ -50,3 +54,17 @@ class Stimulation:
             units[unit] = replace(units[unit], fires_at=own["fires_at_ms"], fixed_times=[])
             unit_facts[unit] |= own
         scheme.drive(units, StimulatorPotential(job, self._anatomy, self._equations, self.response))
+
+
+def _refuse_grounded_contacts(anatomy: Anatomy) -> None:
+    """Refuses a pad on a grounded boundary, whose current would never enter the body. Collective."""
+    if anatomy.grounds.is_floating:
+        return
+    mesh = anatomy.mesh
+    is_grounded = mesh.touched_by(anatomy.grounds.facets)[: mesh.owned].astype(float)
+    for contact in anatomy.contacts:
+        for point in contact.points[locate(Space(mesh), contact.points).read(is_grounded) > 1 - 1e-6][:1]:
+            raise InputError(
+                f"{contact.key}: it touches a boundary with a given potential at {format_point(point)}, "
+                "which would take all of its current"
+            )

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcsim.models.tissue.stimulation.axons import Axons
 from hpcsim.models.tissue.stimulation.circuit import Circuit
-from hpcsim.support.arrays import Floats
+from hpcsim.support.arrays import Floats, Ints
 
 _TOLERANCE = 0.002
 # The search starts where the activating function peaks at this many uA/cm^2, just below any threshold. It
@@ -29,6 +29,11 @@ class Pulse:
             [circuits[own] for own in amplitudes.tolist()], None, self.duration + self.patience
         )
         return np.array([times[0] if len(times) else np.nan for times in found])
+
+    def spike_counts(self, axons: Axons) -> Ints:
+        """How many spikes arrive on each axon after the pulse at its own amplitude."""
+        found = axons.arrivals([self.circuit] * axons.count, None, self.duration + self.patience)
+        return np.array(list(map(len, found)), dtype=np.int64)
 
     def thresholds(self, axons: Axons, start: float | None = None) -> tuple[Floats, Floats]:
         """The least amplitude at which each axon's spike arrives, by bisection, and its latency there.
