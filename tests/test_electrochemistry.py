@@ -404,3 +404,41 @@ def test_the_manuals_fit(monkeypatch):
 def test_mistakes_are_named(changes, said):
     with pytest.raises(hpcsim.InputError, match=said):
         solve(changed(cell("1 mm", {"potential": "0 V", "reactions": FAST}, time={"end": "10 ms"}), changes))
+
+
+@pytest.mark.parametrize(
+    ("formula", "brought"),
+    [("(t > 503) * (t < 508)", 5), ("(1 + 0 * x) * exp(-(t - 505)^2)", np.sqrt(np.pi))],
+)
+def test_a_short_pulse_of_flux_is_not_stepped_over(formula, brought):
+    flux = {"type": "flux", "fluxes": {"Ox": {"formula": formula, "unit": "mmol/m^2/s"}}}
+    settings = cell("100 um", {"potential": "0.4 V", "reactions": FAST}, time={"end": "1 s"})
+    totals = solve(changed(settings, {"boundaries.xmax": flux})).totals["Ox_mol_per_m2"]
+    assert totals[-1] - 1e-4 == pytest.approx(1e-6 * brought, rel=0.01)
+
+
+def test_a_smooth_pulse_shortens_the_steps_only_while_it_lasts():
+    pulse = {"formula": "0.3 - 0.7 * exp(-(t - 505)^2)", "unit": "V"}
+    table = solve(cell("1 mm", {"potential": pulse, "reactions": FAST}, time={"end": "1 s"})).currents
+    assert table["xmin_V"].min() == pytest.approx(-0.4, abs=1e-3)
+    assert len(table["time_s"]) < 3000
+
+
+def test_the_second_harmonic_of_a_reversible_couple():
+    scan = {"ac": ["150 mV", "-60 mV"], "rate": "100 mV/s", "amplitude": "3 mV", "frequency": "20 Hz"}
+    table = solve(cell("1 mm", {"potential": scan, "reactions": FAST})).voltammogram
+    half = table["potential_V"] / (2 * THERMAL)
+    exact = F * np.sqrt(80 * np.pi * 1e-9) * (0.003 / THERMAL) ** 2 / 16 * np.sinh(half) / np.cosh(half) ** 3
+    assert table["second_harmonic_A_per_m2"][3:] == pytest.approx(abs(exact[3:]), abs=0.02 * exact.max())
+
+
+@pytest.mark.parametrize(
+    ("cutoff", "said"),
+    [
+        ({"above": "-0.2 V"}, "xmin was above -0.2 V from the start"),
+        ({"below": "-2 V"}, "xmin ran away towards -2 V"),
+    ],
+)
+def test_a_cutoff_says_how_it_ended_the_run(cutoff, said):
+    electrode = {"current": "-3 A/m^2", "cutoff": cutoff, "reactions": FAST}
+    assert solve(cell("1 mm", electrode, time={"end": "2 s"})).summary["cutoff"] == said

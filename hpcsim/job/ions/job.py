@@ -10,6 +10,7 @@ from hpcsim.job.ions.reactions import ElectrodeReaction, ReactionSection
 from hpcsim.job.ions.species import SpeciesName, SpeciesSection
 from hpcsim.job.parsing.quantities import Duration, Quantity
 from hpcsim.job.parsing.section import Count, Name, Point, Section, at_most
+from hpcsim.job.parsing.varying import Varying
 from hpcsim.job.schema import DEFAULT_FRAMES, Job, OutputSection, SolverSection
 from hpcsim.job.tissue.outputs import Column
 from hpcsim.support.limits import PROBES, REACTIONS, SPECIES
@@ -105,11 +106,16 @@ class IonsJob(Job):
         return [*electrode.reactions, *map(ElectrodeReaction.model_validate, exchanges)]
 
     @property
-    def changes_with_time(self) -> bool:
-        """Whether the velocity or a boundary's flux is a formula in t."""
+    def formulas_in_time(self) -> list[Varying]:
+        """Those of the velocity's parts and of the boundaries' fluxes that are formulas in t."""
         values = [flux for boundary in self.boundaries.values() for flux in (boundary.fluxes or {}).values()]
         values += self.electrolyte.velocity.components if self.electrolyte.velocity else []
-        return any(value.depends_on_time for value in values)
+        return [value for value in values if value.depends_on_time]
+
+    @property
+    def changes_with_time(self) -> bool:
+        """Whether the velocity or a boundary's flux is a formula in t."""
+        return bool(self.formulas_in_time)
 
     @property
     def has_potential(self) -> bool:

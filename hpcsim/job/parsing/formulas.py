@@ -4,7 +4,7 @@ import ast
 import functools
 import itertools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
@@ -100,6 +100,24 @@ def variables_of(text: str) -> frozenset[str]:
     except OverflowError:
         raise ValueError("the formula holds too large a number") from None
     return frozenset(_VARIABLES) & {node.id for node in ast.walk(_tree(text)) if isinstance(node, ast.Name)}
+
+
+def parts_in_time(text: str) -> list[Callable[[Any], Any]]:
+    """A formula's largest parts that depend on t alone, as functions that are 0 where they have no value."""
+
+    def part(node: ast.expr, t: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(_value(node, {**_CONSTANTS, "t": t}), posinf=0.0, neginf=0.0)
+
+    waiting: list[ast.AST] = [_tree(text)]
+    found: list[Callable[[Any], Any]] = []
+    for node in waiting:
+        used = {own.id for own in ast.walk(node) if isinstance(own, ast.Name)} & set(_VARIABLES)
+        if used == {"t"} and isinstance(node, ast.expr):
+            found.append(functools.partial(part, node))
+        elif "t" in used:
+            waiting.extend(ast.iter_child_nodes(node))
+    return found
 
 
 def of_place(text: str) -> str:

@@ -8,6 +8,8 @@ from hpcsim.models.ions.continuation import Point
 
 _VOLTS, _SHARE = 1e-4, 1e-4  # within which a potential, and a current, has reached its limit
 _NO_CURRENT = 1e-6  # A/m^2
+# How a limit ends a run: a step lands on it, the potential runs away to it, or the electrode starts past it.
+REACHED, AHEAD, BEHIND = range(3)
 
 
 class Limit(NamedTuple):
@@ -17,7 +19,7 @@ class Limit(NamedTuple):
     is_potential: bool
     value: float
     sign: float
-    words: str
+    words: tuple[str, str, str]  # for REACHED, AHEAD and BEHIND
 
     def excess(self, point: Point) -> float:
         """How far a state lies beyond it, in multiples of the distance that counts as reaching it."""
@@ -34,7 +36,11 @@ def limits_of(job: IonsJob, electrodes: list[ElectrodeBoundary]) -> list[Limit]:
             unit == "V",
             electrode.per_area(value, unit),
             1.0 if side == "above" else -1.0,
-            f"{electrode.name} {'rose' if side == 'above' else 'fell'} to {value:g} {unit}",
+            (
+                f"{electrode.name} {'rose' if side == 'above' else 'fell'} to {value:g} {unit}",
+                f"{electrode.name} ran away towards {value:g} {unit}",
+                f"{electrode.name} was {side} {value:g} {unit} from the start",
+            ),
         )
         for number, electrode in enumerate(electrodes)
         if (cutoff := job.boundaries[electrode.name].cutoff) is not None

@@ -1,12 +1,14 @@
-"""Where the electrodes' waveforms make a time step end, and how long they let one be. Times are in s."""
+"""Where waveforms and formulas in t make a time step end, and how long they let one be. Times are in s."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcsim.job.ions.boundaries import IonBoundary
 from hpcsim.job.ions.job import IonsJob
-from hpcsim.job.waveforms import Formula
+from hpcsim.job.parsing.formulas import parts_in_time
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
 
@@ -14,6 +16,8 @@ _FEWEST_STEPS = 100
 _SWEEP_STEP = 0.002  # V
 _STEPS_ACROSS = 30  # for a formula to cover its range at its steepest; a sine then takes 94 a period
 _SAMPLES = 100_003  # of a formula; a prime, so that they keep step with no round frequency
+# A formula rests where its slope is below this share of its steepest, and is a pulse if it mostly rests.
+_RESTING, _MOSTLY = 1e-3, 0.8
 
 
 class Schedule(NamedTuple):
@@ -28,6 +32,9 @@ def schedule_of(job: IonsJob) -> Schedule:
     """The schedule of a job in time. Raises an InputError for a formula without a value."""
     end = job.end / 1e3
     parts = [_of_electrode(f"boundaries.{name}", own, end) for name, own in job.electrodes.items()]
+    for value in job.formulas_in_time:
+        for part in parts_in_time(str(value.formula)):
+            parts.append(_of_formula("", functools.partial(_in_seconds, part, value.time_scale), end, np.inf))
     corners = np.unique(np.concatenate([[0.0], *(part.corners for part in parts)]))
     corners = np.append(corners[np.diff(corners, prepend=-1) > 1e-12 * corners], np.inf)
     stops = np.unique(
@@ -37,27 +44,30 @@ def schedule_of(job: IonsJob) -> Schedule:
     return Schedule(corners, stops, usual if job.time.step is None else job.time.step / 1e3)
 
 
+def _in_seconds(part: Callable[[Floats], Floats], ms_per_unit: float, times: Floats) -> Floats:
+    return part(1e3 * times / ms_per_unit)
+
+
 def _of_electrode(key: str, electrode: IonBoundary, end: float) -> Schedule:
     control = electrode.control
-    gaps, longest, corners, stops = np.diff(control.times), np.inf, control.times, np.empty(0)
-    rate = np.abs(np.diff(control.values)[gaps > 0] / gaps[gaps > 0]).max(initial=0.0)
+    # An adsorbed couple's peak is 1 / n as wide, and diffusion does not smooth it.
+    electrons = max([1, *(own.electrons for own in electrode.reactions if electrode.sites)])
+    gaps, largest = np.diff(control.times), _SWEEP_STEP / electrons if control.unit == "V" else np.inf
     if control.kind == "file":  # its rows sample a curve, so only its jumps are corners
-        corners, stops = control.times[1:][gaps == 0], control.times
+        return Schedule(control.times[1:][gaps == 0], control.times, np.inf)
+    rate = np.abs(np.diff(control.values)[gaps > 0] / gaps[gaps > 0]).max(initial=0.0)
+    jumps, stops, longest = np.empty(0), np.empty(0), largest / rate if rate else np.inf
     if control.formula is not None:
-        jumps, steepest, span = _survey(key, control.formula, end)
-        corners, rate = np.append(corners, jumps), rate + steepest
-        longest = span / _STEPS_ACROSS / steepest if steepest else np.inf
+        jumps, stops, longest = _of_formula(key, control.formula.__call__, end, largest, rate)
     if control.periods is not None:
-        stops = control.periods.edges[:, 2]
-    if control.unit == "V" and rate and control.kind != "file":
-        # An adsorbed couple's peak is 1 / n as wide, and diffusion does not smooth it.
-        electrons = max([1, *(own.electrons for own in electrode.reactions if electrode.sites)])
-        longest = min(longest, _SWEEP_STEP / electrons / rate)
-    return Schedule(corners, stops, longest)
+        stops = np.append(stops, control.periods.edges[:, 2])
+    return Schedule(np.append(control.times, jumps), stops, longest)
 
 
-def _survey(key: str, formula: Formula, end: float) -> tuple[Floats, float, float]:
-    """The times just before a formula's jumps, its greatest slope apart from those, and its range."""
+def _of_formula(
+    key: str, formula: Callable[[Floats], Floats], end: float, largest: float, ramp: float = 0.0
+) -> Schedule:
+    """Steps that end just before a formula's jumps, and let it change by at most `largest` on a `ramp`."""
     times = np.linspace(0, end, _SAMPLES + 1)
     values = np.broadcast_to(formula(times), times.shape)
     for time in times[1:][~np.isfinite(values[1:])][:1]:
@@ -73,4 +83,10 @@ def _survey(key: str, formula: Formula, end: float) -> tuple[Floats, float, floa
     changes[sudden] = 0.0
     # A formula such as sqrt(t) is steep only for a moment, which the control of the error covers.
     steepest = float(np.quantile(changes, 0.999)) * _SAMPLES / end
-    return low * (1 - 1e-13), steepest, float(np.ptp(values[1:]))
+    longest = largest / (steepest + ramp) if steepest + ramp else np.inf
+    longest = min(longest, float(np.ptp(values[1:])) / _STEPS_ACROSS / steepest) if steepest else longest
+    rests = changes <= _RESTING * steepest * end / _SAMPLES
+    if ramp or not steepest or rests.mean() < _MOSTLY:
+        return Schedule(low * (1 - 1e-13), np.empty(0), longest)
+    stride = max(1, int(longest * _SAMPLES / end))
+    return Schedule(low * (1 - 1e-13), times[1::stride][~rests[::stride]], np.inf)

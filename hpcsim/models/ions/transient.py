@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hpcsim.job.ions.job import IonsJob
 from hpcsim.models.ions.continuation import Continuation, NewtonError, Point
-from hpcsim.models.ions.cutoffs import limits_of
+from hpcsim.models.ions.cutoffs import AHEAD, BEHIND, REACHED, limits_of
 from hpcsim.models.ions.equations import Rates
 from hpcsim.models.ions.schedule import schedule_of
 from hpcsim.support.arrays import Floats
@@ -33,7 +33,8 @@ class Transient:
         self._time, self._continuation, self._equations = job.time, continuation, continuation.equations
         self._end, controls = job.end / 1e3, [electrode.control for electrode in self._equations.electrodes]
         self._corners, self._stops, self._longest = schedule_of(job)
-        self._limits, self._reached = limits_of(job, self._equations.electrodes), np.zeros(1)  # counts from 1
+        self._limits = limits_of(job, self._equations.electrodes)
+        self._reached = np.zeros(2)  # which limit, counted from 1, and how
         fields, nodes = self._equations.solution.initial.shape
         # The present state and the two before it, of x and of V.
         self._states = np.zeros((3, fields, nodes)), np.zeros((3, len(controls)))
@@ -49,7 +50,8 @@ class Transient:
     @property
     def cutoff(self) -> str | None:
         """The limit that has ended the run, in words."""
-        return self._limits[int(self._reached[0]) - 1].words if self._reached[0] else None
+        number, how = map(int, self._reached)
+        return self._limits[number - 1].words[how] if number else None
 
     @property
     def seconds(self) -> float:
@@ -74,6 +76,7 @@ class Transient:
     def advance(self, start: Point, _done: int) -> Point:
         """Takes one step, and notes whether it has reached a cut-off. Collective."""
         self._states[0][0], self._states[1][0] = start.x, start.V
+        is_first = not self.seconds
         try:
             point = self._step(start)
         except InputError as error:  # of a formula in t
@@ -81,9 +84,10 @@ class Transient:
         except RunError:
             if not (ahead := self._limits_ahead(start)):
                 raise
-            self._reached[0], self._clock[_NOW] = ahead[0], self.seconds * (1 + 1e-12)
+            self._reached[:], self._clock[_NOW] = (ahead[0], AHEAD), self.seconds * (1 + 1e-12)
             return start
         self._reached[0] = next((k for k, own in enumerate(self._limits, 1) if own.excess(point) >= -1), 0)
+        self._reached[1] = BEHIND if is_first and self._time.adaptive else REACHED
         return point
 
     def _limits_ahead(self, point: Point) -> list[int]:

@@ -8,6 +8,8 @@ from hpcsim.job.waveforms import Waveform
 from hpcsim.support.arrays import Floats
 
 _ROUND_OFF = 1e-11  # of a time
+# What a period's growth of the fundamental's sine, and of its cosine, takes from each of the five integrals.
+_LEAKAGE = np.array([[1 / 2, 0, 1 / 4, 0, -1 / 3], [0, -3 / 4, 0, 1 / 6, 0]]) / np.pi
 
 
 class Readout(ABC):
@@ -18,7 +20,7 @@ class Readout(ABC):
     def __init__(self, control: Waveform) -> None:
         assert control.periods is not None
         self._kind, (self._edges, self._potentials) = control.kind, control.periods
-        self.memory: Floats = np.zeros(9)
+        self.memory: Floats = np.zeros(11)
 
     def note(self, time: float, current: float) -> list[float] | None:
         """Takes the current in A/m^2 after a step that ends at this time in s, and may return a row."""
@@ -53,7 +55,10 @@ class Differences(Readout):
 
 
 class Harmonics(Readout):
-    """Takes Fourier's integrals over each period by the trapezoidal rule, without the current's trend."""
+    """Takes Fourier's integrals over each period by the trapezoidal rule.
+
+    It removes what the trends of the mean and of the fundamental add to them.
+    """
 
     columns = ("mean", "in_phase", "quadrature", "amplitude", "second_harmonic")
 
@@ -70,8 +75,10 @@ class Harmonics(Readout):
         sums += waves @ [last, current] * (time - before) / (end - start)
         if time < end * (1 - _ROUND_OFF):
             return None
-        mean, sine, cosine, *second = sums + (current - first) / np.pi * np.array([0, 1, 0, 0.5, 0])
-        self.memory[2], sums[:] = current, 0.0
+        found = sums + (current - first) / np.pi * np.array([0, 1, 0, 0.5, 0])
+        growth = (found[1:3] - self.memory[8:10]) * self.memory[10]
+        mean, sine, cosine, *second = found + growth @ _LEAKAGE
+        self.memory[2], sums[:], self.memory[8:] = current, 0.0, (*found[1:3], 1.0)
         return [mean, sine, cosine, float(np.hypot(sine, cosine)), float(np.hypot(*second))]
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.results.plots.figures import new_figure
+from hpcsim.results.plots.figures import hide_round_off, new_figure
 from hpcsim.results.result import Result
 
 _POTENTIAL, _CURRENT = "potential (V)", "current density (A/m$^2$)"
@@ -44,6 +44,7 @@ def currents_figure(result: Result) -> Any:
             for name in electrodes:
                 axes.plot(scale * table["time_s"], table[f"{name}_{column}"], label=name)
             axes.set(ylabel=label, xmargin=0)
+            hide_round_off(axes, np.array([table[f"{name}_{column}"] for name in electrodes]))
         _leave_out_spikes(axes, table["time_s"], np.array([table[f"{name}_A_per_m2"] for name in electrodes]))
         axes.set_xlabel(f"time ({unit})")
     for axes in figure.axes:

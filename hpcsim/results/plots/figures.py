@@ -5,6 +5,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcsim.support.files import drafted
 
 
@@ -28,3 +30,10 @@ def save_figure(figure: Any, path: Path) -> Path:
     with drafted(path) as draft:
         draft.write_bytes(png_of(figure))
     return path
+
+
+def hide_round_off(axes: Any, values: Any) -> None:
+    """Gives values that are constant but for round-off an axis of ordinary length."""
+    size = np.nanmax(np.abs(values), initial=0.0)
+    if size and np.nanmax(values) - np.nanmin(values) < 1e-6 * size:
+        axes.set_ylim(np.nanmin(values) - 0.1 * size, np.nanmax(values) + 0.1 * size)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hpcsim.results.plots.figures import new_figure
-from hpcsim.results.plots.view import view_of
+from hpcsim.results.plots.view import Profile, view_of
 from hpcsim.results.result import Result, opened
 from hpcsim.run.storage.names import MESH
 from hpcsim.support.arrays import Floats
@@ -30,6 +30,8 @@ def overview(result: Result, traces: dict[str, dict[str, Floats]]) -> Any:
     panels = (figure.add_subplot(rows, columns, index + 1) for index in range(rows * columns))
     for name, (values, unit) in fields.items():
         assert view is not None
+        if isinstance(view, Profile) and unit == "coverage":
+            values = np.where(values == 0, np.nan, values)  # it lives on the electrodes alone
         view.draw(
             next(panels), values, f"{name} ({unit})", _COLOURS.get(name, "viridis"), is_centred=name == "phi"
         )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from hpcsim.results.plots.figures import hide_round_off
 from hpcsim.support.arrays import Floats
 
 _PIXELS = (400, 300)
@@ -100,7 +101,11 @@ class Profile:
 
     def draw(self, axes: Any, values: Floats, label: str, colours: str, is_centred: bool) -> None:
         unit, scale = next(entry[1:] for entry in _UNITS if np.ptp(self._limits) >= entry[0])
-        axes.plot(scale * self._places[self._order], values[self._order], linewidth=1)
+        marks = "-" if np.isfinite(values).sum() > 2 else "o"
+        axes.plot(
+            scale * self._places[self._order], values[self._order], marks, linewidth=1, clip_on=marks == "-"
+        )
+        hide_round_off(axes, values)
         axes.set(xlabel=f"{'xyz'[self._axis]} ({unit})", ylabel=label, xlim=scale * self._limits)
 
 
