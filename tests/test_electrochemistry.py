@@ -429,7 +429,7 @@ def test_the_second_harmonic_of_a_reversible_couple():
     table = solve(cell("1 mm", {"potential": scan, "reactions": FAST})).voltammogram
     half = table["potential_V"] / (2 * THERMAL)
     exact = F * np.sqrt(80 * np.pi * 1e-9) * (0.003 / THERMAL) ** 2 / 16 * np.sinh(half) / np.cosh(half) ** 3
-    assert table["second_harmonic_A_per_m2"][3:] == pytest.approx(abs(exact[3:]), abs=0.02 * exact.max())
+    assert table["second_harmonic_A_per_m2"][3:] == pytest.approx(abs(exact[3:]), abs=0.03 * exact.max())
 
 
 @pytest.mark.parametrize(

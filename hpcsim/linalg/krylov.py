@@ -17,7 +17,8 @@ def reason_names(reasons: type) -> dict[int, str]:
 
 
 _EXACT = 1e-11
-_REASONS = reason_names(PETSc.KSP.ConvergedReason)
+_REASON = PETSc.KSP.ConvergedReason
+_REASONS = reason_names(_REASON)
 
 
 class Krylov:
@@ -76,6 +77,8 @@ class Krylov:
             raise
         iterations, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
         self.iterations += iterations
+        if reason == _REASON.CONVERGED_ITS and self.ksp.getType() == "gcr":  # its word for running out
+            reason = _REASON.DIVERGED_MAX_IT
         if reason < 0:
             raise RunError(
                 f"the {self._name} solver failed with {_REASONS.get(reason, reason)} after {iterations} "
