@@ -208,7 +208,7 @@ def test_mesh_build_writes_a_mesh_and_its_picture(settings, cli, tmp_path):
 def test_no_fat_lies_between_the_generated_limbs_muscle_and_its_tendon():
     job = hpcsim.load_job(ROOT / "jobs/m-wave.toml", {"mesh.layers.1.thickness": "7 mm"})
     mesh = mesh_for(MPI.COMM_SELF, job)
-    (cells,) = mesh.cells
+    cells = mesh.cells[0]  # the skin is a block of wedges
     x, y, z = cells.mean(mesh.points)[cells.tags == mesh.regions["fat"]].T
     along = 2 * x / 36 - 1
     assert (np.hypot(y, z) - 4.5 * (1 - 0.12 * along - 0.12 * along**2)).min() > -0.25
