@@ -1,10 +1,13 @@
 """The DG bidomain without inner solves: its answers, its counts and its restarts."""
 
+import gc
+
 import numpy as np
 import pytest
 from helpers import cm, difference, sheet_job, small_job
 
 import hpcsim
+from hpcsim.linalg.krylov import Krylov
 
 BIDOMAIN = {"model": "bidomain", "space.potential": "dg", "time.end": "0.5 ms", "output": {}}
 DIRECT = {"method": "monolithic", "petsc_options": "-pc_type lu -pc_factor_mat_solver_type mumps"}
@@ -79,3 +82,13 @@ def test_petsc_options_reach_each_block(run):
     assert with_options("-mg_levels_pc_type jacobi") > usual
     assert with_options("-compartments_mg_levels_pc_type jacobi") > usual
     assert with_options("-pc_type lu -compartments_pc_type lu") < usual
+
+
+def test_a_finished_run_leaves_no_solver_behind(run):
+    def solvers():
+        gc.collect()
+        return sum(type(own) is Krylov for own in gc.get_objects())
+
+    before = solvers()
+    run(small_job({"time.end": "0.1 ms"}))
+    assert solvers() <= before

@@ -1,6 +1,8 @@
 """A PETSc Krylov solver on numpy arrays, which raises when it fails."""
 
 import contextlib
+import inspect
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -126,13 +128,18 @@ def blaming_options(name: str) -> Iterator[None]:
 
 
 class Action:
-    """Wraps a function as the Python context of a PETSc matrix or preconditioner."""
+    """Wraps a function as the Python context of a PETSc matrix or preconditioner.
+
+    A method's object has to be kept alive elsewhere. Python cannot collect a cycle that passes through PETSc,
+    so a solver that lent its own method would never be freed.
+    """
 
     def __init__(self, action: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
-        self._action = action
+        is_ours = inspect.ismethod(action) and not isinstance(action.__self__, PETSc.Object)
+        self._action: Callable[[], Any] = weakref.WeakMethod(action) if is_ours else lambda: action
 
     def mult(self, _owner: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._action(x, y)
+        self._action()(x, y)
 
     apply = mult
 

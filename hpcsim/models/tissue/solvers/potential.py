@@ -102,6 +102,7 @@ class StaticSolver:
     ) -> None:
         operator = block.declare_null_space(matrix_free(block.matrix, block.mult))
         cycle = block.preconditioner() if lender is None else Preconditioner(prepare=borrowing(lender))
+        self._block = block  # whose product the operator borrows
         self._grounded, self._rtol = block.grounded, min(strategy.rtol, _STATIC_RTOL)
         defaults = block.krylov_defaults(self._rtol) | cycle.defaults
         self._krylov = Krylov("static", operator, block.matrix, defaults, cycle.prepare)
