@@ -34,6 +34,8 @@ class Case(NamedTuple):
 
 _CARDIAC = ("monodomain", "bidomain")
 CASES = {
+    # It measures the processes' memory, and so comes before other cases have added to that.
+    "poisson-3d": Case("ions", electrochemistry.poisson_3d),
     "plane-wave": Case("multidomain", muscle.plane_wave),
     "slab-under-fat": Case("multidomain", muscle.slab_under_fat),
     "three-units": Case("multidomain", muscle.three_units),
@@ -84,7 +86,6 @@ CASES = {
     "voltammogram-1d": Case("ions", electrochemistry.voltammogram_1d),
     "geometries": Case("ions", electrochemistry.geometries),
     "fit": Case("ions", electrochemistry.fit),
-    "poisson-3d": Case("ions", electrochemistry.poisson_3d),
 }
 
 
