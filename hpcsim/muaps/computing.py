@@ -1,7 +1,6 @@
 """Computes MUAPs: fires each motor unit by itself in a muscle at rest, and keeps what the electrodes read."""
 
 import functools
-import gc
 import math
 import time
 from dataclasses import dataclass
@@ -24,7 +23,7 @@ from hpcsim.muaps.library import Library, Muap, default_directory, refuse_unless
 from hpcsim.muaps.picture import potentials_figure
 from hpcsim.parallel.collective import Comm, on_any_rank, on_root, together
 from hpcsim.parallel.failure import all_or_nothing, refuse_split_launch
-from hpcsim.parallel.petsc import PETSc
+from hpcsim.parallel.petsc import free_unused_objects
 from hpcsim.results.plots.figures import png_of
 from hpcsim.run.outputs.fields import write_mesh
 from hpcsim.run.report import Reporter
@@ -95,9 +94,7 @@ def compute_muaps(
             group: Any = comm.Split(comm.rank // size, comm.rank)
             with options.users_options(petsc_options):
                 _share_out(comm, group, task, units, index == 1)
-            # In parallel PETSc frees objects only at a collective call.
-            gc.collect()
-            PETSc.garbage_cleanup(group)
+            free_unused_objects(group)
         else:
             on_root(comm, lambda: library.prepare(checked, overwrite=False))
         return on_root(comm, lambda: _conclude(task, units, began))
