@@ -150,7 +150,7 @@ def test_the_cache_replaces_a_damaged_entry_and_stays_within_its_size(limb, tmp_
     made = []
 
     def fetch(key):
-        return cache.cached(key, lambda: made.append(key) or limb)
+        return cache.cached(MPI.COMM_SELF, key, lambda: made.append(key) or limb)
 
     assert np.array_equal(fetch("aa").points, fetch("aa").points) and made == ["aa"]
     (entry,) = tmp_path.glob("*.h5")

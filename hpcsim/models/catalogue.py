@@ -2,12 +2,9 @@
 
 from pathlib import Path
 
-from mpi4py import MPI
-
 from hpcsim.job.ions.job import IonsJob
 from hpcsim.job.schema import Job
 from hpcsim.job.tissue.job import TissueJob
-from hpcsim.mesh.io.foreign import hand_out
 from hpcsim.mesh.io.native import read_native
 from hpcsim.mesh.io.tagging import tag_fields
 from hpcsim.mesh.slices import MeshSlice
@@ -32,10 +29,7 @@ def mesh_for(comm: Comm, job: Job, stored: Path | None = None) -> MeshSlice:
     A job that needs the mesher takes the mesh file `stored` in its place, if that is given.
     """
     if job.mesh.needs_mesher:
-        # Both are dealt out alike, so that a restart gets the same partition.
-        return hand_out(
-            comm, lambda: limb_mesh(job) if stored is None else read_native(MPI.COMM_SELF, stored)
-        )
+        return limb_mesh(comm, job) if stored is None else read_native(comm, stored)
     return with_lines(
         job, build_mesh(comm, job.mesh, job.line_direction, job.axial_fields, lambda mesh: checked(job, mesh))
     )

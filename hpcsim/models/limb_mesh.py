@@ -19,6 +19,7 @@ from hpcsim.mesh.mesher.mmg import find_mmg
 from hpcsim.mesh.mesher.sizes import Sizes, refuse_many
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.anatomy_files import body_of
+from hpcsim.parallel.collective import Comm, allreduce, on_root
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError
 
@@ -47,11 +48,14 @@ class Demands:
     through: list[list[float]] = field(default_factory=list)
 
 
-def limb_mesh(job: Job) -> MeshSlice:
-    """The whole mesh on this rank alone, from the cache or else from the mesher."""
-    section, demands = job.mesh, _demands(job)
-    mesh = cached(_key(section, Demands() if section.spacing else demands), lambda: _build(section, demands))
-    present = np.unique(np.concatenate([block.tags for block in mesh.cells]))
+def limb_mesh(comm: Comm, job: Job) -> MeshSlice:
+    """This rank's slice of the mesh, from the cache or else from the mesher. Collective."""
+    section, demands = job.mesh, on_root(comm, lambda: _demands(job))
+    key = on_root(comm, lambda: _key(section, Demands() if section.spacing else demands))
+    mesh = cached(comm, key, lambda: _build(section, demands))
+    tags = np.array(list(mesh.regions.values()))
+    own = np.concatenate([np.unique(block.tags) for block in mesh.cells])
+    present = tags[allreduce(comm, np.isin(tags, own).astype(int)) > 0]
     needed = [*demands.active, *(name for _, _, regions in demands.grids for name in regions)]
     for name in (name for name, tag in mesh.regions.items() if tag not in present):
         text = (

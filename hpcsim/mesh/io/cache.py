@@ -6,12 +6,15 @@ import os
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
+from hpcsim.mesh.io.foreign import hand_out
 from hpcsim.mesh.io.native import read_native, write_native
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.support.errors import InputError, RunError
+from hpcsim.parallel.collective import Comm, on_any_rank, together
+from hpcsim.support.errors import RunError
 from hpcsim.support.jit import cache_directory
 from hpcsim.support.locks import lock
 
@@ -23,26 +26,42 @@ def cache_folder() -> Path:
     return cache_directory().parent / "meshes"
 
 
-def cached(key: str, make: Callable[[], MeshSlice]) -> MeshSlice:
-    """The whole mesh with this key, a hexadecimal hash. One process makes it while others wait."""
+def cached(comm: Comm, key: str, make: Callable[[], MeshSlice]) -> MeshSlice:
+    """This rank's slice of the mesh with this key, a hexadecimal hash. Collective.
+
+    Rank 0 makes a missing one whole. It also deals out one whose file the others cannot read, as where each
+    node of a cluster has its own cache.
+    """
+    found: Any = together(comm, lambda: _file_or_mesh(key, make) if comm.rank == 0 else None)
+    path = comm.bcast(found if isinstance(found, Path) else None)
+    if path is None:
+        return hand_out(comm, lambda: found)
+    if on_any_rank(comm, not os.access(path, os.R_OK)):
+        return hand_out(comm, lambda: read_native(MPI.COMM_SELF, path))
+    return read_native(comm, path)
+
+
+def _file_or_mesh(key: str, make: Callable[[], MeshSlice]) -> Path | MeshSlice:
+    """The mesh's file, or the mesh itself if it cannot be stored. One process makes it while others wait."""
     folder = cache_folder()
     with _turn(folder / f"{key[:2]}.lock"):
         for path in folder.glob(f"{key}-*.h5"):
-            with contextlib.suppress(OSError, InputError, RunError):
+            with contextlib.suppress(OSError):
                 if path.stem.endswith(_hash(path)):
                     path.touch()
-                    return read_native(MPI.COMM_SELF, path)
+                    return path
                 path.unlink()
         mesh, draft = make(), folder / f"{uuid.uuid4().hex}.h5"
         try:
             write_native(mesh, draft)
-            draft.replace(folder / f"{key}-{_hash(draft)}.h5")
+            path = draft.replace(folder / f"{key}-{_hash(draft)}.h5")
         except (OSError, RunError) as error:
             mesh.warnings.append(
                 f"mesh: it will be built again next time, since it cannot be cached: {error}"
             )
+            return mesh
         _trim(folder)
-        return mesh
+        return path
 
 
 @contextlib.contextmanager
