@@ -7,6 +7,7 @@ from pathlib import Path
 from hpcsim.batch.launch import HPCSIM, mpi_command, mpi_environment
 from hpcsim.batch.slurm import Run
 from hpcsim.job.schema import Job
+from hpcsim.job.tissue.job import TissueJob
 from hpcsim.support.errors import InputError, RunError
 
 
@@ -25,11 +26,19 @@ def study_runs(
     return {
         count: Run(
             home / f"ranks-{count}",
-            changes + ([_refined(job, count / ranks[0])] if is_weak else []),
+            changes + (_grown(job, count / ranks[0]) if is_weak else []),
             overwrite,
         )
         for count in ranks
     }
+
+
+def _grown(job: Job, factor: float) -> list[str]:
+    """The changes that multiply the work by about `factor`. A limb's cables do not grow with its mesh."""
+    changes = [_refined(job, factor)]
+    if isinstance(job, TissueJob) and job.has_cables and job.space.cables != "fibres":
+        changes.append(f"space.cables={round(factor * job.cables_per_unit)}")
+    return changes
 
 
 def _refined(job: Job, factor: float) -> str:

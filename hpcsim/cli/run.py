@@ -12,6 +12,7 @@ import typer
 
 from hpcsim.batch.launch import HPCSIM, mpi_command, mpi_environment
 from hpcsim.cli.options import Changes, JobFile, MaxWall, Overwrite, PetscOptions, Ranks, Restart, RunOut
+from hpcsim.parallel import counter
 from hpcsim.run.report import TERMINAL_VARIABLE
 from hpcsim.support import signals
 from hpcsim.support.errors import InputError
@@ -38,6 +39,8 @@ def run(
     flags = {"out": out, "max-wall": max_wall, "restart": restart, "overwrite": overwrite}
     launch_if_asked(ranks, "run", job, changes, petsc_options, flags)
     signals.listen()
+    if launched_rank()[1] > 1:
+        counter.install()
     from mpi4py import MPI
 
     from hpcsim.parallel.collective import on_root

@@ -7,6 +7,7 @@ import hpcsim
 from hpcsim.job.schema import Job
 from hpcsim.models.interface import Model
 from hpcsim.parallel.collective import on_root
+from hpcsim.parallel.traffic import Traffic
 from hpcsim.run.iterations import IterationCounts
 from hpcsim.run.loop import time_steps
 from hpcsim.run.outputs.checkpoints import Header, write_checkpoint
@@ -31,13 +32,14 @@ class Recorder:
         blank: Header,
         reporter: Reporter,
         clock: Stopwatch,
+        traffic: Traffic,
     ) -> None:
         """`blank` is what every checkpoint of this run says about the job and the mesh."""
         self._job, self._model, self._directory, self._blank = job, model, directory, blank
         self._reporter, self._clock, self._comm = reporter, clock, model.mesh.comm
         self._traces = [writer_for(self._comm, directory.path, table, job) for table in model.tables]
         self._fields, self.progress = FieldWriter(directory, model, blank.job), model.progress
-        self.done, self.checkpoints = 0, 0
+        self.done, self.checkpoints, self._traffic = 0, 0, traffic
         self.iterations, self._began = IterationCounts(model), 0.0  # the time before the last step
 
     def rows(self) -> dict[str, int]:
@@ -87,9 +89,11 @@ class Recorder:
         wall = WallClock(self._comm, deadline, self._job.checkpoint.every_wall)
         self._reporter.begin(progress.fraction(self.done))
         self._began = progress.time(self.done)
+        self._traffic.enter("steps")
         try:
             for done in time_steps(self._model, self.done, [self, self.iterations], self._clock):
                 stop, is_due = wall.poll()
+                self._traffic.end_step()
                 if stop or is_due or self._is_over or self._has_passed(self._job.checkpoint.every):
                     self._checkpoint()
                     wall.note_checkpoint()
@@ -99,6 +103,7 @@ class Recorder:
                     break
         finally:
             self._reporter.end()
+            self._traffic.enter("output")
         return None if self._is_over else stop
 
     @property
@@ -120,11 +125,11 @@ class Recorder:
                 trace.observe(done)
         is_last = self._is_over and self.progress.time(done) > self._began
         if is_last or self._has_passed(self._job.frame_interval):
-            with self._clock("fields"):
+            with self._clock("fields"), self._traffic.during("output"):
                 self._fields.write(done, is_last)
 
     def _checkpoint(self) -> None:
-        with self._clock("output"), self._clock("checkpoints"):
+        with self._clock("output"), self._clock("checkpoints"), self._traffic.during("output"):
             progress: dict[str, Any] = {
                 "iterations": self.iterations.record(),
                 "traces": {t.name: t.record() for t in self._traces},
@@ -140,5 +145,6 @@ class Recorder:
         self._pass_on_notices()
 
     def _pass_on_notices(self) -> None:
-        for notice in self._model.notices(self.done):
-            self._reporter.warn(notice)
+        with self._traffic.during("output"):
+            for notice in self._model.notices(self.done):
+                self._reporter.warn(notice)

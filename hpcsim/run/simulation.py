@@ -14,6 +14,7 @@ from hpcsim.linalg import options
 from hpcsim.models.catalogue import mesh_for
 from hpcsim.parallel.collective import Comm, on_any_rank, on_root
 from hpcsim.parallel.memory import peak_mb
+from hpcsim.parallel.traffic import Traffic
 from hpcsim.run import restart, summary
 from hpcsim.run.iterations import iterations_in_words
 from hpcsim.run.outputs.checkpoints import Header, load_state
@@ -47,7 +48,7 @@ class Simulation:
     def __init__(self, comm: Comm, request: Request, reporter: Reporter) -> None:
         self._comm, self._request, self._job, self._reporter = comm, request, request.job, reporter
         self._directory, self._clock = RunDirectory(request.out), Stopwatch()
-        self._idle_mb = peak_mb()
+        self._idle_mb, self._traffic = peak_mb(), Traffic()
         self._facts: dict[str, Any] = {}
         self._origin: restart.Origin | None = None
 
@@ -118,13 +119,14 @@ class Simulation:
         if self._request.overwrite and on_any_rank(comm, signals.received() == signal.SIGINT):
             raise RunError(f"interrupted during the set-up; {self._request.out} is as it was")
         self._clock.seconds["setup"] = time.monotonic() - self._request.began
+        self._traffic.enter("output")
         with self._clock("output"):
             on_root(comm, lambda: self._take_over_directory(blank.job))
             reporter.log_to(self._directory.log)
             if model.field_units or job.mesh.needs_mesher or plan.facts.keys() & {"muscles", "stimulation"}:
                 path = on_root(comm, lambda: self._directory.manifest.claim(names.MESH))
                 write_mesh(path, checked.source, plan, model.display, blank.job)
-        return Recorder(job, model, self._directory, blank, reporter, self._clock)
+        return Recorder(job, model, self._directory, blank, reporter, self._clock, self._traffic)
 
     def _take_over_directory(self, text: str) -> None:
         if self._origin is None:
@@ -184,6 +186,7 @@ class Simulation:
             "checkpoints": recorder.checkpoints,
             "rows": recorder.rows(),
             **summary.resources(self._comm, self._clock.seconds, self._idle_mb),
+            "communication": self._traffic.summary(self._comm),
             "warnings": self._reporter.warnings,
             **self._facts,
         }

@@ -4,13 +4,10 @@ numba's own cache misses changes in a callee, and races between processes. This 
 content of the kernels' sources and on the CPU, and one process compiles while the others wait.
 """
 
-import contextlib
 import functools
 import hashlib
-import os
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,18 +15,12 @@ import llvmlite.binding
 import numba
 from numba.core.runtime import rtsys
 
+from hpcsim.support.folders import folder_in_cache
 from hpcsim.support.locks import lock
 
 _PACKAGE = Path(__file__).parent.parent
 # NaN and infinity keep their meaning: the run has to notice them.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp", "reassoc", "nsz"}, "nogil": True}
-
-
-def _cache_roots() -> Iterator[Path]:
-    if "HPCSIM_CACHE" in os.environ:
-        yield Path(os.environ["HPCSIM_CACHE"])
-    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "hpcsim"  # noqa: PTH111
-    yield Path(tempfile.gettempdir()) / f"hpcsim-{os.getuid()}"
 
 
 @functools.cache
@@ -41,16 +32,7 @@ def cache_directory() -> Path:
     digest.update(llvmlite.binding.get_host_cpu_features().flatten().encode())
     for source in [Path(__file__), *sorted(_PACKAGE.rglob("*kernels.py"))]:
         digest.update(source.read_bytes())
-    for root in _cache_roots():
-        directory = root.absolute() / digest.hexdigest()[:16]
-        with contextlib.suppress(OSError):
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache holds code, so another user's will not do.
-            if root.stat().st_uid == os.getuid():
-                directory.mkdir(exist_ok=True)
-                if os.access(directory, os.W_OK):
-                    return directory
-    return Path(tempfile.mkdtemp(prefix="hpcsim-"))
+    return folder_in_cache(digest.hexdigest()[:16])
 
 
 def _one_process_at_a_time(compile_for: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:

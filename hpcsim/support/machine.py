@@ -1,6 +1,8 @@
 """What a process knows of its cores and its launcher, without starting MPI."""
 
 import os
+import shutil
+import sys
 from pathlib import Path
 
 # Each launcher's variables for the number of ranks, and for a process's own.
@@ -17,6 +19,11 @@ def start_mpi_quickly() -> None:
     """Spares the library UCX 0.4 s of hooking into the allocator, which serves only a cluster's network."""
     if not any(name.startswith(_CLUSTER) for name in os.environ):
         os.environ.setdefault("UCX_MEM_EVENTS", "no")
+
+
+def mpi_program(name: str) -> str | None:
+    """The path of a program such as mpiexec. The environment's own comes first, since it matches MPI."""
+    return shutil.which(name, path=Path(sys.executable).parent) or shutil.which(name)
 
 
 def allowed_cores() -> set[int]:

@@ -85,6 +85,13 @@ class TissueJob(Job):
     output: TissueOutput = Field(default_factory=TissueOutput)
 
     @property
+    def cables_per_unit(self) -> int:
+        """How many cables stand for a motor unit's fibres, unless each fibre is one."""
+        # Near a pennate muscle's edges the lengths vary fast, which takes many. Only one-way ones are cheap.
+        default = 384 if self.coupling == "one-way" else 192
+        return self.space.cables if isinstance(self.space.cables, int) else default
+
+    @property
     def has_cables(self) -> bool:
         """Whether the motor units are cables that pass through the cells, whatever the mesh's lines."""
         if self.space.compartments == "auto":

@@ -24,8 +24,6 @@ from hpcsim.support.arrays import Floats, in_3d
 from hpcsim.support.errors import InputError, format_point
 from hpcsim.support.limits import CABLES
 
-# Near a pennate muscle's edges the lengths vary fast, which takes many. Only one-way cables come cheap.
-_DEFAULT_CABLES = {"one-way": 384, "two-way": 192}
 DEFAULT_CABLE_SPACING = 0.02  # cm
 _CENSUS = 4_000  # fibres of a muscle, on which its territories are laid out and their fractions summed
 # A territory's point may lie so far outside, where a surface has been smoothed.
@@ -56,7 +54,7 @@ class CableUnits:
 
 def cable_units(comm: Comm, job: TissueJob, muscles: list[Muscle]) -> CableUnits:
     """Draws the pools, and traces each unit's cables. Collective."""
-    count = job.space.cables if isinstance(job.space.cables, int) else _DEFAULT_CABLES[job.coupling]
+    count = job.cables_per_unit
     CABLES.enforce(count * job.unit_count, "space.cables")
     by_name = dict(zip(job.tissues, muscles, strict=True))
     field_of = {name: muscle.field for name, muscle in by_name.items() if muscle.field is not None}
