@@ -1,6 +1,7 @@
 """A PETSc Krylov solver on numpy arrays, which raises when it fails."""
 
 import contextlib
+import functools
 import inspect
 import weakref
 from collections.abc import Callable, Iterator, Mapping
@@ -8,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcsim.linalg.options import set_defaults
+from hpcsim.linalg.conjugate_gradients import ConjugateGradients
+from hpcsim.linalg.options import names_given, set_defaults
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Floats
 from hpcsim.support.errors import InputError, RunError
@@ -21,6 +23,14 @@ def reason_names(reasons: type) -> dict[int, str]:
 _EXACT = 1e-11
 _REASON = PETSc.KSP.ConvergedReason
 _REASONS = reason_names(_REASON)
+# As a default `ksp_type`, this asks for `ConjugateGradients`.
+FLEXIBLE_CG = "flexible cg"
+_ITS_OPTIONS = {"rtol", "atol", "divtol", "max_it", "monitor", "converged_reason", "view"}
+
+
+def offers_flexible_cg(name: str) -> bool:
+    """Whether `ConjugateGradients` knows all the KSP options of a solver. PETSc's CG takes any others."""
+    return names_given(f"{name}_ksp_") <= _ITS_OPTIONS
 
 
 class Krylov:
@@ -39,11 +49,18 @@ class Krylov:
     ) -> None:
         self._name, self.iterations = name, 0  # of all its solves
         self._x, self._b = operator.createVecs()
-        self._residual = self._b.duplicate()
-        set_defaults(f"{name}_", defaults)
         self.ksp = PETSc.KSP().create(operator.comm)
         self.ksp.setOptionsPrefix(f"{name}_")
         self.ksp.setOperators(operator, approximation)
+        self._method, defaults = None, dict(defaults)
+        if defaults.get("ksp_type") == FLEXIBLE_CG and offers_flexible_cg(name):
+            self._method = ConjugateGradients(operator)
+            self.ksp.setType("python")
+            self.ksp.setPythonContext(self._method)
+            del defaults["ksp_type"], defaults["ksp_norm_type"]
+        elif defaults.get("ksp_type") == FLEXIBLE_CG:
+            defaults["ksp_type"] = "cg"
+        set_defaults(f"{name}_", defaults)
         with blaming_options(name):
             if prepare is not None:
                 prepare(self.ksp.getPC())
@@ -64,7 +81,7 @@ class Krylov:
         if (self._x - probe).norm() < _EXACT * probe.norm():
             self.ksp.setType("preonly")
             self.ksp.setNormType(PETSc.KSP.NormType.NONE)
-            self._takes_guess = False
+            self._takes_guess, self._method = False, None
 
     def solve(self, b: Floats, x: Floats, from_zero: bool = False, margin: float = 1.0) -> int:
         """Improves x in place to `margin` times the relative tolerance, and returns the iterations."""
@@ -91,8 +108,14 @@ class Krylov:
 
     def image(self) -> Floats:
         """A x for the last solution, from the residual, which CG has at hand."""
+        if self._method is not None:
+            return self._b.array_r - self._method.residual
         self.ksp.buildResidual(self._residual)
         return self._b.array_r - self._residual.array_r
+
+    @functools.cached_property
+    def _residual(self) -> PETSc.Vec:
+        return self._b.duplicate()
 
 
 def preconditioner_of(

@@ -58,6 +58,11 @@ def _is_used(name: str) -> bool:
     return bool(used.value)
 
 
+def names_given(prefix: str) -> set[str]:
+    """The names of the options that begin with this prefix, without it."""
+    return {name.removeprefix(prefix) for name in PETSc.Options().getAll() if name.startswith(prefix)}
+
+
 def set_defaults(prefix: str, defaults: Mapping[str, object]) -> None:
     """Sets those of a solver's PETSc options that are not set yet, so that the user's win."""
     database = PETSc.Options()

@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from hpcsim.fem.display import Display
 from hpcsim.mesh.distributed import Mesh
+from hpcsim.parallel.collective import allreduce
 from hpcsim.support.arrays import Floats, Ints
 from hpcsim.support.clock import Stopwatch
 
@@ -114,8 +116,11 @@ class Model(Protocol):
     def iterations(self) -> dict[str, int]:
         """The iterations since the model was built, by kind of solve. One kind is called `outer`."""
 
-    def step(self, done: int) -> None:
-        """Takes the step that follows `done` steps."""
+    def step(self, done: int) -> Floats:
+        """Takes the step that follows `done` steps, and returns numbers to be summed over the ranks."""
+
+    def end_step(self, done: int, sums: Floats) -> None:
+        """Completes that step with the sums, as `take_step` does."""
 
     def field(self, name: str, done: int) -> Floats:
         """A field's values at the display's owned points, in `field_units`.
@@ -135,6 +140,16 @@ class Model(Protocol):
 
     def notices(self, done: int) -> list[str]:
         """Warnings about the run so far."""
+
+
+def take_step(model: Model, done: int, condition: Callable[[], bool] = lambda: False) -> bool:
+    """Takes the step that follows `done` steps. Collective.
+
+    Returns whether the condition holds on any rank afterwards, which costs no reduction of its own.
+    """
+    sums = allreduce(model.mesh.comm, np.append(model.step(done), condition()))
+    model.end_step(done, sums[:-1])
+    return bool(sums[-1])
 
 
 class Plan(Protocol):

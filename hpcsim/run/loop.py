@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
-from hpcsim.models.interface import Model
+from hpcsim.models.interface import Model, take_step
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.errors import RunError
 
@@ -15,8 +15,21 @@ class Observer(Protocol):
         """Looks at the model after `done` steps. Collective."""
 
 
+class Alarm(Protocol):
+    """A rare event that one rank may notice, and that all have to learn of at the end of a step."""
+
+    rings: bool  # the loop sets it to whether any rank has noticed it
+
+    def rings_here(self) -> bool:
+        """Whether this rank has noticed it."""
+
+
 def time_steps(
-    model: Model, done: int = 0, observers: Sequence[Observer] = (), clock: Stopwatch | None = None
+    model: Model,
+    done: int = 0,
+    observers: Sequence[Observer] = (),
+    clock: Stopwatch | None = None,
+    alarm: Alarm | None = None,
 ) -> Iterator[int]:
     """Steps the model from `done` steps to its end, and yields each new count of steps. Collective.
 
@@ -26,7 +39,10 @@ def time_steps(
     while model.progress.fraction(done) < 1:
         try:
             with clock("stepping"):
-                model.step(done)
+                if alarm is None:
+                    take_step(model, done)
+                else:
+                    alarm.rings = take_step(model, done, alarm.rings_here)
             with clock("output"):
                 for observer in observers:
                     observer.observe(done + 1)

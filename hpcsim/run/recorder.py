@@ -86,12 +86,12 @@ class Recorder:
     def run(self, deadline: float | None) -> str | None:
         """Steps to the end and returns None, or stops with a checkpoint and returns the reason."""
         progress, stop = self.progress, None
-        wall = WallClock(self._comm, deadline, self._job.checkpoint.every_wall)
+        wall = WallClock(self._comm, deadline, self._job.checkpoint.every_wall, self._has_lost_rows)
         self._reporter.begin(progress.fraction(self.done))
         self._began = progress.time(self.done)
         self._traffic.enter("steps")
         try:
-            for done in time_steps(self._model, self.done, [self, self.iterations], self._clock):
+            for done in time_steps(self._model, self.done, [self, self.iterations], self._clock, wall):
                 stop, is_due = wall.poll()
                 self._traffic.end_step()
                 if stop or is_due or self._is_over or self._has_passed(self._job.checkpoint.every):
@@ -105,6 +105,10 @@ class Recorder:
             self._reporter.end()
             self._traffic.enter("output")
         return None if self._is_over else stop
+
+    def _has_lost_rows(self) -> bool:
+        """Whether this rank failed to write to a table. A checkpoint then raises that error on all."""
+        return any(trace.table.failure for trace in self._traces)
 
     @property
     def _is_over(self) -> bool:

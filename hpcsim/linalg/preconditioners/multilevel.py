@@ -60,6 +60,16 @@ def incomplete(matrix: PETSc.Mat, is_nonsymmetric: bool, is_smoother: bool = Fal
     return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu", **fill})
 
 
+def overlapping(matrix: PETSc.Mat, factors: Preconditioner) -> Preconditioner:
+    """The ranks' `incomplete` factors with an overlap of one node, as a restricted Schwarz method.
+
+    It needs hardly more iterations on many ranks than on one, but it is not symmetric.
+    """
+    if matrix.comm.size == 1 or "baij" in matrix.getType():
+        return factors
+    return Preconditioner({**factors.defaults, "pc_type": "asm"})
+
+
 def _breaks_down(matrix: PETSc.Mat) -> bool:
     """Whether the incomplete Cholesky factorisation of this rank's block meets a bad pivot."""
     if not matrix.getLocalSize()[0]:

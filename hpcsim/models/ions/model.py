@@ -83,7 +83,14 @@ class IonsModel:
         linear = self._newton.linear_iterations + (self._impedance.iterations if self._impedance else 0)
         return {"outer": linear, "newton": self._newton.iterations}
 
-    def step(self, done: int) -> None:
+    def step(self, done: int) -> Floats:
+        self._solve(done)
+        return np.empty(0)
+
+    def end_step(self, done: int, sums: Floats) -> None:
+        """The step has made its own reductions, which are few beside those of Newton's method."""
+
+    def _solve(self, done: int) -> None:
         point, frequency = self._point, self._stepper.frequency(done)
         if self.mesh.comm.size > 1:
             self.mesh.comm.Bcast(point.V)  # a checkpoint gives them to rank 0 alone

@@ -65,6 +65,7 @@ class TissueModel:
         units = self._variables | dict.fromkeys(maps.NAMES, "ms")
         self.field_units = {name: units.get(name, "mV") for name in job.output.fields}
         self._maps, self._done = None, 0
+        self._at_probes: Floats | None = None  # the sums of their terms, once a step has been taken
         if self.field_units.keys() & set(maps.NAMES) or job.output.beats:
             level, beats = job.output.repolarisation_level, job.output.beats or 0
             self._maps = maps.Maps(equations.layout, self._membranes, level, beats)
@@ -116,11 +117,17 @@ class TissueModel:
     def iterations(self) -> dict[str, int]:
         return self._scheme.diffusion.iterations()
 
-    def step(self, done: int) -> None:
+    def step(self, done: int) -> Floats:
         if self._maps is not None:
             self._maps.note_start()
         self._scheme.step(done)
-        self._done = done + 1
+        cells = self._scheme.current_membranes() if self._job.probes else self._membranes
+        return np.append(self._sensors.probes.terms(cells.V), cells.has_run_away)
+
+    def end_step(self, done: int, sums: Floats) -> None:
+        if sums[-1]:
+            self._membranes.refuse_runaway()
+        self._done, self._at_probes = done + 1, sums[:-1]
         self._direct.note((done + 1) * self._job.time.step)
         if self._maps is not None:
             self._scheme.current_membranes()
@@ -168,7 +175,10 @@ class TissueModel:
         return self._sensors.leads.from_potential(phi, self._gauge(phi))
 
     def _probed(self, _done: int) -> Floats:
-        return self._sensors.probes.read(self._scheme.current_membranes().V, self._membranes.rests[0])
+        probes, rest = self._sensors.probes, self._membranes.rests[0]
+        if self._at_probes is None:
+            return probes.read(self._scheme.current_membranes().V, rest)
+        return probes.from_sums(self._at_probes, rest)
 
     def _in_own_space(self, name: str, done: int) -> Floats:
         """A field's values, with those of phi at the points of its own space."""

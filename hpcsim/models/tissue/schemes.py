@@ -70,11 +70,15 @@ class Scheme(ABC):
         """Sets up whatever else a scheme needs, once the solvers are there."""
 
     def step(self, done: int) -> None:
-        """Takes the step that follows `done` steps."""
+        """Takes the step that follows `done` steps. The membranes keep any runaway to themselves."""
         self._wake(done)
         V, sentinels = self.membranes.V, self.junctions.sentinels
         before, self._reacted = V[sentinels], None
-        self._advance(done)
+        try:
+            self._advance(done)
+        except RunError:
+            self.membranes.refuse_runaway()  # which would be the cause of a solver's failure
+            raise
         self.junctions.credit(before, V[sentinels], self._reacted, done * self._dt, (done + 1) * self._dt)
 
     def _wake(self, done: int) -> None:  # noqa: B027
@@ -240,7 +244,7 @@ class Unsplit(Scheme):
         except RunError as error:  # c(V) is negative in the upstroke, and can outweigh the mass
             raise RunError(f"{error}; try a shorter time.step") from None
         self._ionic.end()
-        self.membranes.refuse_runaway()
+        self.membranes.look_for_runaway()
 
 
 def scheme_for(strategy: Strategy) -> type[Scheme]:

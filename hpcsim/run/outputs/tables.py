@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcsim.parallel.collective import Comm, on_root, together
+from hpcsim.support.errors import RunError
 
 
 def aside(path: Path, step: int) -> Path:
@@ -43,16 +44,21 @@ def count_rows(path: Path) -> int:
 
 
 class GrowingTable:
-    """A CSV file that a run appends to. All ranks give the same rows, and rank 0 writes them. Collective."""
+    """A CSV file that a run appends to. All ranks give the same rows, and rank 0 writes them.
+
+    Appending needs no messages, so rank 0 keeps a `failure` until `record` raises it on all ranks.
+    """
 
     def __init__(self, comm: Comm, path: Path) -> None:
         self._comm, self._path, self._bytes, self._checksum = comm, path, 0, 0
+        self.failure: RunError | None = None
 
     def start(self, header: list[str], record: dict[str, Any] | None) -> None:
-        """Begins the file with its header, or continues it from a checkpoint's `record`."""
+        """Begins the file with its header, or continues it from a checkpoint's `record`. Collective."""
         if record is None:
             on_root(self._comm, lambda: self._path.write_bytes(b""))
             self.append([header])
+            together(self._comm, self._refuse_failure)
         else:
             self._bytes, self._checksum = record["bytes"], record["crc32"]
 
@@ -63,20 +69,22 @@ class GrowingTable:
 
     def _write(self, text: str, sync: bool = False) -> None:
         data = text.encode()
-
-        def write() -> None:
+        self._bytes, self._checksum = self._bytes + len(data), zlib.crc32(data, self._checksum)
+        if self._comm.rank == 0 and self.failure is None:
             try:
                 with self._path.open("ab") as file:
                     file.write(data)
                     if sync:
                         os.fsync(file.fileno())
             except OSError as error:
-                raise OSError(error.errno, error.strerror, f"cannot write {self._path}") from None
+                self.failure = RunError(f"cannot write {self._path}: {error.strerror or error}")
 
-        together(self._comm, write if self._comm.rank == 0 else lambda: None)
-        self._bytes, self._checksum = self._bytes + len(data), zlib.crc32(data, self._checksum)
+    def _refuse_failure(self) -> None:
+        if self.failure is not None:
+            raise self.failure
 
     def record(self) -> dict[str, Any]:
-        """Makes the file durable, and says how to continue it from here."""
+        """Makes the file durable, and says how to continue it from here. Collective."""
         self._write("", sync=True)
+        together(self._comm, self._refuse_failure)
         return {"bytes": self._bytes, "crc32": self._checksum}

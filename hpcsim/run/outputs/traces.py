@@ -25,11 +25,11 @@ class TraceWriter:
             ["time_ms", *trace.channels],
             Sampler(trace, dt, end),
         )
-        self._table = GrowingTable(comm, directory / f"{trace.name}.csv")
+        self.table = GrowingTable(comm, directory / f"{trace.name}.csv")
 
     def start(self, done: int, record: dict[str, Any] | None) -> None:
         """Begins the file, or continues it from a checkpoint's `record`."""
-        self._table.start(self._header, record)
+        self.table.start(self._header, record)
         self._write(self._sampler.start(done, record))
 
     def observe(self, done: int) -> None:
@@ -37,12 +37,10 @@ class TraceWriter:
             self._write(samples)
 
     def _write(self, samples: list[tuple[float, Floats]]) -> None:
-        self._table.append(
-            [[f"{time:.12g}", *(f"{x + 0.0:.9g}" for x in values)] for time, values in samples]
-        )
+        self.table.append([[f"{time:.12g}", *(f"{x + 0.0:.9g}" for x in values)] for time, values in samples])
 
     def record(self) -> dict[str, Any]:
-        return self._table.record() | self._sampler.record()
+        return self.table.record() | self._sampler.record()
 
 
 class CrossingWriter:
@@ -51,12 +49,12 @@ class CrossingWriter:
     def __init__(self, comm: Comm, directory: Path, crossings: Crossings, dt: float) -> None:
         self.name = crossings.name
         self._crossings, self._dt = crossings, dt
-        self._table = GrowingTable(comm, directory / f"{crossings.name}.csv")
+        self.table = GrowingTable(comm, directory / f"{crossings.name}.csv")
         self._beats, self._before = np.zeros(len(crossings.channels), dtype=int), crossings.levels
         self._is_ready = np.ones(len(crossings.channels), dtype=bool)
 
     def start(self, done: int, record: dict[str, Any] | None) -> None:
-        self._table.start(["probe", "beat", "time_ms"], record)
+        self.table.start(["probe", "beat", "time_ms"], record)
         self._before = self._crossings.read(done) if record is None else np.array(record["readings"])
         self._beats[:] = 0 if record is None else record["beats"]
         self._is_ready[:] = (record or {}).get("ready", self._before < self._crossings.levels)
@@ -68,33 +66,33 @@ class CrossingWriter:
         times = self._dt * (done - (now - levels)[crossed] / (now - before)[crossed])
         self._beats[crossed] += 1
         self._before, events = now, sorted(zip(times, crossed, strict=True))
-        self._table.append(
+        self.table.append(
             [[self._crossings.channels[k], str(self._beats[k]), f"{time:.9g}"] for time, k in events]
         )
 
     def record(self) -> dict[str, Any]:
         progress = {"beats": self._beats, "readings": self._before, "ready": self._is_ready}
-        return self._table.record() | {name: values.tolist() for name, values in progress.items()}
+        return self.table.record() | {name: values.tolist() for name, values in progress.items()}
 
 
 class RowWriter:
     """An `Observer` that writes the rows that each step yields."""
 
     def __init__(self, comm: Comm, directory: Path, rows: Rows) -> None:
-        self.name, self._rows, self._table = (
+        self.name, self._rows, self.table = (
             rows.name,
             rows,
             GrowingTable(comm, directory / f"{rows.name}.csv"),
         )
 
     def start(self, _done: int, record: dict[str, Any] | None) -> None:
-        self._table.start(self._rows.header, record)
+        self.table.start(self._rows.header, record)
 
     def observe(self, _done: int) -> None:
-        self._table.append([[f"{value + 0.0:.13g}" for value in row] for row in self._rows.read()])
+        self.table.append([[f"{value + 0.0:.13g}" for value in row] for row in self._rows.read()])
 
     def record(self) -> dict[str, Any]:
-        return self._table.record()
+        return self.table.record()
 
 
 def writer_for(

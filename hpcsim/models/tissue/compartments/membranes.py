@@ -41,6 +41,7 @@ class Membranes:
             self.gates[name] = self._joined([cells[number].states[1:] for number in members], members)
             self._firsts[members] = np.cumsum(sizes[members]) - sizes[members]
         self._present = np.flatnonzero(sizes).tolist()
+        self._runaway: tuple[int, float] | None = None  # the first unknown to have one, and its V
         together(self._comm, self._set_initial_values)
         self.substeps = on_root(self._comm, self._stable_substeps)
 
@@ -120,10 +121,9 @@ class Membranes:
     def advance(
         self, shape: Floats, currents: Floats, time: float, dt: float, patches: list[int] | None = None
     ) -> None:
-        """Steps the cell models of some patches, or of all, from `time` by `dt` ms. Collective.
+        """Steps the cell models of some patches, or of all, from `time` by `dt` ms.
 
-        The stimulus is each unit's entry of `currents`, in uA/cm^2, times `shape`. A runaway raises a
-        RunError.
+        The stimulus is each unit's entry of `currents`, in uA/cm^2, times `shape`.
         """
         wild = 0
         for number in self._present if patches is None else patches:
@@ -132,16 +132,29 @@ class Membranes:
             wild += cell.advance(
                 self.V[part], gates, first, shape[part], currents[unit], dt, self.substeps[number], time
             )
-        if on_any_rank(self._comm, wild):
-            self.refuse_runaway()
+        if wild:
+            self.look_for_runaway()
+
+    @property
+    def has_run_away(self) -> bool:
+        """Whether V has been absurd on this rank."""
+        return self._runaway is not None
+
+    def look_for_runaway(self) -> None:
+        """Notes where V is absurd, and puts it at rest there, so that the step can end on all ranks."""
+        with np.errstate(all="ignore"):
+            bad = np.flatnonzero(~(np.abs(self.V) < ABSURD_MV))
+        if len(bad):
+            self._runaway = self._runaway or (int(bad[0]), float(self.V[bad[0]]))
+            self.V[bad] = self._level[bad]
 
     def refuse_runaway(self) -> None:
-        with np.errstate(all="ignore"):
-            if not on_any_rank(self._comm, not np.abs(self.V).max(initial=0.0) < ABSURD_MV):
-                return
-            bad = np.flatnonzero(~(np.abs(self.V) < ABSURD_MV))[:1]
+        """Raises a RunError if any rank has noted a runaway. Collective."""
+        if not on_any_rank(self._comm, self.has_run_away):
+            return
+        bad = np.array(self._runaway[:1] if self._runaway else [], dtype=np.int64)
         units = np.searchsorted(self._layout.starts, bad, side="right")
-        found = zip(units, self.V[bad], self._layout.places(bad), strict=True)
+        found = zip(units, (self._runaway or ())[1:], self._layout.places(bad), strict=True)
         unit, value, place = global_min(self._comm, next(found, None))
         shown = "NaN" if np.isnan(value) else f"{value:.3g} mV"
         whose = f" of motor unit {unit}" if self._job.unit_count else ""

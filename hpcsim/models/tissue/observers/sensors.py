@@ -33,7 +33,15 @@ class MembraneProbes:
 
         `elsewhere` stands in where there is no unit.
         """
-        return allreduce(self._comm, self._weights @ values) + self._missing * elsewhere
+        return self.from_sums(allreduce(self._comm, self.terms(values)), elsewhere)
+
+    def terms(self, values: Floats) -> Floats:
+        """This rank's terms of what `read` sums over the ranks. It needs no messages."""
+        return self._weights @ values
+
+    def from_sums(self, sums: Floats, elsewhere: float) -> Floats:
+        """What `read` returns, from the sums of the `terms`. It needs no messages."""
+        return sums + self._missing * elsewhere
 
 
 class Sensors(NamedTuple):

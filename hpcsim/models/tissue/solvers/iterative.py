@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hpcsim.linalg.krylov import Krylov, matrix_free
+from hpcsim.linalg.krylov import FLEXIBLE_CG, Krylov, matrix_free, offers_flexible_cg
 from hpcsim.linalg.matrices import in_blocks
 from hpcsim.linalg.native.products import PetscMatrix, product_of
-from hpcsim.linalg.preconditioners.multilevel import Levels, incomplete, multilevel
+from hpcsim.linalg.preconditioners.multilevel import Levels, incomplete, multilevel, overlapping
 from hpcsim.models.tissue.solvers.system import CompartmentMatrices, Term, Transfer
 from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import Comm, allreduce
@@ -40,13 +40,17 @@ class IterativeSolver:
         self._block_times = product_of(comm, summed, sizes, block)
         del summed
         is_stiff = strategy.compartment_solver == "multilevel"
+        is_flexible = strategy.linear_solver == "monodomain" and not is_nonsymmetric
         if is_stiff:
             preconditioner = multilevel(comm, block, levels, strategy.strength_threshold, is_nonsymmetric)
         else:
             preconditioner = incomplete(block, is_nonsymmetric)
+            if is_flexible and offers_flexible_cg("compartments"):
+                preconditioner = overlapping(block, preconditioner)
         is_plain = varying is None and isinstance(self._block_times, PetscMatrix)
         operator = block if is_plain else matrix_free(block, self._mult)
-        defaults = {"ksp_type": "gmres" if is_nonsymmetric else "cg"} | _tolerances(strategy, block)
+        method = "gmres" if is_nonsymmetric else FLEXIBLE_CG if is_flexible else "cg"
+        defaults = {"ksp_type": method} | _tolerances(strategy, block)
         if is_stiff and varying is None:
             defaults["pc_use_amat"] = True  # the cycle's residuals then take the compiled product
         self.krylov = Krylov(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcsim.linalg.guess import Projection
-from hpcsim.linalg.krylov import Krylov, borrowing, in_python, matrix_free
+from hpcsim.linalg.krylov import FLEXIBLE_CG, Krylov, borrowing, in_python, matrix_free
 from hpcsim.linalg.matrices import hold_at_zero, in_blocks, set_null_space
 from hpcsim.linalg.native.products import PetscMatrix, product_of
 from hpcsim.linalg.options import multigrid
@@ -81,7 +81,7 @@ class PotentialBlock:
 
     def krylov_defaults(self, rtol: float) -> dict[str, object]:
         return {
-            "ksp_type": "fgmres" if self._is_nonsymmetric else "cg",
+            "ksp_type": "fgmres" if self._is_nonsymmetric else FLEXIBLE_CG,
             "ksp_norm_type": "unpreconditioned",
             "ksp_rtol": rtol,
             "ksp_atol": self.atol * min(1.0, rtol / 1e-3),

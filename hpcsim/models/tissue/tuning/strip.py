@@ -18,7 +18,7 @@ from hpcsim.job.tissue.membrane import Cell, Cells
 from hpcsim.linalg.options import users_options
 from hpcsim.membrane.compiled import identity
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.models.interface import Crossings, Plan
+from hpcsim.models.interface import Crossings, Plan, take_step
 from hpcsim.models.meshing import build_mesh
 from hpcsim.models.tissue.tuning.spacing import Lattice, strip_edges
 from hpcsim.support.arrays import Floats, in_3d
@@ -86,7 +86,7 @@ class Strip:
             (probes,) = (table for table in model.tables if isinstance(table, Crossings))
             times, before, done, waited = np.full(len(probes.levels), np.nan), probes.read(0), 0, -patience
             while np.isnan(times[-1]) and waited < patience:
-                model.step(done)
+                take_step(model, done)
                 now, done, waited = probes.read(done + 1), done + 1, waited + 1
                 if (is_new := np.isnan(times) & (now >= probes.levels)).any():
                     times[is_new] = dt * (done - (now - probes.levels)[is_new] / (now - before)[is_new])
