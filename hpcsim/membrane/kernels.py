@@ -39,9 +39,12 @@ def _exponent_as_low_bits(_context: Any, _value: Any) -> Any:
 @inlined
 def _series(r: float) -> float:
     """The Chebyshev interpolant of (exp(r) - 1) / r for |r| <= ln(2) / 2, which is accurate to 1e-13."""
-    high = 0.00019841216693372894 + r * (2.4876157727837105e-05 + r * 2.7621564289762723e-06)
-    middle = 0.04166666689094205 + r * (0.008333333348201107 + r * (0.0013888821686417298 + r * high))
-    return 1 + r * (0.4999999999979785 + r * (0.16666666666660432 + r * middle))
+    # By Estrin's scheme, whose terms do not wait for each other as those of Horner's do.
+    r2 = r * r
+    low = 1 + 0.4999999999979785 * r + r2 * (0.16666666666660432 + 0.04166666689094205 * r)
+    middle = 0.008333333348201107 + 0.0013888821686417298 * r
+    high = 0.00019841216693372894 + 2.4876157727837105e-05 * r + 2.7621564289762723e-06 * r2
+    return low + r2 * r2 * (middle + r2 * high)
 
 
 @inlined

@@ -50,8 +50,8 @@ def _sum_runs(
 
 
 @kernel
-def multiply(firsts: Ints, starts: Ints, values: Floats, x: Floats, y: Floats) -> None:
-    """Computes y = A x. x has WIDTH zeros at each end."""
+def multiply(firsts: Ints, starts: Ints, values: Floats, diagonal: Floats, x: Floats, y: Floats) -> None:
+    """Computes y = A x, where A is the runs plus any `diagonal`. x has WIDTH zeros at each end."""
     whole = len(y) // WIDTH
     for group in range(whole):
         _sum_runs(values, starts, x, y, firsts[group], firsts[group + 1], WIDTH * group)
@@ -60,3 +60,5 @@ def multiply(firsts: Ints, starts: Ints, values: Floats, x: Floats, y: Floats) -
         _sum_runs(values, starts, x, last, firsts[whole], firsts[whole + 1], 0)
         for lane in range(len(y) % WIDTH):
             y[WIDTH * whole + lane] = last[lane]
+    for row in range(len(diagonal)):
+        y[row] += diagonal[row] * x[WIDTH + row]

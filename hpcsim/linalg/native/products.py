@@ -1,8 +1,10 @@
 """Products of distributed matrices with numpy arrays."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import bsr_array, csr_array
 
 from hpcsim.linalg.matrices import dense_blocks, in_blocks
@@ -72,10 +74,11 @@ class DiagonalStorageMatrix:
     """A square matrix stored as pieces of its diagonals. Building it and calling it for A x are collective.
 
     It suits a matrix whose neighbouring rows have neighbouring columns, as on a mesh of lines. It can be used
-    only if `pays` is true.
+    only if `pays` is true. In `single` precision it is read twice as fast. The rows then keep their sums,
+    by a further diagonal in double precision, so that a stiffness still conserves current.
     """
 
-    def __init__(self, comm: Comm, matrix: csr_array) -> None:
+    def __init__(self, comm: Comm, matrix: csr_array, single: bool = False) -> None:
         self._local = local = _GhostedVector(comm, matrix.shape[0], matrix.indices, margin=WIDTH)
         given = matrix.indptr.astype(np.int64), local.take_columns(), matrix.data, local.width
         self._firsts = find_runs(*given, np.empty(0), np.empty(0, np.int32))
@@ -83,14 +86,17 @@ class DiagonalStorageMatrix:
         self.pays = entries > _FILLED * stored
         if not self.pays:
             return
-        self._values, self._starts = np.zeros(WIDTH * self._firsts[-1]), np.zeros(self._firsts[-1], np.int32)
+        self._values: NDArray[Any] = np.zeros(WIDTH * self._firsts[-1], np.float32 if single else np.float64)
+        self._starts, self._rest = np.zeros(self._firsts[-1], np.int32), np.empty(0)
         find_runs(*given, self._values, self._starts)
-        self.nbytes = self._values.nbytes + self._starts.nbytes
-        self(np.zeros(matrix.shape[0]))  # compiles
+        sums = self(np.ones(matrix.shape[0]))  # also compiles
+        if single:
+            self._rest = matrix.sum(axis=1) - sums
+        self.nbytes = self._values.nbytes + self._starts.nbytes + self._rest.nbytes
 
     def __call__(self, x: Floats, out: Floats | None = None) -> Floats:
         out = np.empty(len(x)) if out is None else out
-        multiply(self._firsts, self._starts, self._values, self._local(x), out)
+        multiply(self._firsts, self._starts, self._values, self._rest, self._local(x), out)
         return out
 
 
@@ -111,12 +117,17 @@ class BlockSparseMatrix:
 
 
 def product_of(
-    comm: Comm, matrix: csr_array, block_sizes: Sequence[int] = (), built: PETSc.Mat | None = None
+    comm: Comm,
+    matrix: csr_array,
+    block_sizes: Sequence[int] = (),
+    built: PETSc.Mat | None = None,
+    single: bool = False,
 ) -> PetscMatrix | DiagonalStorageMatrix | BlockSparseMatrix:
     """The fastest product with a square matrix. `built` is its PETSc form, if that exists anyway.
-    Collective.
+
+    `single` allows entries in single precision. Collective.
     """
-    if not block_sizes and (runs := DiagonalStorageMatrix(comm, matrix)).pays:
+    if not block_sizes and (runs := DiagonalStorageMatrix(comm, matrix, single)).pays:
         return runs
     blocks = dense_blocks(comm, matrix, [size for size in block_sizes if size >= LEAST_SIZE])
     if blocks is not None:

@@ -25,6 +25,8 @@ from hpcsim.parallel.petsc import PETSc
 _CANCELLED = 1e-11
 # Sweeps that are damped by an estimate of the largest eigenvalue.
 _DAMPED = {"ksp_type": "chebyshev", "ksp_chebyshev_esteig": "0,0.2,0,1.1"}
+# One cycle on the coarsest level. PETSc's usual "preonly" makes a global reduction each time.
+_ONCE = {"type": "richardson", "max_it": 1, "rtol": 0, "atol": 0}
 # For blocks that are only parts of cells, whose incomplete factorisation can be indefinite.
 _GAUSS_SEIDEL = Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "sor"})
 
@@ -115,6 +117,7 @@ def multilevel(
     for level, smoother in enumerate(smoothers, 1):
         defaults |= {f"mg_levels_{level}_{name}": value for name, value in smoother.defaults.items()}
     defaults |= {f"mg_coarse_{name}": value for name, value in multigrid(threshold).items()}
+    defaults |= {f"mg_coarse_ksp_{name}": value for name, value in _ONCE.items()}
     return Preconditioner(defaults, prepare)
 
 

@@ -18,6 +18,7 @@ _STIFF = 30.0
 # Keeping more than every second node of a line would save multigrid too little.
 _LEAST_STRIDE = 2.0
 _GUESS_DEPTH = 6
+_LOOSE_RTOL = 1e-4
 _READOUT = ("output_potential", "emg")
 
 
@@ -32,6 +33,7 @@ class Strategy(Discretisation):
     potential_preconditioner: Literal["lines", "multilevel", "none"]
     strength_threshold: float
     smoothing_sweeps: int
+    single_precision: bool
     rtol: float
     max_iterations: int
     guess_depth: int
@@ -71,6 +73,7 @@ def choose_strategy(
         "potential_preconditioner": preconditioner,
         "strength_threshold": _strength_threshold(anatomy, discretisation, preconditioner.value),
         "smoothing_sweeps": _smoothing_sweeps(job),
+        "single_precision": _single_precision(job, output_potential.value),
         "rtol": Choice(job.solver.rtol, "that is the value of solver.rtol"),
         "max_iterations": Choice(job.solver.max_iterations, "that is the value of solver.max_iterations"),
         "guess_depth": _guess_depth(job),
@@ -161,6 +164,15 @@ def _smoothing_sweeps(job: TissueJob) -> Choice:
     if job.stimulators and _linear_solver(job).value == "schur":
         return Choice(2, "a pulse changes phi at once, where no first guess helps")
     return Choice(1, "the first guesses leave few iterations")
+
+
+def _single_precision(job: TissueJob, output_potential: str) -> Choice:
+    """Whether phi's matrix may be rounded, which changes its conductances by 6e-8. Vectors never are."""
+    if output_potential != "solved":
+        return Choice(False, "that is only for a muscle's potential")
+    if (job.solver.rtol or 0) < _LOOSE_RTOL:
+        return Choice(False, f"solver.rtol is below {_LOOSE_RTOL:g}")
+    return Choice(True, "rounding phi's matrix changes far less than the solver's tolerance allows")
 
 
 def _guess_depth(job: TissueJob) -> Choice:

@@ -37,7 +37,9 @@ class PotentialBlock:
         self.constant, self.is_floating = system.constant, system.constant is not None
         self._levels, self._is_nonsymmetric = system.phi_levels, system.is_nonsymmetric
         self.matrix = in_blocks(self.comm, system.K_phi, self._levels.block_sizes)
-        self._times = product_of(self.comm, system.K_phi, self._levels.block_sizes, self.matrix)
+        self._times = product_of(
+            self.comm, system.K_phi, self._levels.block_sizes, self.matrix, strategy.single_precision
+        )
         shift = self.matrix.getDiagonal()
         self.atol = _NEGLIGIBLE_POTENTIAL * shift.norm()
         self.ground_diagonal = shift.sum() / shift.getSize()
