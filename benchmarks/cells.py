@@ -22,8 +22,9 @@ import math
 from math import exp, log
 
 @inlined
-def exprel(x):
-    return math.expm1(x) / x if x != 0.0 else 1.0
+def take_exprel(values):
+    for i, x in enumerate(values):
+        values[i] = math.expm1(x) / x if x != 0.0 else 1.0
 """
 
 

@@ -78,10 +78,12 @@ def multigrid_name() -> str:
     return "hypre" if has_package("hypre") else "gamg"
 
 
-def multigrid(threshold: float) -> dict[str, object]:
+def multigrid(threshold: float, is_floating: bool = False, is_aggressive: bool = False) -> dict[str, object]:
     """The options for one cycle of algebraic multigrid, which is symmetric as conjugate gradients need.
 
-    `threshold` is hypre's strong threshold, which should be high for stretched cells.
+    `threshold` is hypre's strong threshold, which should be high for stretched cells. A matrix that
+    `is_floating` has the constants as its null space, so its coarsest level needs no direct solve, which
+    would gather it in every cycle. An aggressive cycle coarsens its first level twice, and costs about half.
     """
     if multigrid_name() == "gamg":
         return {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}
@@ -95,4 +97,6 @@ def multigrid(threshold: float) -> dict[str, object]:
         "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
         # C/F ordering shrinks the residual faster than the error: at one tolerance the EMG is 30 times worse.
         "pc_hypre_boomeramg_no_CF": True,
+        **({"pc_hypre_boomeramg_relax_type_coarse": "symmetric-SOR/Jacobi"} if is_floating else {}),
+        **({"pc_hypre_boomeramg_agg_nl": 1} if is_aggressive else {}),
     }

@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
+from hpcsim.support.arrays import Floats
 from hpcsim.support.jit import inlined
 
 _LOG2_E = 1.4426950408889634
@@ -69,6 +70,20 @@ def exprel(x: float) -> float:
     series = _series(r)
     far = (power * (1 + r * series) - 1) / x
     return series if power == 1.0 else far
+
+
+@inlined
+def take_exprel(values: Floats) -> None:
+    """Replaces each value by its exprel. Over a short step most rows are small, and need only the series."""
+    large = 0
+    for i in range(len(values)):
+        large += not abs(values[i]) < 0.499 * _LN_2
+    if large:
+        for i in range(len(values)):
+            values[i] = exprel(values[i])
+    else:
+        for i in range(len(values)):
+            values[i] = _series(values[i])
 
 
 @inlined

@@ -6,6 +6,7 @@ factorisation. DG's penalty hides continuous functions from its smoother, so the
 iterations from growing with the degree and with the ranks.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,7 +16,6 @@ from scipy.sparse import csr_array
 from hpcsim.linalg.krylov import in_python
 from hpcsim.linalg.matrices import rows_of_petsc, to_petsc
 from hpcsim.linalg.native.block_rows import LEAST_SIZE
-from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.preconditioners.blocks import BlockIlu
 from hpcsim.linalg.preconditioners.interface import Preconditioner
 from hpcsim.parallel.collective import Comm
@@ -87,11 +87,19 @@ def _breaks_down(matrix: PETSc.Mat) -> bool:
 
 
 def multilevel(
-    comm: Comm, matrix: PETSc.Mat, levels: Levels, threshold: float, is_nonsymmetric: bool, sweeps: int = 1
+    comm: Comm,
+    matrix: PETSc.Mat,
+    levels: Levels,
+    cycle: Mapping[str, object],
+    is_nonsymmetric: bool,
+    sweeps: int = 1,
 ) -> Preconditioner:
-    """The multigrid preconditioner that suits the space. Collective."""
+    """The multigrid preconditioner that suits the space. Collective.
+
+    `cycle` has the options of algebraic multigrid on the linear space.
+    """
     if not levels.interpolations:
-        return Preconditioner(multigrid(threshold))
+        return Preconditioner(dict(cycle))
     interpolations = [to_petsc(comm, *interpolation) for interpolation in levels.interpolations]
     matrices = [matrix]
     for interpolation in interpolations[::-1]:
@@ -116,7 +124,7 @@ def multilevel(
     defaults["mg_levels_ksp_max_it"] = sweeps
     for level, smoother in enumerate(smoothers, 1):
         defaults |= {f"mg_levels_{level}_{name}": value for name, value in smoother.defaults.items()}
-    defaults |= {f"mg_coarse_{name}": value for name, value in multigrid(threshold).items()}
+    defaults |= {f"mg_coarse_{name}": value for name, value in cycle.items()}
     defaults |= {f"mg_coarse_ksp_{name}": value for name, value in _ONCE.items()}
     return Preconditioner(defaults, prepare)
 

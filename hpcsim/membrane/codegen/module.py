@@ -24,7 +24,8 @@ from hpcsim.membrane.terms import Equations, Term, Variable
 CellScheme = Literal["midpoint", "rush-larsen", "euler"]
 
 # States are copied to a buffer with fixed offsets. The compiler then sees that they do not overlap.
-_BLOCK = 256
+# They are no power of two apart, or the rows would evict each other from the cache.
+_BLOCK = 264
 ABSURD_MV = 1e6
 
 _HEAD = """\
@@ -33,7 +34,7 @@ from math import gamma
 import numpy as np
 
 from hpcsim.membrane.kernels import divide, sinh, tanh, where
-from hpcsim.membrane.kernels import exp, exprel, log
+from hpcsim.membrane.kernels import exp, log, take_exprel
 from hpcsim.support.jit import kernel
 
 
@@ -90,36 +91,53 @@ def generate(model: Equations, varying: Sequence[Variable] = ()) -> dict[CellSch
     potentials. It takes the `varying` parameters for each cell.
     """
     count, nudges, own_slopes = len(model.states), nudged(model, model.rates), slopes(model)
-    stimulus_at = 2 * count * _BLOCK
+    # The buffer has rows for the states, their midpoints, the exponents b dt, and the changes without those.
+    exponents_at, changes_at, stimulus_at = 2 * count, 3 * count, 4 * count * _BLOCK
     q_at = stimulus_at + _BLOCK
 
     def stage(
         writer: Writer, rates_at: int, result_at: int, step: str, exponential: bool = True
-    ) -> list[str]:
-        """Steps on from the buffer's first rows, with the rates of the states that start at a given row."""
+    ) -> tuple[list[str], list[str]]:
+        """Steps on from the buffer's first rows, with the rates of the states that start at a given row.
+
+        Returns the lines for each cell, and those that follow their loop.
+        """
         places: dict[Term, str] = {y: f"y[{(rates_at + k) * _BLOCK} + i]" for k, y in enumerate(model.states)}
         places[model.time] = f"time + (substep + {0.5 if rates_at else 0.0}) * dt"
         places |= {parameter: f"y[{q_at + k * _BLOCK} + i]" for k, parameter in enumerate(varying)}
         names = writer.load(places, nudges)
         rates = writer.write(model.rates, names)
+        updates: list[str] = []
         for k, (state, rate, slope) in enumerate(zip(model.states, rates, own_slopes, strict=True)):
-            old = f"y[{k * _BLOCK} + i]"
+            rows = k, result_at + k, exponents_at + len(updates), changes_at + len(updates)
+            old, new, exponent, change = (f"y[{row * _BLOCK} + i]" for row in rows)
             if k == 0:
                 rate = f"({rate} + y[{stimulus_at} + i])"
             if exponential and slope is not None:
                 (b,) = writer.write([slope], names)
-                rate = f"exprel({b} * {step}) * ({rate} + {b} * ({old} - {names[state]}))"
-            writer.add(f"y[{(result_at + k) * _BLOCK} + i] = {old} + {step} * {rate}")
-        return writer.finish()
+                writer.add(f"{exponent} = {b} * {step}")
+                writer.add(f"{change} = {step} * ({rate} + {b} * ({old} - {names[state]}))")
+                updates.append(f"    {new} = {old} + {exponent} * {change}")
+            else:
+                writer.add(f"{new} = {old} + {step} * {rate}")
+        after = [
+            f"for row in range({exponents_at * _BLOCK}, {(exponents_at + len(updates)) * _BLOCK}, {_BLOCK}):",
+            "    take_exprel(y[row : row + count])",
+            "for i in range(count):",
+            *updates,
+        ]
+        return writer.finish(), after if updates else []
 
     def source(scheme: CellScheme) -> str:
         writer = Writer(model)
         if scheme == "midpoint":
             # Two short loops keep more of their values in registers than one long one.
-            loops = [stage(writer, 0, count, "0.5 * dt"), stage(writer, count, 0, "dt")]
+            stages = [stage(writer, 0, count, "0.5 * dt"), stage(writer, count, 0, "dt")]
         else:
-            loops = [stage(writer, 0, 0, "dt", exponential=scheme == "rush-larsen")]
-        head, constants, loops = _arranged(writer.constants, loops, "y, count, time, substep, dt", _BLOCK)
+            stages = [stage(writer, 0, 0, "dt", exponential=scheme == "rush-larsen")]
+        bodies = [body for body, _ in stages]
+        head, constants, loops = _arranged(writer.constants, bodies, "y, count, time, substep, dt", _BLOCK)
+        loops = [loop + after for loop, (_, after) in zip(loops, stages, strict=True)]
         return head + _ADVANCE.format(
             constants=indented(constants, 1),
             block=_BLOCK,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcsim.membrane.codegen.exponentials import Affine, affine, with_shared_exponentials
 from hpcsim.membrane.codegen.singularities import nudged
 from hpcsim.membrane.operations import FORMS, interpreted
 from hpcsim.membrane.terms import Equations, Term, number, walk
@@ -28,15 +29,21 @@ class Writer:
         self._lines: list[str] = []
         self._varying: dict[str, str] = {}
         self._count = 0
+        self._affine: dict[str, Affine] = {}
+        self._exponents: dict[str, Affine] = {}  # of the lines that are exponentials
 
     def name(self, source: str, is_constant: bool = False) -> str:
         """The name of the line that works this out."""
         known, lines = (self._constant, self.constants) if is_constant else (self._varying, self._lines)
         if source not in known:
-            known[source], self._count = f"v{self._count}", self._count + 1
+            known[source] = self._new_name()
             lines.append(f"{known[source]} = {source}")
             self._is_constant.update([known[source]] * is_constant)
         return known[source]
+
+    def _new_name(self) -> str:
+        self._count += 1
+        return f"v{self._count - 1}"
 
     def write(self, roots: Iterable[Term], names: dict[Term, str]) -> list[str]:
         """The names of the roots' values. `names` has those of the states and the time, and is added to."""
@@ -54,13 +61,23 @@ class Writer:
         if term.form == "Number":
             literal = f"({term.value!r})".replace("inf", "np.inf").replace("nan", "np.nan")
             self._is_constant.add(literal)
+            self._affine[literal] = Affine("", 0.0, term.value)
             return literal
         source = FORMS[term.form].format(*operands)
         exponent = term.operands[-1]
         if term.form == "Power" and exponent.form == "Number" and abs(exponent.value) in range(1, 9):
             product = " * ".join(operands[:1] * int(abs(exponent.value)))  # faster than a call
             source = product if exponent.value > 0 else f"1.0 / ({product})"
-        return self.name(source, self._is_constant.issuperset(operands))
+        name = self.name(source, self._is_constant.issuperset(operands))
+        if name not in self._is_constant:
+            first, last = (
+                self._affine.get(own, Affine(own, 1.0, 0.0)) for own in (operands[0], operands[-1])
+            )
+            if term.form == "Exp":
+                self._exponents[name] = first
+            elif found := affine(term.form, first, last):
+                self._affine[name] = found
+        return name
 
     def load(self, places: dict[Term, str], nudges: dict[Term, Term]) -> dict[Term, str]:
         """Names for the states and the time, which are read from these places and moved off any 0/0."""
@@ -75,7 +92,8 @@ class Writer:
 
         Slow operations that do not wait for each other go side by side, where the processor overlaps them.
         """
-        lines, self._lines, self._varying = self._lines, [], {}
+        lines = with_shared_exponentials(self._lines, self._exponents, self._new_name)
+        self._lines, self._varying, self._exponents = [], {}, {}
         waits: dict[str, float] = {}
         for name, _, source in (line.partition(" = ") for line in lines):
             before = max((waits.get(used, 0) for used in NAME.findall(source)), default=0)

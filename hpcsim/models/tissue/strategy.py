@@ -151,7 +151,7 @@ def _potential_preconditioner(solver: str, output_potential: str, conditioning: 
 def _strength_threshold(anatomy: Anatomy, discretisation: Discretisation, preconditioner: str) -> Choice:
     """The share of a row's largest entry from which multigrid counts a connection as strong."""
     if preconditioner == "lines":
-        return Choice(0.5, "keeping only some nodes of each line widens the stencil")
+        return Choice(0.25, "that leaves multigrid the fewest levels between the lines")
     if discretisation.cable_spacing:
         return Choice(0.5, "cells that do not follow the fibres are flat where a region is thin")
     if discretisation.quadrature == "nodal" or all(cells.kind.is_simplex for cells in anatomy.mesh.cells):

@@ -5,6 +5,7 @@ import numpy as np
 from hpcsim.linalg.krylov import FLEXIBLE_CG, Krylov, matrix_free, offers_flexible_cg
 from hpcsim.linalg.matrices import in_blocks
 from hpcsim.linalg.native.products import PetscMatrix, product_of
+from hpcsim.linalg.options import multigrid
 from hpcsim.linalg.preconditioners.multilevel import Levels, incomplete, multilevel, overlapping
 from hpcsim.models.tissue.solvers.system import CompartmentMatrices, Term, Transfer
 from hpcsim.models.tissue.strategy import Strategy
@@ -42,7 +43,9 @@ class IterativeSolver:
         is_stiff = strategy.compartment_solver == "multilevel"
         is_flexible = strategy.linear_solver == "monodomain" and not is_nonsymmetric
         if is_stiff:
-            preconditioner = multilevel(comm, block, levels, strategy.strength_threshold, is_nonsymmetric)
+            preconditioner = multilevel(
+                comm, block, levels, multigrid(strategy.strength_threshold), is_nonsymmetric
+            )
         else:
             preconditioner = incomplete(block, is_nonsymmetric)
             if is_flexible and offers_flexible_cg("compartments"):

@@ -70,7 +70,7 @@ class PotentialBlock:
         return builders[self._strategy.potential_preconditioner](self._strategy.strength_threshold)
 
     def _lines(self, threshold: float) -> Preconditioner:
-        defaults = multigrid(threshold)
+        defaults = multigrid(threshold, self.is_floating, is_aggressive=True)
         kind = str(defaults.pop("pc_type"))
         context = LinePreconditioner(
             self.comm, self.matrix, self._levels.line_length, self._stride, self.grounded, kind
@@ -78,8 +78,8 @@ class PotentialBlock:
         return Preconditioner(defaults, in_python(context))
 
     def _multilevel(self, threshold: float) -> Preconditioner:
-        sweeps = self._strategy.smoothing_sweeps
-        return multilevel(self.comm, self.matrix, self._levels, threshold, self._is_nonsymmetric, sweeps)
+        sweeps, cycle = self._strategy.smoothing_sweeps, multigrid(threshold, self.is_floating)
+        return multilevel(self.comm, self.matrix, self._levels, cycle, self._is_nonsymmetric, sweeps)
 
     def krylov_defaults(self, rtol: float) -> dict[str, object]:
         return {
