@@ -5,7 +5,9 @@ import sys
 from pathlib import Path
 
 SCRIPTS = "speed peers cells contraction two_ranks bandwidth tenfold iterations degrees ions memory scaling"
-SCRIPTS += " limb recording m_wave heart pacing tuning high_order accuracy shortcuts spectral niederer"
+SCRIPTS += (
+    " large_mesh limb recording m_wave heart pacing tuning high_order accuracy shortcuts spectral niederer"
+)
 # voltammetry.py and releases.py need an older tree as their argument.
 
 commands = {"verify": ["-m", "hpcsim", "verify"]}

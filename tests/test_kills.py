@@ -11,13 +11,27 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from helpers import log_says, small_job, start_command, wait_for, write_job
+from helpers import log_says, shipped_job, small_job, start_command, wait_for, write_job
 
 import hpcsim
 
 KILLS = int(os.environ.get("HPCSIM_KILLS", 4))
 KILLS_PER_RUN = 4
-JOB = small_job({"time.end": "12 ms", "checkpoint.every": "0.5 ms", "output.every": "0.25 ms"})
+OFTEN = {"checkpoint.every": "0.5 ms", "output.every": "0.25 ms"}
+SMALL_LIMB = {
+    "coupling": "two-way",
+    "mesh.spacing": "16 mm",
+    "mesh.length": "12 cm",
+    "muscles.extensor": {},
+    "muscles.flexor.pool.units": 2,
+    "muscles.flexor.pool.drive": None,
+    "muscles.flexor.pool.fires_at": ["0 ms"],
+    "space.cables": 8,
+    "electrodes.grid": {"rows": 1, "columns": 2, "spacing": "8 mm", "over": "flexor"},
+    "output.picture": False,
+    "time.end": "4 ms",
+}
+JOBS = {"slab": small_job(OFTEN | {"time.end": "12 ms"}), "limb": shipped_job("limb", OFTEN | SMALL_LIMB)}
 
 
 def family(pid):
@@ -71,10 +85,12 @@ def frames(out):
 @pytest.mark.timeout(200 + 20 * KILLS)
 @pytest.mark.alone
 @pytest.mark.long
-def test_a_job_that_is_killed_at_any_moment_ends_with_the_right_result(cli, tmp_path):
-    job = write_job(tmp_path / "job.toml", JOB)
+@pytest.mark.parametrize("name", JOBS)
+def test_a_job_that_is_killed_at_any_moment_ends_with_the_right_result(cli, tmp_path, name):
+    job = write_job(tmp_path / "job.toml", JOBS[name])
     assert cli("run", job, "-n", 2, "--out", "whole").returncode == 0
     expected_emg, expected_frames = (tmp_path / "whole/emg.csv").read_bytes(), frames(tmp_path / "whole")
+    warnings = hpcsim.open_result(tmp_path / "whole").summary["warnings"]
     generator, hits = random.Random(2026), collections.Counter()
     while hits.total() - hits["nothing"] < KILLS or not hits["checkpoints"] + hits["fields"]:
         out = tmp_path / f"killed-{hits.total()}"
@@ -85,7 +101,7 @@ def test_a_job_that_is_killed_at_any_moment_ends_with_the_right_result(cli, tmp_
                 assert all(np.array_equal(Vm, expected_frames[time]) for time, Vm in frames(out).items())
         assert cli("run", job, "-n", 2, "--out", out, "--restart").returncode == 0
         assert (out / "emg.csv").read_bytes() == expected_emg
-        assert hpcsim.open_result(out).summary["warnings"] == []
+        assert hpcsim.open_result(out).summary["warnings"] == warnings
         found = frames(out)
         assert list(found) == list(expected_frames)
         assert all(np.array_equal(found[time], expected_frames[time]) for time in found)

@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import tempfile
 from pathlib import Path
 
 from hpcsim.batch.launch import HPCSIM, mpi_command, mpi_environment
@@ -64,6 +65,13 @@ def _refined(job: Job, factor: float) -> str:
     return "mesh.spacing=" + json.dumps([f"{step:.15g} cm" for step in steps])
 
 
+def mesh_beforehand(job: Path, run: Run) -> None:
+    """Puts the run's mesh into the cache, so that the mesher's time and memory are not rank 0's."""
+    with tempfile.TemporaryDirectory(prefix="hpcsim-") as folder:
+        changes = [f"--set={change}" for change in run.changes]
+        _carry_out([*HPCSIM, "mesh", "build", *changes, "--", str(job), f"{folder}/mesh.h5"], 1, "the mesher")
+
+
 def run_here(job: Path, ranks: int, run: Run, petsc_options: list[str]) -> None:
     """Runs a job under mpiexec on this machine and waits for it. Raises an error unless it finishes."""
     flags = [
@@ -72,11 +80,13 @@ def run_here(job: Path, ranks: int, run: Run, petsc_options: list[str]) -> None:
         *(f"--set={change}" for change in run.changes),
     ]
     command = [*mpi_command(ranks), *HPCSIM, "run", *flags, "--", str(job), *petsc_options]
+    _carry_out(command, ranks, f"the run on {ranks} rank(s)")
+
+
+def _carry_out(command: list[str], ranks: int, name: str) -> None:
     done = subprocess.run(
         command, env=mpi_environment(ranks), stdin=subprocess.DEVNULL, capture_output=True, text=True
     )
     if done.returncode:
         reason = done.stderr.strip().removeprefix("error: ") or done.stdout.strip().rpartition("\n")[2]
-        raise (InputError if done.returncode == 2 else RunError)(
-            f"the run on {ranks} rank(s) did not finish: {reason}"
-        )
+        raise (InputError if done.returncode == 2 else RunError)(f"{name} did not finish: {reason}")

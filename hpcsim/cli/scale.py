@@ -45,9 +45,9 @@ def scale(
     dry_run: DryRun = False,
     collect: Annotated[bool, typer.Option("--collect", help="Only write the table and the plot.")] = False,
 ) -> None:
-    """Run a job on several rank counts, and write scaling.csv and scaling.png."""
+    """Run a job on several rank counts, and write its times, its counts and a projection."""
     from hpcsim.batch import slurm as queue
-    from hpcsim.batch.scaling import parse_ranks, run_here, study_runs
+    from hpcsim.batch.scaling import mesh_beforehand, parse_ranks, run_here, study_runs
     from hpcsim.batch.site import load_site
     from hpcsim.results.scaling import STUDY_FILES
     from hpcsim.run.storage.directory import refuse_unless_free
@@ -60,7 +60,7 @@ def scale(
         raise InputError("--dry-run and --time need --slurm")
     Manifest(home).refuse_unlisted(STUDY_FILES)
     if collect:
-        _collect(home, title, runs)
+        _collect(home, title, runs, kind)
     elif slurm:
         profile = load_site(site, time)
         scripts = {
@@ -93,11 +93,14 @@ def scale(
                 f"running on {count} rank{'s' * (count > 1)}; progress is in {run.out / 'run.log'}",
                 flush=True,
             )
+            if checked.mesh.needs_mesher:
+                mesh_beforehand(job, run)
             run_here(job, count, run, options)
-        _collect(home, title, runs)
+        _collect(home, title, runs, kind)
 
 
-def _collect(home: Path, title: str, runs: "dict[int, Run]") -> None:
+def _collect(home: Path, title: str, runs: "dict[int, Run]", kind: Kind) -> None:
+    from hpcsim.results.projection import in_words, project
     from hpcsim.results.scaling import scaling_table, write_study
     from hpcsim.run.storage.directory import RunDirectory
 
@@ -106,17 +109,27 @@ def _collect(home: Path, title: str, runs: "dict[int, Run]") -> None:
         summary = RunDirectory(run.out).read_summary()
         if summary.get("status") == "finished" and summary["seconds"]["stepping"] > 0:
             summaries.append(summary)
+            if reason := summary.get("communication", {}).get("reason"):
+                print(f"warning: the messages of {run.out} were not counted: {reason}", file=sys.stderr)
         else:
             print(f"warning: leaving out {run.out}, which holds no timing of a finished run", file=sys.stderr)
     if not summaries:
         raise RunError(f"no run in {home} has finished")
     rows = scaling_table(summaries)
-    write_study(home, title, rows)
-    print("ranks     unknowns  ms/step  efficiency  iterations  imbalance  MB/rank")
+    projection = project(rows, kind is Kind.WEAK)
+    write_study(home, title, rows, projection)
+    print(
+        "ranks     unknowns  ms/step  efficiency  iterations  imbalance  MB/rank"
+        "  reductions  messages  set-up MB"
+    )
     for row in rows:
         print(
             f"{row['ranks']:5} {row['unknowns']:12,} {1e3 * row['seconds_per_step']:8.2f} "
             f"{row['efficiency']:11.2f} {row['iterations_mean']:11.2f} {row['imbalance']:10.2f} "
-            f"{row['memory_max_mb']:8.0f}" + "  oversubscribed" * row["oversubscribed"]
+            f"{row['memory_max_mb']:8.0f} {row['reductions_per_step']:11.1f} "
+            f"{row['messages_per_step']:9.0f} {row['bytes_setup'] / 1e6:10.1f}"
+            + "  oversubscribed"
+            * row["oversubscribed"]
         )
-    print(f"wrote {home / 'scaling.csv'} and {home / 'scaling.png'}")
+    print(in_words(projection))
+    print(f"wrote {home / 'scaling.csv'}, {home / 'scaling.png'} and {home / 'projection.json'}")

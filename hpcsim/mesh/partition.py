@@ -20,8 +20,8 @@ from hpcsim.support.errors import InputError
 
 # Each with the PETSc package that brings it.
 _GRAPH_PARTITIONERS = {"scotch": "ptscotch", "metis": "metis"}
-# Below this many groups per rank, graph partitioners balance badly or leave ranks empty.
-_FEWEST_GROUPS_PER_RANK = 16
+# With few groups a graph partitioner may balance badly. Its smaller halos are worth this factor of work.
+_WORSE_BALANCE = 1.1
 _NO_GRAPH = "the job asks for it, or PETSc has no graph partitioner"
 # A mesh without lines gets at least this many groups in all, and for each rank.
 _GROUPS, _GROUPS_PER_RANK = 20_000, 300
@@ -58,16 +58,19 @@ def partition(mesh: MeshSlice, work: Floats, partitioner: str) -> Partition:
         return Partition(np.zeros(len(mesh.points), dtype=np.int32), "none", "there is one rank")
     groups, count = _groups(mesh)
     weights = allreduce(comm, np.bincount(groups, work, count).astype(float))
-    if partitioner == "blocks" or count < _FEWEST_GROUPS_PER_RANK * comm.size:
-        middles = np.cumsum(weights) - weights / 2
-        owners = np.minimum(middles * comm.size / weights.sum(), comm.size - 1).astype(np.int32)[groups]
-        few = (
-            f"{partitioner} needs {_FEWEST_GROUPS_PER_RANK} lines or groups of nodes a rank, and has {count}"
-        )
-        return Partition(owners, "blocks", _NO_GRAPH if partitioner == "blocks" else few)
+    middles = np.cumsum(weights) - weights / 2
+    blocks = np.minimum(middles * comm.size / weights.sum(), comm.size - 1).astype(np.int32)
+    if partitioner == "blocks":
+        return Partition(blocks[groups], "blocks", _NO_GRAPH)
+    few = f"{partitioner} cannot balance only {count} lines or groups of nodes"
+    if count < 2 * comm.size:
+        return Partition(blocks[groups], "blocks", few)
     edges = _edges_on_root(mesh, groups, count)
-    owners = on_root(comm, lambda: _cut_graph(edges, weights, comm.size, partitioner))[groups]
-    return Partition(owners, partitioner, f"it cuts the graph of {count:,} lines or groups of nodes")
+    owners = on_root(comm, lambda: _cut_graph(edges, weights, comm.size, partitioner))
+    loads, plain = (np.bincount(own, weights, comm.size) for own in (owners, blocks))
+    if not loads.all() or loads.max() > _WORSE_BALANCE * plain.max():
+        return Partition(blocks[groups], "blocks", few)
+    return Partition(owners[groups], partitioner, f"it cuts the graph of {count:,} lines or groups of nodes")
 
 
 def _groups(mesh: MeshSlice) -> tuple[Ints, int]:

@@ -2,14 +2,18 @@
 
 import csv
 import io
+import json
+import math
 from pathlib import Path
 from typing import Any
 
+from hpcsim.parallel.counter import KINDS
 from hpcsim.results.plots.figures import new_figure, save_figure
+from hpcsim.results.projection import first_timed, modelled_step
 from hpcsim.run.storage.manifest import Manifest
 from hpcsim.support.files import write_whole
 
-STUDY_FILES = ("scaling.csv", "scaling.png")
+STUDY_FILES = ("scaling.csv", "scaling.png", "projection.json")
 _PHASES = ("setup", "stepping", "membrane", "solver", "output", "total")
 
 
@@ -43,21 +47,38 @@ def scaling_table(summaries: list[dict[str, Any]]) -> list[dict[str, Any]]:
                 "iterations_inner_mean": summary["iterations"].get("inner_mean", 0.0),
                 "iterations_static_mean": summary["iterations"].get("static_mean", 0.0),
                 "partitioner": summary["partition"].get("partitioner", ""),
+                "memory_above_idle_mb": summary["peak_memory_mb"]
+                - summary["memory_mb"].get("idle", math.nan),
+                **_counts(summary.get("communication", {})),
             }
         )
+    timed = first_timed(rows)
+    for row in rows:
+        row["seconds_per_step_model"] = math.nan if timed is None else modelled_step(timed, row)
     return rows
 
 
-def write_study(directory: Path, title: str, rows: list[dict[str, Any]]) -> None:
-    """Writes scaling.csv and scaling.png from the rows of `scaling_table`."""
+def _counts(communication: dict[str, Any]) -> dict[str, float]:
+    """The columns for a summary's counts of messages, which are NaN if it has none."""
+    step, setup = communication.get("step", {}), communication.get("setup", {})
+    return {
+        **{f"{kind}_per_step": step.get(kind, math.nan) for kind in KINDS},
+        "reductions_max": step.get("reductions_max", math.nan),
+        "bytes_setup": setup.get("bytes", math.nan),
+    }
+
+
+def write_study(directory: Path, title: str, rows: list[dict[str, Any]], projection: dict[str, Any]) -> None:
+    """Writes the STUDY_FILES from the rows of `scaling_table` and their projection."""
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
     table.writerow(rows[0])
     table.writerows(
         [f"{v:.6g}" if isinstance(v, float) else str(v).lower() for v in row.values()] for row in rows
     )
-    table_file, picture = map(Manifest(directory).claim, STUDY_FILES)
+    table_file, picture, projected = map(Manifest(directory).claim, STUDY_FILES)
     write_whole(table_file, text.getvalue())
+    write_whole(projected, json.dumps(projection, indent=2) + "\n")
     save_figure(_figure(title, rows), picture)
 
 
@@ -69,14 +90,18 @@ def _figure(title: str, rows: list[dict[str, Any]]) -> Any:
         "iterations a step": [f"iterations_{kind}" for kind in ("mean", "max", "inner_mean", "static_mean")],
         "imbalance (largest / mean work)": ["imbalance"],
         "memory per rank (MB)": ["memory_mean_mb", "memory_max_mb"],
+        "global reductions a step": ["reductions_per_step"],
+        "sent in a step, by the busiest rank": ["exchanges_per_step", "messages_per_step"],
+        "bytes sent in the set-up": ["bytes_setup"],
     }
     ranks, crowded = [row["ranks"] for row in rows], [row for row in rows if row["oversubscribed"]]
-    figure = new_figure(12, 7)
+    figure = new_figure(12, 10)
     note = "\nhollow points are oversubscribed: more ranks than cores, so their times mean nothing"
     figure.suptitle(title + note * bool(crowded), parse_math=False)
-    for axes, (label, columns) in zip(figure.subplots(2, 3).flat, panels.items(), strict=True):
+    for axes, (label, columns) in zip(figure.subplots(3, 3).flat, panels.items(), strict=True):
         for column in columns:
-            (line,) = axes.plot(ranks, [row[column] for row in rows], "o-", label=column.split("_")[:2][-1])
+            name = column.removesuffix("_per_step").split("_")[:2][-1]
+            (line,) = axes.plot(ranks, [row[column] for row in rows], "o-", label=name)
             hollow = [row["ranks"] for row in crowded], [row[column] for row in crowded]
             axes.plot(*hollow, "o", color=line.get_color(), markerfacecolor="white")
         if label == "speed-up":

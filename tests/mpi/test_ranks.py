@@ -370,8 +370,13 @@ def test_a_petsc_that_hides_scotchs_seed_still_cuts_and_says_so(mpi_tmp_path, mo
     assert "hides Scotch's random seed" in summary["warnings"][0]
 
 
-def test_the_summary_names_the_partitioner_that_was_used(mpi_tmp_path):
+def test_the_summary_names_the_partitioner_that_was_used(mpi_tmp_path, monkeypatch):
     few = small_job({"time.end": "0.1 ms", "mesh.spacing.2": "2 mm", "solver.partitioner": "scotch"})
     found = on_all_ranks(few, mpi_tmp_path).summary["partition"]
+    assert (found["partitioner"], found["imbalance"] < 1.2) == ("scotch", True)
+    monkeypatch.setattr(
+        "hpcsim.mesh.partition._cut_graph", lambda edges, weights, *_: 0 * weights.astype(int)
+    )
+    found = on_all_ranks(few, mpi_tmp_path / "again").summary["partition"]
     assert found["partitioner"] == "blocks"
-    assert found["reason"] == "scotch needs 16 lines or groups of nodes a rank, and has 25"
+    assert found["reason"] == "scotch cannot balance only 25 lines or groups of nodes"

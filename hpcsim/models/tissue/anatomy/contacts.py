@@ -19,7 +19,7 @@ from hpcsim.mesh.skin import SkinPatch, find_skin
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue.anatomy.electrodes import Seat, Seats
 from hpcsim.models.tissue.anatomy.needles import INSIDE
-from hpcsim.models.tissue.anatomy.units.territories import anchors
+from hpcsim.models.tissue.anatomy.units.tubes import anchors
 from hpcsim.support.arrays import Floats, unit_vectors
 from hpcsim.support.errors import InputError, format_point
 

@@ -16,7 +16,7 @@ from hpcsim.mesh.skin import Skin, SkinPatch, find_skin
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.tissue.anatomy.muscles import Muscle, Shapes
 from hpcsim.models.tissue.anatomy.needles import Channel, needle_channels, point_channel
-from hpcsim.models.tissue.anatomy.units.territories import anchors
+from hpcsim.models.tissue.anatomy.units.tubes import anchors
 from hpcsim.support.arrays import Floats, in_3d, unit_vectors
 from hpcsim.support.errors import InputError, format_point
 

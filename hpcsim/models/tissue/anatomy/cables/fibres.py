@@ -8,7 +8,7 @@ from hpcsim.geometry.fibres.field import FibreField
 from hpcsim.job.tissue.sections import Territory
 from hpcsim.models.tissue.anatomy.cables import distance_kernels as kernels
 from hpcsim.models.tissue.anatomy.cables.scatter import Stream
-from hpcsim.models.tissue.anatomy.units.territories import profile
+from hpcsim.models.tissue.anatomy.units.tubes import profile
 from hpcsim.support.arrays import Bools, Floats, Ints, in_3d, unit_vectors
 
 # A shorter fibre only grazes the muscle, and would carry no wave.

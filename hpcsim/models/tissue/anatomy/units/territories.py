@@ -5,57 +5,37 @@ A territory is a function of the node fields, so that it serves before and after
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from hpcsim.job.parsing.units import conversion
 from hpcsim.job.tissue.job import TissueJob
-from hpcsim.job.tissue.sections import Territory
 from hpcsim.mesh.io.opendihu import read_fibre_file
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.mesh.soundness.components import lowest_connected
-from hpcsim.models.tissue.anatomy.fibres.mapping import ALONG, DIRECTION, INSIDE, LABEL, FibreMap
+from hpcsim.models.tissue.anatomy.fibres.mapping import INSIDE, FibreMap
 from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit
+from hpcsim.models.tissue.anatomy.units.tubes import (
+    NodeFields,
+    Shape,
+    anchors,
+    at_anchors,
+    by_line,
+    tubes_through,
+)
 from hpcsim.models.values import missing_field
 from hpcsim.parallel.collective import (
-    allgather_rows,
     allreduce,
     global_min,
-    least_rows,
     on_any_rank,
     together,
 )
 from hpcsim.support.arrays import Floats, Ints, in_3d
 from hpcsim.support.errors import InputError, format_point
 
-NodeFields = dict[str, NDArray[Any]]
-Shape = Callable[[NodeFields], Floats]
 _ROUND_OFF = 1e-6
 _PIECE = "fibre:piece"
-
-
-class Anchor(NamedTuple):
-    """The node of the muscle that is nearest to a point."""
-
-    distance: float
-    node_id: int
-    place: Floats
-    direction: Floats
-
-
-def anchors(source: MeshSlice, points: Floats) -> list[Anchor]:
-    inside = np.flatnonzero(source.node_fields[INSIDE])
-    found = np.full((len(points), 8), np.inf)
-    if len(inside) and len(points):
-        tree = KDTree(source.points[inside], balanced_tree=False)
-        nodes = inside[tree.query(points)[1]]
-        places, directions = source.points[nodes], source.node_fields[DIRECTION][nodes]
-        distances = np.linalg.norm(places - points, axis=1)
-        found = np.column_stack([distances, source.node_ids[nodes], places, directions])
-    return [Anchor(row[0], int(row[1]), row[2:5], row[5:8]) for row in least_rows(source.comm, found)]
 
 
 class Territories:
@@ -64,20 +44,21 @@ class Territories:
     def __init__(self, job: TissueJob, units: list[MotorUnit], fibres: FibreMap) -> None:
         source = fibres.source
         self._rescaling = job.tissue.fractions
-        tubes = [unit for unit in units if unit.territory.through is not None]
+        tubes = [
+            unit for unit in units if unit.territory.through is not None and unit.territory.field is None
+        ]
         points = np.array([in_3d(unit.territory.through) for unit in tubes]).reshape(-1, 3)
-        nearest = dict(zip((unit.key for unit in tubes), anchors(source, points), strict=True))
-        self._shapes = [_shape(unit, fibres, nearest.get(unit.key)) for unit in units]
+        nearest = anchors(source, points)
+        found = tubes_through([unit.territory for unit in tubes], fibres, points, nearest)
         if (
             tubes
             and job.mesh.shape in (None, "limb")
             and not fibres.on_lines
             and _mark_pieces(source, fibres.tags)
         ):
-            self._shapes = [
-                _in_one_piece(own, source, nearest.get(u.key))
-                for own, u in zip(self._shapes, units, strict=True)
-            ]
+            found = list(map(_in_one_piece, found, at_anchors(source, _PIECE, nearest)))
+        of_tubes = dict(zip((unit.key for unit in tubes), found, strict=True))
+        self._shapes = [of_tubes.get(unit.key) or _without_centre(unit, source) for unit in units]
         if job.pool is not None and job.pool.distribution is not None:
             self._shapes[len(job.motor_units) :] = _distributed(job, job.pool.distribution.content, source)
         # Whether each fraction is the same all along a line of the mesh, so that one node can stand for it.
@@ -143,33 +124,10 @@ def refuse_excess(key: str, table: str, largest: float, place: Floats) -> None:
         )
 
 
-def profile(territory: Territory, distance: Floats) -> Floats:
-    """A territory's fraction over its peak, at these distances in cm from its centre."""
-    radius = territory.radius or 0.0
-    if territory.shape == "parabolic":
-        return np.maximum(0.0, 1 - (distance / radius) ** 2)
-    # The margin keeps a node that lies exactly on the edge inside, on every machine.
-    if territory.shape == "uniform":
-        return (distance <= radius * (1 + 1e-9)).astype(float)
-    return np.exp(-0.5 * (distance / radius) ** 2) * (distance <= (territory.cutoff or 0.0) * (1 + 1e-9))
-
-
-def _across(offsets: Floats, direction: Floats) -> Floats:
-    return np.linalg.norm(offsets - (offsets @ direction)[:, None] * direction, axis=1)
-
-
-def _shape(unit: MotorUnit, fibres: FibreMap, anchor: Anchor | None) -> Shape:
-    territory = unit.territory
-    if territory.field is not None:
-        return _field_shape(unit.key, territory.field, fibres.source)
-    if anchor is None:
-        return lambda fields: np.ones(len(fields[INSIDE]))
-    through = in_3d(territory.through)
-    if fibres.on_lines:
-        return _tube_of_lines(territory, fibres.source, through, anchor)
-    if fibres.is_straight:
-        return lambda fields: profile(territory, _across(fields[LABEL] - through, anchor.direction))
-    return _tube_of_streamlines(territory, fibres.source, through, anchor)
+def _without_centre(unit: MotorUnit, source: MeshSlice) -> Shape:
+    if unit.territory.field is not None:
+        return _field_shape(unit.key, unit.territory.field, source)
+    return lambda fields: np.ones(len(fields[INSIDE]))
 
 
 def _mark_pieces(source: MeshSlice, tags: list[int]) -> bool:
@@ -180,11 +138,8 @@ def _mark_pieces(source: MeshSlice, tags: list[int]) -> bool:
     return allreduce(source.comm, (source.node_fields[INSIDE] & (pieces == source.node_ids)).sum()) > 1
 
 
-def _in_one_piece(shape: Shape, source: MeshSlice, anchor: Anchor | None) -> Shape:
-    """The shape without the muscles that its tube reaches across other tissue. Collective."""
-    if anchor is None:
-        return shape
-    piece = allreduce(source.comm, source.node_fields[_PIECE][source.node_ids == anchor.node_id].sum())
+def _in_one_piece(shape: Shape, piece: int) -> Shape:
+    """The shape without the muscles that its tube reaches across other tissue."""
     return lambda fields: shape(fields) * (fields[_PIECE] == piece)
 
 
@@ -205,24 +160,6 @@ def _field_shape(key: str, name: str, source: MeshSlice) -> Shape:
     return lambda fields: fields[name]
 
 
-def _tube_of_lines(territory: Territory, source: MeshSlice, through: Floats, anchor: Anchor) -> Shape:
-    per_line = source.nodes_per_line
-    lines = source.points.reshape(-1, per_line, 3)
-    line, station = divmod(anchor.node_id - int(source.starts[source.comm.rank]), per_line)
-    place = 0.0
-    if 0 <= line < len(lines):
-        first, last = max(station - 1, 0), min(station + 1, per_line - 1)
-        stride = (lines[line, last] - lines[line, first]) / (last - first)
-        place = float(
-            np.clip(station + (through - anchor.place) @ stride / (stride @ stride), 0, per_line - 1)
-        )
-    place = allreduce(source.comm, place)
-    before = min(int(place), per_line - 2)
-    section = lines[:, before] + (place - before) * (lines[:, before + 1] - lines[:, before])
-    values = profile(territory, _across(section - through, anchor.direction))
-    return _by_line(source, values)
-
-
 def _distributed(job: TissueJob, units: list[int], source: MeshSlice) -> list[Shape]:
     """The shapes of a pool in which a line belongs to the unit of the file's nearest fibre.
     `units` repeats.
@@ -233,38 +170,4 @@ def _distributed(job: TissueJob, units: list[int], source: MeshSlice) -> list[Sh
     middles = source.points[source.nodes_per_line // 2 :: source.nodes_per_line]
     nearest = KDTree(fibres.reshape(-1, 3)).query(middles)[1] // fibres.shape[2]
     owners = np.array(units)[nearest % len(units)]
-    return [_by_line(source, (owners == unit + 1).astype(float)) for unit in range(job.pool.units)]
-
-
-def _by_line(source: MeshSlice, values: Floats) -> Shape:
-    numbers = allgather_rows(source.comm, source.node_fields[LABEL][:: source.nodes_per_line][values > 0])
-    values = allgather_rows(source.comm, values[values > 0])
-    numbers, values = np.append(numbers, np.inf), np.append(values, 0.0)
-
-    def shape(fields: NodeFields) -> Floats:
-        found = np.searchsorted(numbers, fields[LABEL])
-        return np.where(numbers[found] == fields[LABEL], values[found], 0.0)
-
-    return shape
-
-
-def _tube_of_streamlines(territory: Territory, source: MeshSlice, through: Floats, anchor: Anchor) -> Shape:
-    """A tube around the streamline through a point, near which position is fitted as affine in label and
-    distance.
-    """
-    fields, comm = source.node_fields, source.comm
-    offsets = source.points[fields[INSIDE]] - anchor.place
-    squares = (offsets**2).sum(axis=1)
-    closest = np.sort(allgather_rows(comm, np.sort(squares)[:30]))[:30]
-    weights = np.exp(-squares / max((territory.radius or 0.0) ** 2, closest[-1]))
-    terms = np.column_stack([fields[LABEL], fields[ALONG]])[fields[INSIDE]]
-    middle = allreduce(comm, weights @ terms) / allreduce(comm, weights.sum())
-    terms = np.column_stack([terms - middle, np.ones(len(terms))])
-    weighted = terms.T * weights
-    # Labels lie on a surface, so one direction among them is noise at most.
-    fit = np.linalg.lstsq(allreduce(comm, weighted @ terms), allreduce(comm, weighted @ offsets), rcond=1e-7)[
-        0
-    ]
-    label = allreduce(comm, fields[LABEL][source.node_ids == anchor.node_id].sum(axis=0))
-    origin = anchor.place - through
-    return lambda at: profile(territory, _across((at[LABEL] - label) @ fit[:3] + origin, anchor.direction))
+    return by_line(source, ((owners == unit + 1).astype(float) for unit in range(job.pool.units)))
