@@ -14,7 +14,7 @@ SHAPE, SPACING_MM = (241, 100, 71), 0.1  # nodes along each axis
 
 
 def tetrahedra() -> meshio.Mesh:
-    """Kuhn's six tetrahedra in each cube. The numbers are shuffled, so that they say nothing of the places."""
+    """Kuhn's six tetrahedra in each cube. The numbers are shuffled, and so say nothing of the places."""
     generator = np.random.default_rng(0)
     numbers = generator.permutation(np.prod(SHAPE)).astype(np.int32).reshape(SHAPE)
     points = np.empty((numbers.size, 3))
