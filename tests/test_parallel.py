@@ -20,7 +20,7 @@ step = TissueModel.step
 def sabotaged(self, done):
     if done == 5 and MPI.COMM_WORLD.rank == 1:
         {}
-    step(self, done)
+    return step(self, done)
 
 TissueModel.step = sabotaged
 from hpcsim.cli.main import main

@@ -11,7 +11,8 @@ import numpy as np
 from hpcsim.membrane.adaptive import LONGEST_STEP, AdaptiveCells
 from hpcsim.membrane.compiled import Membrane, identity
 from hpcsim.membrane.single import DURATION, START, Beat, chosen_stimulus, sample_times, stable_step
-from hpcsim.support.arrays import Bools, Floats
+from hpcsim.membrane.velocity import reset_level
+from hpcsim.support.arrays import Floats
 from hpcsim.support.cache import cached
 from hpcsim.support.errors import InputError
 from hpcsim.support.limits import SINGLE_CELL_STEPS
@@ -73,16 +74,11 @@ def pace(cell: Membrane, pacing: Pacing, longest: float = LONGEST_STEP) -> Paced
     for number in range(pacing.beats):
         began = number * pacing.period
         cells.advance(began + START)
-        was_excited, cells.peaks = _is_excited(cells.states[0], start[0], thresholds), cells.states[0].copy()
+        was_excited, cells.peaks = cells.states[0] > reset_level(start[0], thresholds), cells.states[0].copy()
         cells.advance(began + START + DURATION, stimulus)
         cells.advance(began + pacing.period)
         missed += was_excited | (cells.peaks <= thresholds)
     return Paced(cells.states, missed, cells.swings)
-
-
-def _is_excited(V: Floats, rest: Floats | float, threshold: Floats | float) -> Bools:
-    """Whether V has yet to fall halfway from the threshold to rest. A stimulus then only lifts a plateau."""
-    return (rest + threshold) / 2 < V
 
 
 def prepaced(cell: Membrane, pacing: Pacing) -> Paced:
@@ -104,7 +100,7 @@ def next_beat(
         cells.advance(time + now)
         samples.append(cells.states[:, 0])
     found = np.transpose(samples)
-    has_fired = found[0].max() > cell.threshold and not _is_excited(found[0, 0], cell.rest, cell.threshold)
+    has_fired = found[0].max() > cell.threshold and found[0, 0] <= reset_level(cell.rest, cell.threshold)
     return Beat(times, found, stimulus, longest, bool(has_fired))
 
 

@@ -38,6 +38,14 @@ def wave_level(rest: float | Floats, threshold: float | Floats) -> Floats:
     return np.asarray(rest + (threshold - rest) / 3)
 
 
+def reset_level(rest: float | Floats, threshold: float | Floats) -> Floats:
+    """The potential in mV below which a cell has to fall before it can begin another beat.
+
+    An upstroke's notch, or a spike and dome, may pass the threshold twice within one beat.
+    """
+    return np.asarray((rest + threshold) / 2)
+
+
 class Cable:
     """A fibre of one cell model, without an outer potential. One that carries no wave is an InputError."""
 

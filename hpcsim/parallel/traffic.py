@@ -63,5 +63,7 @@ def _obstacle(comm: Comm) -> str:
     """Why some rank does not count, or "". Collective."""
     before = counter.counts()
     allreduce(comm, 0)
-    own = counter.obstacle() or "another profiling library comes first" * (counter.counts() == before)
+    own = counter.obstacle() or "MPI or a profiler was loaded before the counter" * (
+        counter.counts() == before
+    )
     return (global_min(comm, (comm.rank, own) if own else None) or (0, ""))[1]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hpcsim.fem.display import Display
 from hpcsim.job.tissue.job import TissueJob
-from hpcsim.membrane.velocity import wave_level
+from hpcsim.membrane.velocity import reset_level, wave_level
 from hpcsim.models.interface import Crossings, EvenSteps, Group, Progress, Rows, State, Trace
 from hpcsim.models.tissue.anatomy.anatomy import Anatomy
 from hpcsim.models.tissue.compartments.embedded import EmbeddedCables
@@ -106,7 +106,7 @@ class TissueModel:
             tables.append(Trace("ecg", list(job.ecg.weights), job.ecg.rate, self._ecg))
         if job.probes:
             levels = probes.read(membranes.at_each("threshold"), membranes.thresholds[0])
-            resets = maps.reset_level(probes.read(membranes.at_each("rest"), membranes.rests[0]), levels)
+            resets = reset_level(probes.read(membranes.at_each("rest"), membranes.rests[0]), levels)
             tables.append(Trace("probes", list(job.probes), job.output.probe_rate, self._probed))
             tables.append(Crossings("activation", list(job.probes), levels, resets, self._probed))
         if self._sensors.errors is not None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpcsim.membrane.velocity import reset_level
 from hpcsim.models.tissue.compartments.layout import Layout
 from hpcsim.models.tissue.compartments.membranes import Membranes
 from hpcsim.models.tissue.observers import map_kernels as kernels
@@ -15,14 +16,6 @@ from hpcsim.support.arrays import Floats
 
 NAMES = ("activation", "repolarisation", "apd")
 _LEFT_AT_REPOLARISATION = 0.1
-
-
-def reset_level(rest: Floats, threshold: Floats) -> Floats:
-    """The potential in mV below which a cell has to fall before it can begin another beat.
-
-    An upstroke's notch, or a spike and dome, may pass the threshold twice within one beat.
-    """
-    return (rest + threshold) / 2
 
 
 class Maps:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcsim.membrane.velocity import wave_level
+from hpcsim.membrane.velocity import reset_level, wave_level
 from hpcsim.models.tissue.anatomy.units.motor_units import MotorUnit
 from hpcsim.models.tissue.compartments.layout import Layout
 from hpcsim.models.tissue.sources.discharges import Discharges
@@ -73,7 +73,7 @@ class Junctions:
     def watch_for(self, rests: Floats, thresholds: Floats) -> None:
         """Sets the levels at the sentinels from each unit's resting potential and threshold, in mV."""
         rests, thresholds = rests[self._watched_units], thresholds[self._watched_units]
-        self._levels, self._resets = wave_level(rests, thresholds), (rests + thresholds) / 2
+        self._levels, self._resets = wave_level(rests, thresholds), reset_level(rests, thresholds)
         self._thresholds, self._is_ready = thresholds, np.ones(len(rests), dtype=bool)
 
     def credit(self, before: Floats, after: Floats, reacted: Floats | None, start: float, end: float) -> None:
