@@ -8,7 +8,7 @@ SCRIPTS = "speed peers cells contraction two_ranks bandwidth tenfold iterations 
 SCRIPTS += (
     " large_mesh limb recording m_wave heart pacing tuning high_order accuracy shortcuts spectral niederer"
 )
-# voltammetry.py and releases.py need an older tree as their argument.
+# voltammetry.py, releases.py and start_up.py need an older tree as their argument.
 
 commands = {"verify": ["-m", "hpcsim", "verify"]}
 commands |= {name: [str(Path(__file__).with_name(f"{name}.py"))] for name in SCRIPTS.split()}

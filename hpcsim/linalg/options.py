@@ -8,6 +8,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from hpcsim.parallel.petsc import PETSc, has_package
 from hpcsim.support.errors import InputError
 
+# Changes to hypre's cycle. Coarsening the first level twice halves its cost.
+AGGRESSIVE = {"pc_hypre_boomeramg_agg_nl": 1}
+# Smoothing only on the way up saves each level a residual and its exchange, but is not symmetric.
+UPWARDS_ONLY = {
+    "pc_hypre_boomeramg_grid_sweeps_down": 0,
+    "pc_hypre_boomeramg_relax_type_up": "symmetric-SOR/Jacobi",
+}
 _SOLVER_OPTION = re.compile(r"(ksp|pc|sub|fieldsplit|mg|mat_mumps)_")
 
 
@@ -78,12 +85,12 @@ def multigrid_name() -> str:
     return "hypre" if has_package("hypre") else "gamg"
 
 
-def multigrid(threshold: float, is_floating: bool = False, is_aggressive: bool = False) -> dict[str, object]:
+def multigrid(threshold: float, is_floating: bool = False) -> dict[str, object]:
     """The options for one cycle of algebraic multigrid, which is symmetric as conjugate gradients need.
 
     `threshold` is hypre's strong threshold, which should be high for stretched cells. A matrix that
     `is_floating` has the constants as its null space, so its coarsest level needs no direct solve, which
-    would gather it in every cycle. An aggressive cycle coarsens its first level twice, and costs about half.
+    would gather it in every cycle.
     """
     if multigrid_name() == "gamg":
         return {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_aggressive_coarsening": 0}
@@ -98,5 +105,4 @@ def multigrid(threshold: float, is_floating: bool = False, is_aggressive: bool =
         # C/F ordering shrinks the residual faster than the error: at one tolerance the EMG is 30 times worse.
         "pc_hypre_boomeramg_no_CF": True,
         **({"pc_hypre_boomeramg_relax_type_coarse": "symmetric-SOR/Jacobi"} if is_floating else {}),
-        **({"pc_hypre_boomeramg_agg_nl": 1} if is_aggressive else {}),
     }

@@ -48,37 +48,45 @@ class Levels:
     line_length: int = 1  # if each rank's unknowns are whole lines of this many
 
 
-def incomplete(matrix: PETSc.Mat, is_nonsymmetric: bool, is_smoother: bool = False) -> Preconditioner:
+def incomplete(
+    matrix: PETSc.Mat, is_nonsymmetric: bool, is_smoother: bool = False, overlaps: bool = False
+) -> Preconditioner:
     """An incomplete factorisation without fill on each rank: Cholesky's, or LU where that does not apply.
 
     Bad pivots are shifted; DG's cell blocks have none. PETSc shifts all rows alike, which spoils a smoother
     in the regions that conduct least. A smoother therefore tries one level of fill first. Its blocks are
     stored in single precision, since reading them takes most of its time.
+
+    With `overlaps`, Cholesky's factors reach one node into the other ranks, as a restricted Schwarz method.
+    Many ranks then need hardly more iterations than one, but it is not symmetric. Collective.
     """
     if "baij" in matrix.getType() and matrix.getBlockSize() >= LEAST_SIZE:
         return Preconditioner(prepare=in_python(BlockIlu(matrix, np.float32 if is_smoother else np.float64)))
-    is_plain = not is_nonsymmetric and "baij" not in matrix.getType()
-    fill = {"sub_pc_factor_levels": 1} if is_plain and is_smoother and _breaks_down(matrix) else {}
-    return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "icc" if is_plain else "ilu", **fill})
+    if is_nonsymmetric or "baij" in matrix.getType():
+        return Preconditioner({"pc_type": "bjacobi", "sub_pc_type": "ilu"})
+    overlaps &= matrix.comm.size > 1
+    fill = {"sub_pc_factor_levels": 1} if is_smoother and _breaks_down(_own_part(matrix, overlaps)) else {}
+    return Preconditioner({"pc_type": "asm" if overlaps else "bjacobi", "sub_pc_type": "icc", **fill})
 
 
-def overlapping(matrix: PETSc.Mat, factors: Preconditioner) -> Preconditioner:
-    """The ranks' `incomplete` factors with an overlap of one node, as a restricted Schwarz method.
+def _own_part(matrix: PETSc.Mat, overlaps: bool) -> PETSc.Mat:
+    """The block that this rank factorises. Collective."""
+    if not overlaps:
+        return matrix.getDiagonalBlock()
+    rows = PETSc.IS().createGeneral(
+        np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType), PETSc.COMM_SELF
+    )
+    matrix.increaseOverlap(rows, 1)
+    return matrix.createSubMatrices([rows.sort()])[0]
 
-    It needs hardly more iterations on many ranks than on one, but it is not symmetric.
-    """
-    if matrix.comm.size == 1 or "baij" in matrix.getType():
-        return factors
-    return Preconditioner({**factors.defaults, "pc_type": "asm"})
 
-
-def _breaks_down(matrix: PETSc.Mat) -> bool:
-    """Whether the incomplete Cholesky factorisation of this rank's block meets a bad pivot."""
-    if not matrix.getLocalSize()[0]:
+def _breaks_down(block: PETSc.Mat) -> bool:
+    """Whether the incomplete Cholesky factorisation of a block meets a bad pivot."""
+    if not block.getLocalSize()[0]:
         return False
     trial = PETSc.PC().create(PETSc.COMM_SELF)
     trial.setType("icc")
-    trial.setOperators(matrix.getDiagonalBlock())
+    trial.setOperators(block)
     trial.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
     trial.setUp()
     is_broken = bool(trial.getFailedReason() or trial.getFactorMatrix().getInertia()[0])
@@ -93,10 +101,11 @@ def multilevel(
     cycle: Mapping[str, object],
     is_nonsymmetric: bool,
     sweeps: int = 1,
+    overlaps: bool = False,
 ) -> Preconditioner:
     """The multigrid preconditioner that suits the space. Collective.
 
-    `cycle` has the options of algebraic multigrid on the linear space.
+    `cycle` has the options of algebraic multigrid on the linear space. `overlaps` is for the smoothers.
     """
     if not levels.interpolations:
         return Preconditioner(dict(cycle))
@@ -106,7 +115,9 @@ def multilevel(
         finer = matrices[0]
         plain = finer.convert("aij", PETSc.Mat()) if "baij" in finer.getType() else finer
         matrices.insert(0, _pruned(comm, plain.ptap(interpolation)))
-    smoothers = [incomplete(own, is_nonsymmetric, is_smoother=True) for own in matrices[1:]]
+    smoothers = [
+        incomplete(own, is_nonsymmetric, is_smoother=True, overlaps=overlaps) for own in matrices[1:]
+    ]
     if "baij" in matrix.getType() and matrix.getBlockSize() != levels.cell_size:
         smoothers[-1] = _GAUSS_SEIDEL
 

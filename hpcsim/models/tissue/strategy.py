@@ -33,6 +33,7 @@ class Strategy(Discretisation):
     potential_preconditioner: Literal["lines", "multilevel", "none"]
     strength_threshold: float
     smoothing_sweeps: int
+    flexible_cycle: bool
     single_precision: bool
     rtol: float
     max_iterations: int
@@ -73,6 +74,7 @@ def choose_strategy(
         "potential_preconditioner": preconditioner,
         "strength_threshold": _strength_threshold(anatomy, discretisation, preconditioner.value),
         "smoothing_sweeps": _smoothing_sweeps(job),
+        "flexible_cycle": _flexible_cycle(solver.value, output_potential.value),
         "single_precision": _single_precision(job, output_potential.value),
         "rtol": Choice(job.solver.rtol, "that is the value of solver.rtol"),
         "max_iterations": Choice(job.solver.max_iterations, "that is the value of solver.max_iterations"),
@@ -166,10 +168,19 @@ def _smoothing_sweeps(job: TissueJob) -> Choice:
     return Choice(1, "the first guesses leave few iterations")
 
 
+def _flexible_cycle(solver: str, output_potential: str) -> Choice:
+    """Whether phi's cycle gives up its symmetry for overlapping smoothers and fewer exchanges."""
+    if solver == "monolithic" or output_potential != "solved":
+        return Choice(
+            False, "that is only for the Schur or one-way solver, where the output potential is solved"
+        )
+    return Choice(True, "flexible conjugate gradients need no symmetric preconditioner")
+
+
 def _single_precision(job: TissueJob, output_potential: str) -> Choice:
     """Whether phi's matrix may be rounded, which changes its conductances by 6e-8. Vectors never are."""
     if output_potential != "solved":
-        return Choice(False, "that is only for a muscle's potential")
+        return Choice(False, "that is only where the output potential is solved")
     if (job.solver.rtol or 0) < _LOOSE_RTOL:
         return Choice(False, f"solver.rtol is below {_LOOSE_RTOL:g}")
     return Choice(True, "rounding phi's matrix changes far less than the solver's tolerance allows")

@@ -6,7 +6,7 @@ from hpcsim.linalg.krylov import FLEXIBLE_CG, Krylov, matrix_free, offers_flexib
 from hpcsim.linalg.matrices import in_blocks
 from hpcsim.linalg.native.products import PetscMatrix, product_of
 from hpcsim.linalg.options import multigrid
-from hpcsim.linalg.preconditioners.multilevel import Levels, incomplete, multilevel, overlapping
+from hpcsim.linalg.preconditioners.multilevel import Levels, incomplete, multilevel
 from hpcsim.models.tissue.solvers.system import CompartmentMatrices, Term, Transfer
 from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import Comm, allreduce
@@ -47,9 +47,8 @@ class IterativeSolver:
                 comm, block, levels, multigrid(strategy.strength_threshold), is_nonsymmetric
             )
         else:
-            preconditioner = incomplete(block, is_nonsymmetric)
-            if is_flexible and offers_flexible_cg("compartments"):
-                preconditioner = overlapping(block, preconditioner)
+            overlaps = is_flexible and offers_flexible_cg("compartments")
+            preconditioner = incomplete(block, is_nonsymmetric, overlaps=overlaps)
         is_plain = varying is None and isinstance(self._block_times, PetscMatrix)
         operator = block if is_plain else matrix_free(block, self._mult)
         method = "gmres" if is_nonsymmetric else FLEXIBLE_CG if is_flexible else "cg"

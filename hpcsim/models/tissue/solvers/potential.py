@@ -3,10 +3,10 @@
 import numpy as np
 
 from hpcsim.linalg.guess import Projection
-from hpcsim.linalg.krylov import FLEXIBLE_CG, Krylov, borrowing, in_python, matrix_free
+from hpcsim.linalg.krylov import FLEXIBLE_CG, Krylov, borrowing, in_python, matrix_free, offers_flexible_cg
 from hpcsim.linalg.matrices import hold_at_zero, in_blocks, set_null_space
 from hpcsim.linalg.native.products import PetscMatrix, product_of
-from hpcsim.linalg.options import multigrid
+from hpcsim.linalg.options import AGGRESSIVE, UPWARDS_ONLY, multigrid
 from hpcsim.linalg.preconditioners.interface import Preconditioner
 from hpcsim.linalg.preconditioners.lines import LinePreconditioner
 from hpcsim.linalg.preconditioners.multilevel import multilevel
@@ -36,6 +36,8 @@ class PotentialBlock:
         self.grounded = np.flatnonzero(system.grounded)
         self.constant, self.is_floating = system.constant, system.constant is not None
         self._levels, self._is_nonsymmetric = system.phi_levels, system.is_nonsymmetric
+        # A user's own Krylov method may need a symmetric preconditioner.
+        self._is_flexible = strategy.flexible_cycle and all(map(offers_flexible_cg, ("schur", "static")))
         self.matrix = in_blocks(self.comm, system.K_phi, self._levels.block_sizes)
         self._times = product_of(
             self.comm, system.K_phi, self._levels.block_sizes, self.matrix, strategy.single_precision
@@ -69,8 +71,11 @@ class PotentialBlock:
         builders = {"lines": self._lines, "multilevel": self._multilevel}
         return builders[self._strategy.potential_preconditioner](self._strategy.strength_threshold)
 
+    def _cycle(self, threshold: float) -> dict[str, object]:
+        return multigrid(threshold, self.is_floating) | (UPWARDS_ONLY if self._is_flexible else {})
+
     def _lines(self, threshold: float) -> Preconditioner:
-        defaults = multigrid(threshold, self.is_floating, is_aggressive=True)
+        defaults = self._cycle(threshold) | AGGRESSIVE
         kind = str(defaults.pop("pc_type"))
         context = LinePreconditioner(
             self.comm, self.matrix, self._levels.line_length, self._stride, self.grounded, kind
@@ -78,8 +83,10 @@ class PotentialBlock:
         return Preconditioner(defaults, in_python(context))
 
     def _multilevel(self, threshold: float) -> Preconditioner:
-        sweeps, cycle = self._strategy.smoothing_sweeps, multigrid(threshold, self.is_floating)
-        return multilevel(self.comm, self.matrix, self._levels, cycle, self._is_nonsymmetric, sweeps)
+        sweeps, cycle = self._strategy.smoothing_sweeps, self._cycle(threshold)
+        return multilevel(
+            self.comm, self.matrix, self._levels, cycle, self._is_nonsymmetric, sweeps, self._is_flexible
+        )
 
     def krylov_defaults(self, rtol: float) -> dict[str, object]:
         return {
