@@ -11,12 +11,12 @@ from hpcsim.job.schema import Job
 from hpcsim.parallel.collective import Comm, on_root
 from hpcsim.parallel.failure import all_or_nothing, refuse_split_launch
 from hpcsim.parallel.petsc import free_unused_objects
-from hpcsim.results.plots.pictures import draw_main_result
+from hpcsim.results.plots.painter import draw_here
 from hpcsim.results.result import Result, open_result
 from hpcsim.results.unstored import UnstoredRun
 from hpcsim.run.in_memory import run_in_memory
 from hpcsim.run.report import Reporter
-from hpcsim.run.simulation import Request, Simulation
+from hpcsim.run.simulation import Picture, Request, Simulation
 from hpcsim.support import signals
 from hpcsim.support.errors import InputError
 
@@ -65,6 +65,7 @@ def run_since(
     max_wall: str | None,
     quiet: bool,
     comm: Comm,
+    draw: Picture = draw_here,
 ) -> Result:
     """Runs a job as `run_job` does, with the wall clock started at `began`. Collective.
 
@@ -75,6 +76,6 @@ def run_since(
         checked = job if isinstance(job, Job) else on_root(comm, lambda: load_job(job))
         seconds = on_root(comm, lambda: None if max_wall is None else parse_wall_time("--max-wall", max_wall))
         directory = Path("runs", checked.name) if out is None else Path(out)
-        request = Request(checked, directory, restart, overwrite, began, seconds, draw_main_result)
+        request = Request(checked, directory, restart, overwrite, began, seconds, draw)
         Simulation(comm, request, Reporter(comm.rank == 0, quiet)).run()
         return on_root(comm, lambda: open_result(directory))

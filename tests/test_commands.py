@@ -233,3 +233,13 @@ def test_a_second_run_loads_no_library_that_it_can_do_without(tmp_path, job_file
     assert done.returncode == 0
     assert "numba" in loaded
     assert not loaded & {"pint", "myokit", "matplotlib", "scipy.optimize", "scipy.ndimage", "scipy.integrate"}
+
+
+def test_the_picture_is_drawn_here_if_the_second_process_has_died(job_file, tmp_path):
+    script = (
+        "import hpcsim.results.plots.painter as painter; painter._serve = lambda line: None;"
+        "from hpcsim.cli.main import main; main()"
+    )
+    words = ["run", str(job_file), "--out=out", "--set=time.end=0.2ms"]
+    subprocess.run([sys.executable, "-c", script, *words], cwd=tmp_path, check=True, timeout=100)
+    assert (tmp_path / "out/emg.png").read_bytes().startswith(b"\x89PNG")

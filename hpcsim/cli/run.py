@@ -13,10 +13,11 @@ import typer
 from hpcsim.batch.launch import HPCSIM, mpi_command, mpi_environment
 from hpcsim.cli.options import Changes, JobFile, MaxWall, Overwrite, PetscOptions, Ranks, Restart, RunOut
 from hpcsim.parallel import counter
+from hpcsim.results.plots.painter import Painter, draw_here
 from hpcsim.run.report import TERMINAL_VARIABLE
 from hpcsim.support import signals
 from hpcsim.support.errors import InputError
-from hpcsim.support.machine import launched_rank, start_mpi_quickly
+from hpcsim.support.machine import allowed_cores, is_under_a_launcher, launched_rank, start_mpi_quickly
 
 if TYPE_CHECKING:
     from hpcsim.job.schema import Job
@@ -41,6 +42,7 @@ def run(
     signals.listen()
     if launched_rank()[1] > 1:
         counter.install()
+    draw = Painter() if len(allowed_cores()) > 1 and not is_under_a_launcher() else draw_here
     from mpi4py import MPI
 
     from hpcsim.parallel.collective import on_root
@@ -50,7 +52,7 @@ def run(
         from hpcsim.api import run_since
 
         checked = on_root(MPI.COMM_WORLD, lambda: load_with_changes(job, changes, petsc_options))
-    result = run_since(_BEGAN, checked, out, restart, overwrite, max_wall, False, MPI.COMM_WORLD)
+    result = run_since(_BEGAN, checked, out, restart, overwrite, max_wall, False, MPI.COMM_WORLD, draw)
     if result.summary["status"] == "stopped":
         raise typer.Exit(STOPPED)
 

@@ -5,13 +5,15 @@ with sigma_i / Am = 1 mS therefore serves all fibres. Lengths are in cm, and tim
 """
 
 import math
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcsim.membrane.compiled import Membrane
+from hpcsim.membrane.compiled import Membrane, identity
 from hpcsim.membrane.single import stable_step
 from hpcsim.support.arrays import Floats
+from hpcsim.support.cache import cached, code_identity
 from hpcsim.support.errors import InputError
 
 # The cable is laid out in units of the front's foot, which is 1 / (Cm v) long and passes in 1 / (Cm v^2).
@@ -51,7 +53,13 @@ class Cable:
 
     def __init__(self, cell: Membrane) -> None:
         self._cell = cell
-        self._longest = stable_step(cell)
+        key = [identity(cell), cell.scheme, cell.rest, cell.threshold, cell.resting_gates.tolist()]
+        key += code_identity(Path(__file__).parent, "numba")
+        self._longest, self._foot, self._velocity = cached("cable", key, self._measure)
+
+    def _measure(self) -> list[float]:
+        """The longest stable step, the time constant of the wave's foot, and its velocity."""
+        cell, self._longest = self._cell, stable_step(self._cell)
         for foot in _FEET:
             self._foot = foot
             velocity = self._run(CableMethod())
@@ -59,8 +67,7 @@ class Cable:
                 self._foot = 1 / (cell.Cm * velocity**2)
                 velocity = self._run(CableMethod())
             if velocity:
-                self._velocity = velocity
-                return
+                return [self._longest, self._foot, velocity]
         raise InputError(f"{cell.model.title} carries no wave along a fibre")
 
     def velocity(self, sigma_i: float, Am: float) -> float:

@@ -28,6 +28,8 @@ from hpcsim.support import signals
 from hpcsim.support.clock import Stopwatch
 from hpcsim.support.errors import InputError, RunError
 
+Picture = Callable[[RunDirectory, dict[str, Any]], Path | None]  # drawn on rank 0, from the summary
+
 
 @dataclass
 class Request:
@@ -39,7 +41,7 @@ class Request:
     overwrite: bool
     began: float  # by time.monotonic
     max_wall: float | None  # seconds
-    picture: Callable[[RunDirectory, dict[str, Any]], Path | None]  # drawn on rank 0, from the summary
+    picture: Picture
 
 
 class Simulation:

@@ -15,9 +15,14 @@ _LAUNCHERS = {
 _CLUSTER = ("PMI", "OMPI_COMM_", "SLURM_", "PBS_", "LSB_", "PE_HOSTFILE", "FLUX_", "ALPS_", "PALS_")
 
 
+def is_under_a_launcher() -> bool:
+    """Whether mpiexec or a cluster's scheduler has started this process."""
+    return any(name.startswith(_CLUSTER) for name in os.environ)
+
+
 def start_mpi_quickly() -> None:
     """Spares the library UCX 0.4 s of hooking into the allocator, which serves only a cluster's network."""
-    if not any(name.startswith(_CLUSTER) for name in os.environ):
+    if not is_under_a_launcher():
         os.environ.setdefault("UCX_MEM_EVENTS", "no")
 
 

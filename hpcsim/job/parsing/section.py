@@ -26,7 +26,7 @@ from hpcsim.support.limits import Limit
 class Section(BaseModel):
     """A table of a job. It is immutable, refuses unknown keys, and converts no types."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
     def check_keys(self, case: str, required: Iterable[str] = (), refused: Iterable[str] = ()) -> None:
         """Raises ValueError if a key that `case` requires is missing, or one that it refuses is given."""
