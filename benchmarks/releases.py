@@ -28,6 +28,7 @@ CASES = {
     "biceps-baseline": ((*MUSCLE, *BASELINE), 1),
     "biceps": (MUSCLE, 1),
     "biceps-4ms": ((*MUSCLE, "time.end=4ms"), 1),
+    "biceps-ten-units": ((BICEPS, NO_FIELDS, "time.end=4ms"), 1),
     "arm-two-ranks": (("arm",), 2),
     "biceps-two-ranks": ((BICEPS,), 2),
 }

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from hpcsim.membrane.adaptation import Hints, adapt
 from hpcsim.membrane.catalogue import CellModel, cell_model_of
-from hpcsim.membrane.readers.cellml import parse_cellml
 from hpcsim.membrane.readers.mmt import parse_mmt
 from hpcsim.support.errors import InputError
 from hpcsim.support.limits import CELL_MODEL_MEGABYTES
@@ -24,6 +23,8 @@ def _loaded(path: Path, hints: Hints, varying: tuple[str, ...], _content: str) -
     """Reads a model and names it by a digest of its files and hints, so that checkpoints cannot
     mix two up.
     """
+    from hpcsim.membrane.readers.cellml import parse_cellml  # built-in models start sooner without lxml
+
     files = [path]
     said: list[str] = []
     try:

@@ -10,7 +10,6 @@ from hpcsim.mesh.io.tagging import tag_fields
 from hpcsim.mesh.slices import MeshSlice
 from hpcsim.models.derived.derivation import derive
 from hpcsim.models.interface import Plan
-from hpcsim.models.ions.plan import IonsPlan
 from hpcsim.models.limb_mesh import limb_mesh
 from hpcsim.models.line_cells import with_lines
 from hpcsim.models.meshing import build_mesh
@@ -64,6 +63,8 @@ def offers_of_tags(chosen: str | None, source: MeshSlice) -> list[str]:
 
 def _plan(job: Job, source: MeshSlice, clock: Stopwatch | None) -> Plan:
     if isinstance(job, IonsJob):
+        from hpcsim.models.ions.plan import IonsPlan  # a tissue's job starts sooner without it
+
         derived = derive(job, source)
         plan = IonsPlan(job, derived.source)
         plan.facts |= derived.facts

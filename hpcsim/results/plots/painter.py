@@ -45,9 +45,12 @@ class Painter:
 
 def _serve(line: Connection) -> None:
     """Waits for the run to finish. If the run ends otherwise, so does the wait."""
-    for name in ("matplotlib.figure", "matplotlib.backends.backend_agg", "hpcsim.results.plots.pictures"):
-        importlib.import_module(name)
+    importlib.import_module("hpcsim.results.plots.pictures")
+    from hpcsim.results.plots.figures import new_figure, png_of
     from hpcsim.run.storage.directory import RunDirectory
 
+    trial = new_figure(2, 2)  # loads the fonts
+    trial.subplots()
+    png_of(trial)
     path, summary = line.recv()
     line.send(draw_here(RunDirectory(path), summary))
