@@ -1,5 +1,6 @@
 """The command `hpcsim run`, and how a command starts its own ranks."""
 
+import gc
 import os
 import shutil
 import sys
@@ -49,8 +50,11 @@ def run(
     from hpcsim.parallel.failure import all_or_nothing
 
     with all_or_nothing(MPI.COMM_WORLD):
+        gc.disable()  # the libraries' objects are no garbage, and searching them takes time
         from hpcsim.api import run_since
 
+        gc.freeze()
+        gc.enable()
         checked = on_root(MPI.COMM_WORLD, lambda: load_with_changes(job, changes, petsc_options))
     result = run_since(_BEGAN, checked, out, restart, overwrite, max_wall, False, MPI.COMM_WORLD, draw)
     if result.summary["status"] == "stopped":

@@ -60,17 +60,28 @@ def _without_the_compiler(load: Callable[[Any, Any], Any]) -> Callable[[Any, Any
     return load_overload
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compiles a function on first use, and caches it. Kernels live in files named *kernels.py."""
+def _enable_cache(dispatcher: Any) -> None:
     users_directory = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_directory())
     try:
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher.enable_caching()
     finally:
         numba.config.CACHE_DIR = users_directory
     dispatcher._cache.load_overload = _without_the_compiler(dispatcher._cache._load_overload)
-    name = f"{function.__module__}.{function.__name__}"
-    dispatcher.compile = _one_process_at_a_time(dispatcher.compile, name)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compiles a function on first use, and caches it. Kernels live in files named *kernels.py."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    in_turn = _one_process_at_a_time(dispatcher.compile, f"{function.__module__}.{function.__name__}")
+
+    def compile_first(signature: Any) -> Any:
+        # Opening a cache writes a trial file, which a job is spared for the kernels that it never calls.
+        _enable_cache(dispatcher)
+        dispatcher.compile = in_turn
+        return in_turn(signature)
+
+    dispatcher.compile = compile_first
     return dispatcher
 
 
