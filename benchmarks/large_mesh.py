@@ -32,14 +32,19 @@ meshio.write(folder / "slab.xdmf", mesh, compression=None)
 cells, began = len(mesh.cells[0]), time.monotonic()
 del mesh
 subprocess.run(
-    [*HPCSIM, "mesh", "convert", folder / "slab.xdmf", folder / "slab.h5", "--unit=mm"], check=True
+    [*HPCSIM, "mesh", "convert", folder / "slab.xdmf", folder / "converted.h5", "--unit=mm"], check=True
 )
-size = (folder / "slab.h5").stat().st_size / 1e6
+size = (folder / "converted.h5").stat().st_size / 1e6
 print(f"{cells:,} cells, converted in {time.monotonic() - began:.0f} s to {size:.0f} MB")
 
 header("ranks", "set-up (s)", "iterations", "largest rank above idle (MB)", "over the mean", "set-up MB sent")
 for ranks in (2, 16):
-    changes = f'mesh={{file="{folder / "slab.h5"}"}}', "time.end=0.25ms", NO_FIELDS, "output.picture=false"
+    changes = (
+        f'mesh={{file="{folder / "converted.h5"}"}}',
+        "time.end=0.25ms",
+        NO_FIELDS,
+        "output.picture=false",
+    )
     result = run("niederer", *changes, ranks=ranks)
     summary, memory = result.summary, result.summary["memory_mb"]
     row(
