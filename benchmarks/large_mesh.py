@@ -1,4 +1,4 @@
-"""Converts another tool's mesh of 10 million tetrahedra, and steps it on 2 and 16 ranks. About 6 minutes."""
+"""Converts another tool's mesh of 10 million tetrahedra, and steps it on 2 and 16 ranks. About 7 minutes."""
 
 import itertools
 import subprocess
@@ -10,7 +10,7 @@ from common import NO_FIELDS, header, iterations, row, run, scratch
 
 from hpcsim.batch.launch import HPCSIM
 
-SHAPE, SPACING_MM = (241, 100, 71), 0.1  # nodes along each axis
+SHAPE, SPACING_MM = (242, 100, 71), 0.1  # nodes along each axis
 
 
 def tetrahedra() -> meshio.Mesh:

@@ -15,6 +15,15 @@ def lower(comm: Comm, starts: Ints, held: Ints, ids: Ints, values: Ints) -> None
     np.minimum.at(held, route.send(ids) - starts[comm.rank], route.send(values))
 
 
+def looked_up(comm: Comm, starts: Ints, held: Ints, ids: Ints) -> Ints:
+    """The entries `ids` of an array whose slice here is `held`. Collective.
+
+    Each is asked for once. Most name the same component, whose rank would otherwise hear from every vertex.
+    """
+    distinct, places = np.unique(ids, return_inverse=True)
+    return Directory(comm, starts, distinct).fetch(held)[places]
+
+
 def lowest_connected(comm: Comm, starts: Ints, edges: Ints) -> Ints:
     """For each of this rank's vertices, the lowest one that it is connected to. Collective.
 
@@ -26,11 +35,11 @@ def lowest_connected(comm: Comm, starts: Ints, edges: Ints) -> Ints:
         edges = _stars(edges.astype(np.int64, copy=False))
         lower(comm, starts, labels, *edges)
         while True:
-            further = Directory(comm, starts, labels).fetch(labels)
+            further = looked_up(comm, starts, labels, labels)
             if not on_any_rank(comm, (further != labels).any()):
                 break
             labels = further
-        edges = Directory(comm, starts, edges.ravel()).fetch(labels).reshape(2, -1)
+        edges = looked_up(comm, starts, labels, edges.ravel()).reshape(2, -1)
         edges = edges[:, edges[0] != edges[1]]
     return labels
 

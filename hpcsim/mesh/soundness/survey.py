@@ -12,7 +12,7 @@ from hpcsim.mesh.cells import LINE
 from hpcsim.mesh.faces import Keys, keys_of
 from hpcsim.mesh.sizes import refuse_many_cells
 from hpcsim.mesh.slices import MeshSlice
-from hpcsim.mesh.soundness.components import lower, lowest_connected
+from hpcsim.mesh.soundness.components import looked_up, lower, lowest_connected
 from hpcsim.mesh.soundness.contacts import Contacts, OuterFaces, find_contacts
 from hpcsim.parallel.collective import Comm, allgather_rows, allreduce, global_min, offsets, on_any_rank
 from hpcsim.parallel.routing import Directory, Route
@@ -105,7 +105,7 @@ class Survey:
             other = mesh.directory(corner).fetch(piece_at)
             links.append(np.stack([own, other])[:, own != other])
         of_pieces = lowest_connected(comm, self._starts, np.hstack(links))
-        return piece_at, Directory(comm, self._starts, self._piece_of).fetch(of_pieces)
+        return piece_at, looked_up(comm, self._starts, of_pieces, self._piece_of)
 
     def _outer_faces(self, is_outer: Bools) -> OuterFaces:
         mesh, parts, start = self._mesh, [], 0
