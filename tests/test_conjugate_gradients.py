@@ -54,7 +54,7 @@ def test_it_converges_with_a_preconditioner_that_is_not_symmetric():
 
 def test_it_keeps_out_of_the_null_space():
     x, _, _ = solved(chain(0.0), B - B.mean(), {}, is_floating=True)
-    assert x == pytest.approx(np.linalg.pinv(chain(0.0).toarray()) @ B, abs=1e-5)
+    assert x == pytest.approx(np.linalg.pinv(chain(0.0).toarray(), 1e-10) @ B, abs=1e-5)
 
 
 def test_a_zero_right_hand_side_needs_no_iteration():

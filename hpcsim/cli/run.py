@@ -1,7 +1,9 @@
 """The command `hpcsim run`, and how a command starts its own ranks."""
 
+import contextlib
 import gc
 import os
+import re
 import shutil
 import sys
 import time
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from hpcsim.job.schema import Job
 
 STOPPED = 75
+_USUAL_JOB_BYTES = 100_000
 _BEGAN = time.monotonic()
 
 
@@ -43,7 +46,7 @@ def run(
     signals.listen()
     if launched_rank()[1] > 1:
         counter.install()
-    draw = Painter() if len(allowed_cores()) > 1 and not is_under_a_launcher() else draw_here
+    draw = Painter() if _is_worth_a_painter(job, changes) else draw_here
     from mpi4py import MPI
 
     from hpcsim.parallel.collective import on_root
@@ -59,6 +62,16 @@ def run(
     result = run_since(_BEGAN, checked, out, restart, overwrite, max_wall, False, MPI.COMM_WORLD, draw)
     if result.summary["status"] == "stopped":
         raise typer.Exit(STOPPED)
+
+
+def _is_worth_a_painter(job: Path, changes: list[str] | None) -> bool:
+    """Whether a core is spare, and the job seems to want a picture. A wrong guess only costs time."""
+    text = ""
+    with contextlib.suppress(OSError):  # loading the job reports that
+        if job.is_file() and job.stat().st_size < _USUAL_JOB_BYTES:
+            text = job.read_text(errors="replace")
+    is_unwanted = re.search(r"picture\s*=\s*false", "\n".join([text, *(changes or [])]))
+    return len(allowed_cores()) > 1 and not is_under_a_launcher() and not is_unwanted
 
 
 def load_with_changes(path: Path, changes: list[str] | None, petsc_options: list[str] | None = None) -> "Job":

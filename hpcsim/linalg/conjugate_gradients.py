@@ -62,7 +62,7 @@ class ConjugateGradients:
         goal, ps = max(rtol * math.sqrt(bb or rr), atol), math.inf
         while True:
             done, norm = ksp.getIterationNumber(), math.sqrt(rr)
-            ksp.setResidualNorm(norm)
+            ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)  # PETSc refuses NaN
             ksp.monitor(done, norm)
             if not math.isfinite(norm):
                 return _REASON.DIVERGED_NANORINF

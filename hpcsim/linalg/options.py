@@ -8,9 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from hpcsim.parallel.petsc import PETSc, has_package
 from hpcsim.support.errors import InputError
 
-# Changes to hypre's cycle. Coarsening the first level twice halves its cost.
-AGGRESSIVE = {"pc_hypre_boomeramg_agg_nl": 1}
-# Smoothing only on the way up saves each level a residual and its exchange, but is not symmetric.
+# Smoothing only on the way up saves each of hypre's levels a residual and its exchange, but is not symmetric.
 UPWARDS_ONLY = {
     "pc_hypre_boomeramg_grid_sweeps_down": 0,
     "pc_hypre_boomeramg_relax_type_up": "symmetric-SOR/Jacobi",

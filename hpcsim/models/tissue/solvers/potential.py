@@ -6,7 +6,7 @@ from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import FLEXIBLE_CG, Krylov, borrowing, in_python, matrix_free, offers_flexible_cg
 from hpcsim.linalg.matrices import hold_at_zero, in_blocks, set_null_space
 from hpcsim.linalg.native.products import PetscMatrix, product_of
-from hpcsim.linalg.options import AGGRESSIVE, UPWARDS_ONLY, multigrid
+from hpcsim.linalg.options import UPWARDS_ONLY, multigrid
 from hpcsim.linalg.preconditioners.interface import Preconditioner
 from hpcsim.linalg.preconditioners.lines import LinePreconditioner
 from hpcsim.linalg.preconditioners.multilevel import multilevel
@@ -75,7 +75,7 @@ class PotentialBlock:
         return multigrid(threshold, self.is_floating) | (UPWARDS_ONLY if self._is_flexible else {})
 
     def _lines(self, threshold: float) -> Preconditioner:
-        defaults = self._cycle(threshold) | AGGRESSIVE
+        defaults = self._cycle(threshold)
         kind = str(defaults.pop("pc_type"))
         context = LinePreconditioner(
             self.comm, self.matrix, self._levels.line_length, self._stride, self.grounded, kind
