@@ -199,7 +199,7 @@ def clean_environment(extra=None):
     return {name: value for name, value in os.environ.items() if not name.startswith("PMI")} | (extra or {})
 
 
-def run_command(*arguments, cwd, env=None, command=HPCSIM, **options):
+def run_command(*arguments, cwd, env=None, command=HPCSIM, timeout=240, **options):
     return subprocess.run(
         [*command, *map(str, arguments)],
         cwd=cwd,
@@ -207,7 +207,7 @@ def run_command(*arguments, cwd, env=None, command=HPCSIM, **options):
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
-        timeout=240,
+        timeout=timeout,
         **options,
     )
 

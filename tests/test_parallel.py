@@ -30,6 +30,8 @@ main()
 
 # Three ranks crawl on two cores, so they get one case or two of each kind.
 ON_THREE = "lines or muscle or discontinuous or share or tetrahedra or region or (ions and time) or balanced"
+# A whole suite runs as one command, and can take four minutes on an old processor.
+SUITE_SECONDS = 900
 
 
 @pytest.mark.parametrize(
@@ -40,6 +42,7 @@ ON_THREE = "lines or muscle or discontinuous or share or tetrahedra or region or
         pytest.param(3, "", ON_THREE, id="3", marks=pytest.mark.long),
     ],
 )
+@pytest.mark.timeout(SUITE_SECONDS + 60)
 def test_the_mpi_tests(ranks, marks, chosen, tmp_path):
     command = [
         *mpi_command(ranks),
@@ -53,9 +56,8 @@ def test_the_mpi_tests(ranks, marks, chosen, tmp_path):
         "-p",
         "no:cacheprovider",
     ]
-    done = run_command(
-        "tests/mpi", cwd=ROOT, command=command, env=mpi_environment(ranks) | {"TMPDIR": str(tmp_path)}
-    )
+    env = mpi_environment(ranks) | {"TMPDIR": str(tmp_path)}
+    done = run_command("tests/mpi", cwd=ROOT, command=command, env=env, timeout=SUITE_SECONDS)
     assert done.returncode == 0, re.sub("MPICH .*\n", "", done.stdout + done.stderr)
     assert done.stdout.count(" passed") == ranks
     assert "skipped" not in done.stdout
