@@ -71,7 +71,12 @@ def test_a_step_makes_at_most_three_reductions_besides_one_for_each_iteration(cl
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     step, iterations = summary["communication"]["step"], summary["iterations"]["mean"]
     assert iterations + 2 <= step["reductions"] <= min(6, iterations + 3.1)
-    assert step["exchanges"] == step["messages"] > 10 * iterations  # hypre's are among them
+    assert step["exchanges"] == step["messages"] > 5 * iterations  # a product, and two on each level
+    # An option of hypre's brings its own cycle, whose calls are counted too.
+    assert cli("run", job, "-n", 2, "--out", "hypre", "--", "-pc_hypre_boomeramg_P_max", 4).returncode == 0
+    other = json.loads((tmp_path / "hypre/summary.json").read_text())
+    assert other["iterations"]["mean"] == pytest.approx(iterations, rel=0.02)
+    assert other["communication"]["step"]["exchanges"] > 1.2 * step["exchanges"]
 
 
 def test_a_run_without_the_counter_says_why(cli, tmp_path):

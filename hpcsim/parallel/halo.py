@@ -23,6 +23,15 @@ def _row_type(size: int) -> MPI.Datatype:
     return unit if count == 1 else unit.Create_contiguous(count).Commit()
 
 
+def local_numbers(first: int, owned: int, numbers: Ints) -> tuple[Ints, Ints]:
+    """Renumbers rows with this rank's own, which begin at `first`, before the ghosts. Also returns those."""
+    local = (numbers - first).astype(np.int64)
+    is_ghost = (local < 0) | (local >= owned)
+    ghosts, places = np.unique(numbers[is_ghost], return_inverse=True)
+    local[is_ghost] = owned + places
+    return local, ghosts
+
+
 class Halo:
     """Brings a rank the rows that other ranks own. Creating it and its methods are collective.
 

@@ -12,7 +12,7 @@ from hpcsim.linalg.native.block_rows import LEAST_SIZE, BlockRows, rows_of
 from hpcsim.linalg.native.diagonal_kernels import find_runs, multiply
 from hpcsim.linalg.native.vector_kernels import WIDTH
 from hpcsim.parallel.collective import Comm, allreduce, offsets
-from hpcsim.parallel.halo import Halo
+from hpcsim.parallel.halo import Halo, local_numbers
 from hpcsim.parallel.petsc import PETSc
 from hpcsim.support.arrays import Floats, Ints
 
@@ -42,17 +42,15 @@ class PetscMatrix:
         return np.array(self._x.array_r)
 
 
-class _GhostedVector:
+class GhostedVector:
     """A rank's entries of a vector, and behind them those of other ranks that its rows need.
 
     Each of the `owned` and the `columns` stands for `size` entries. There are `margin` zeros at each end.
     """
 
     def __init__(self, comm: Comm, owned: int, columns: Ints, size: int = 1, margin: int = 0) -> None:
-        self.columns = (columns - offsets(comm, owned)[comm.rank]).astype(np.int64)
-        is_ghost = (self.columns < 0) | (self.columns >= owned)
-        ghosts, places = np.unique(columns[is_ghost], return_inverse=True)
-        self.columns[is_ghost], self.width = owned + places, owned + len(ghosts)
+        self.columns, ghosts = local_numbers(offsets(comm, owned)[comm.rank], owned, columns)
+        self.width = owned + len(ghosts)
         self._padded = np.zeros(size * self.width + 2 * margin)
         self._own, self._ghosts = np.split(
             self._padded[margin:][: size * self.width].reshape(-1, size), [owned]
@@ -79,7 +77,7 @@ class DiagonalStorageMatrix:
     """
 
     def __init__(self, comm: Comm, matrix: csr_array, single: bool = False) -> None:
-        self._local = local = _GhostedVector(comm, matrix.shape[0], matrix.indices, margin=WIDTH)
+        self._local = local = GhostedVector(comm, matrix.shape[0], matrix.indices, margin=WIDTH)
         given = matrix.indptr.astype(np.int64), local.take_columns(), matrix.data, local.width
         self._firsts = find_runs(*given, np.empty(0), np.empty(0, np.int32))
         entries, stored = allreduce(comm, [matrix.nnz, WIDTH * self._firsts[-1]])
@@ -104,7 +102,7 @@ class BlockSparseMatrix:
     """A square matrix of large dense blocks, as in DG. Building it and calling it for A x are collective."""
 
     def __init__(self, comm: Comm, matrix: bsr_array) -> None:
-        self._local = _GhostedVector(comm, len(matrix.indptr) - 1, matrix.indices, matrix.blocksize[0])
+        self._local = GhostedVector(comm, len(matrix.indptr) - 1, matrix.indices, matrix.blocksize[0])
         self._rows = BlockRows(rows_of(matrix), self._local.take_columns(), matrix.data)
         self.nbytes = self._rows.nbytes
         self(np.zeros(matrix.shape[0]))  # compiles

@@ -8,6 +8,7 @@ What is rough along a line hardly feels the other lines, and T is exact for it. 
 a cycle of algebraic multigrid on a fraction of the nodes.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -49,14 +50,20 @@ def stride_for(comm: Comm, rows: csr_array, length: int) -> float:
 class LinePreconditioner:
     """The preconditioner B above, as a Python context for PETSc. Collective.
 
-    The multigrid cycle C takes the options of the solver that B belongs to.
+    `choose` gives the multigrid cycle C its type. C takes the options of the solver that B belongs to.
     """
 
     def __init__(
-        self, comm: Comm, matrix: PETSc.Mat, length: int, stride: float, held: Ints, kind: str
+        self,
+        comm: Comm,
+        matrix: PETSc.Mat,
+        length: int,
+        stride: float,
+        held: Ints,
+        choose: Callable[[PETSc.PC], None],
     ) -> None:
         self._comm, self._matrix, self._length, self._stride = comm, matrix, length, stride
-        self._held, self._kind = held, kind
+        self._held, self._choose = held, choose
         self._cycle: PETSc.PC | None = None
 
     def setUp(self, owner: PETSc.PC) -> None:
@@ -85,7 +92,7 @@ class LinePreconditioner:
         self._cycle = PETSc.PC().create(self._comm)
         self._cycle.setOptionsPrefix(owner.getOptionsPrefix())
         self._cycle.setOperators(operator)
-        self._cycle.setType(self._kind)
+        self._choose(self._cycle)
         self._cycle.setFromOptions()
         self._cycle.setUp()
         self.apply(owner, *self._matrix.createVecs())  # compiles

@@ -1,15 +1,18 @@
 """The potential's own block K_phi: the matrix that multigrid is built on, and the static problem."""
 
+from operator import methodcaller
+
 import numpy as np
 
 from hpcsim.linalg.guess import Projection
 from hpcsim.linalg.krylov import FLEXIBLE_CG, Krylov, borrowing, in_python, matrix_free, offers_flexible_cg
 from hpcsim.linalg.matrices import hold_at_zero, in_blocks, set_null_space
 from hpcsim.linalg.native.products import PetscMatrix, product_of
-from hpcsim.linalg.options import UPWARDS_ONLY, multigrid
+from hpcsim.linalg.options import UPWARDS_ONLY, multigrid, names_given
 from hpcsim.linalg.preconditioners.interface import Preconditioner
 from hpcsim.linalg.preconditioners.lines import LinePreconditioner
 from hpcsim.linalg.preconditioners.multilevel import multilevel
+from hpcsim.linalg.preconditioners.upward import UpwardCycle
 from hpcsim.models.tissue.solvers.system import BlockSystem
 from hpcsim.models.tissue.strategy import Strategy
 from hpcsim.parallel.collective import on_any_rank
@@ -38,6 +41,8 @@ class PotentialBlock:
         self._levels, self._is_nonsymmetric = system.phi_levels, system.is_nonsymmetric
         # A user's own Krylov method may need a symmetric preconditioner.
         self._is_flexible = strategy.flexible_cycle and all(map(offers_flexible_cg, ("schur", "static")))
+        # Only hypre's own cycle can follow a user's options for it.
+        self._has_hypre_options = any(names_given(f"{name}_pc_hypre_") for name in ("schur", "static"))
         self.matrix = in_blocks(self.comm, system.K_phi, self._levels.block_sizes)
         self._times = product_of(
             self.comm, system.K_phi, self._levels.block_sizes, self.matrix, strategy.single_precision
@@ -76,9 +81,12 @@ class PotentialBlock:
 
     def _lines(self, threshold: float) -> Preconditioner:
         defaults = self._cycle(threshold)
-        kind = str(defaults.pop("pc_type"))
+        if self._is_flexible and defaults["pc_type"] == "hypre" and not self._has_hypre_options:
+            defaults, choose = {}, in_python(UpwardCycle(self.comm, defaults, self.is_floating))
+        else:
+            choose = methodcaller("setType", defaults.pop("pc_type"))
         context = LinePreconditioner(
-            self.comm, self.matrix, self._levels.line_length, self._stride, self.grounded, kind
+            self.comm, self.matrix, self._levels.line_length, self._stride, self.grounded, choose
         )
         return Preconditioner(defaults, in_python(context))
 
