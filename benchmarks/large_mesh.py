@@ -1,4 +1,4 @@
-"""Converts another tool's mesh of 10 million tetrahedra, and steps it on 2 and 16 ranks. About 7 minutes."""
+"""Converts another tool's mesh of 10 million tetrahedra, and steps it on 2 and 16 ranks. About 9 minutes."""
 
 import itertools
 import subprocess
