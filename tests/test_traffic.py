@@ -76,7 +76,9 @@ def test_a_step_makes_at_most_three_reductions_besides_one_for_each_iteration(cl
     assert cli("run", job, "-n", 2, "--out", "hypre", "--", "-pc_hypre_boomeramg_P_max", 4).returncode == 0
     other = json.loads((tmp_path / "hypre/summary.json").read_text())
     assert other["iterations"]["mean"] == pytest.approx(iterations, rel=0.02)
-    assert other["communication"]["step"]["exchanges"] > 1.2 * step["exchanges"]
+    theirs = other["communication"]["step"]
+    assert theirs["exchanges"] == theirs["messages"] > 10 * iterations
+    assert theirs["exchanges"] > 1.2 * step["exchanges"]
 
 
 def test_a_run_without_the_counter_says_why(cli, tmp_path):
